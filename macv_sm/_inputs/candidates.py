@@ -1,0 +1,197 @@
+"""List the candidates that a formula implies."""
+
+import itertools
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from macv_sm._core.terms import Subset, TermSpace
+from macv_sm._inputs.formula import Formula, Term, basis_choices, parse, right_side, term_name
+from macv_sm._inputs.spelling import choose, suggestion
+from macv_sm.exceptions import FormulaError, InputError, InputTypeError, LimitError
+
+DATA_DRIVEN = ("screen", "search")
+
+
+@dataclass(frozen=True)
+class CandidatePlan:
+    """``subsets`` is None where the data will choose them, by ``strategy``."""
+
+    space: TermSpace
+    subsets: list[Subset] | None
+    strategy: str
+
+
+def plan_candidates(
+    formula: Formula, candidates: Any, keep: Any, max_terms: int | None, limit: int, variants: int = 1
+) -> CandidatePlan:
+    """Check the request against ``limit`` before enumerating it."""
+    listed = None
+    if isinstance(candidates, str):
+        strategy = choose(candidates, ("all", "nested", *DATA_DRIVEN), "`candidates` option")
+    elif isinstance(candidates, Iterable):
+        strategy, listed = "listed", [_listed_side(text, formula) for text in candidates]
+        if not listed:
+            raise InputError("`candidates` is empty. List at least one right-hand side.")
+    else:
+        raise InputTypeError("`candidates` must be 'all', 'nested', 'screen', 'search' or a list of formulas.")
+
+    written = _distinct([(), *formula.terms, *(term for side in listed or [] for term in side.terms)])
+    position = {frozenset(term): at for at, term in enumerate(written)}
+    outline = TermSpace(tuple(written), tuple(written), frozenset())
+    kept = {0} if formula.intercept else set()
+    for term in _kept_terms(keep):
+        if frozenset(term) not in position:
+            hint = suggestion(term_name(term), outline.names[1:])
+            raise FormulaError(f"`keep` names {term_name(term)!r}, which is not a term of the formula. {hint}")
+        kept |= {position[frozenset(term)], *outline.margins[position[frozenset(term)]]}
+    outline = replace(outline, kept=frozenset(kept), max_terms=max_terms)
+    space = _with_sizes(outline)
+    if strategy in DATA_DRIVEN:
+        if any(len(basis_choices(code)) > 1 for at in kept for code in written[at]):
+            raise InputError(f"With candidates={strategy!r}, a kept spline must have one basis size.")
+        return CandidatePlan(space, None, strategy)
+
+    outlines: Iterable[Subset]
+    if listed is not None:
+        outlines = [_listed_subset(side, position, outline, formula.intercept) for side in listed]
+        outlines = [subset for subset in outlines if max_terms is None or len({*subset} - kept - {0}) <= max_terms]
+        if any(0 in subset for subset in outlines):
+            space = replace(space, kept=space.kept | {0})
+    elif strategy == "nested":
+        outlines = _nested(outline)
+    else:
+        _refuse_above(_count_all(outline) * variants, limit, outline, exact=not space.has_choices)
+        outlines = _all_subsets(outline)
+    sized = _sized(outline, space, (subset for subset in outlines if subset))
+    subsets = list(itertools.islice(sized, limit // variants + 1))
+    _refuse_above(len(subsets) * variants, limit, outline, exact=False)
+    if not subsets:
+        raise InputError("No candidate has a term or an intercept. Check the formula and `max_terms`.")
+    if strategy == "all":
+        subsets.sort(key=lambda subset: (len(subset), subset))
+    if listed is not None and not all(_is_regular(space, subset) for subset in subsets):
+        # Without its margins or the intercept a factor is coded differently: do not assume one coding.
+        space = replace(space, listed_freely=True)
+    return CandidatePlan(space, subsets, strategy)
+
+
+def _is_regular(space: TermSpace, subset: Subset) -> bool:
+    return (0 in subset) == (0 in space.kept) and all(space.margins[at] <= {*subset} for at in subset)
+
+
+def _distinct(terms: Iterable[Term]) -> list[Term]:
+    first: dict[frozenset[str], Term] = {}
+    for term in terms:
+        first.setdefault(frozenset(term), term)
+    return list(first.values())
+
+
+def _kept_terms(keep: Any) -> list[Term]:
+    if keep is None:
+        return []
+    if not isinstance(keep, Iterable):
+        raise InputTypeError(f"`keep` must be a term or a list of terms, not {keep!r}.")
+    texts = [keep] if isinstance(keep, str) else keep
+    return [term for text in texts for term in parse(text, response=False).terms]
+
+
+def _listed_side(text: Any, formula: Formula) -> Formula:
+    side = parse(text, response=None)
+    if side.response and side.response != formula.response:
+        raise FormulaError(f"The candidate {text!r} has another response than the formula, {formula.left}.")
+    return side
+
+
+def _listed_subset(side: Formula, position: dict[frozenset[str], int], outline: TermSpace, intercept: bool) -> Subset:
+    chosen = {position[frozenset(term)] for term in side.terms} | (outline.kept - {0})
+    # A formula without an intercept passes that on, except to the candidate "1".
+    has_intercept = side.intercept and (intercept or not chosen)
+    return tuple(sorted(chosen | ({0} if has_intercept else set())))
+
+
+def _with_sizes(outline: TermSpace) -> TermSpace:
+    """Give each listed basis size its own term."""
+    terms: list[Term] = []
+    written, kept = [], set()
+    for at, term in enumerate(outline.terms):
+        for concrete in itertools.product(*map(basis_choices, term)):
+            if at in outline.kept:
+                kept.add(len(terms))
+            terms.append(concrete)
+            written.append(term)
+    return TermSpace(tuple(terms), tuple(written), frozenset(kept), outline.max_terms)
+
+
+def _sized(outline: TermSpace, space: TermSpace, outlines: Iterable[Subset]) -> Iterator[Subset]:
+    if not space.has_choices:
+        yield from outlines
+        return
+    position = {term: at for at, term in enumerate(space.terms)}
+    for subset in outlines:
+        terms = [outline.terms[at] for at in subset]
+        codes = list(dict.fromkeys(itertools.chain(*terms)))
+        for sizes in itertools.product(*map(basis_choices, codes)):
+            chosen = dict(zip(codes, sizes))
+            yield tuple(sorted({position[tuple(chosen[code] for code in term)] for term in terms}))
+
+
+def _nested(space: TermSpace) -> list[Subset]:
+    current = set(space.kept)
+    subsets = [tuple(sorted(current))]
+    for at in space.optional:
+        if at not in current:
+            current |= {at, *space.margins[at]}
+            if space.max_terms is not None and len(current - space.kept) > space.max_terms:
+                break
+            subsets.append(tuple(sorted(current)))
+    return subsets
+
+
+def _all_subsets(space: TermSpace) -> Iterator[Subset]:
+    """Every subset that holds its terms' margins, with no time spent on those that do not."""
+    order = sorted(space.optional, key=lambda at: len(space.terms[at]))
+    most = len(order) if space.max_terms is None else space.max_terms
+    stack = [(space.kept, 0, 0)]
+    while stack:
+        chosen, start, size = stack.pop()
+        yield tuple(sorted(chosen))
+        if size < most:
+            stack += [
+                (chosen | {order[k]}, k + 1, size + 1)
+                for k in range(start, len(order))
+                if space.margins[order[k]] <= chosen
+            ]
+
+
+def _count_all(space: TermSpace) -> int:
+    """The number of subsets of the terms that need no margin: exact without interactions, else a floor."""
+    free = sum(space.margins[at] <= space.kept for at in space.optional)
+    most = free if space.max_terms is None else min(free, space.max_terms)
+    return sum(math.comb(free, size) for size in range(most + 1)) - (not space.kept)
+
+
+def _refuse_above(count: int, limit: int, space: TermSpace, exact: bool) -> None:
+    if count > limit:
+        exact = exact and all(space.margins[at] <= space.kept for at in space.optional)
+        number = f"{count:,}" if count < 10**18 else f"10^{len(str(count)) - 1}"
+        raise LimitError(
+            f"{len(space.optional)} optional terms give {'' if exact and count < 10**18 else 'at least '}"
+            f"{number} candidates, above max_candidates={limit:,}. Use candidates='nested', 'screen' or "
+            "'search', narrow the set with keep= or max_terms=, or raise max_candidates."
+        )
+
+
+def subset_side(space: TermSpace, subset: Subset) -> str:
+    return right_side([space.names[at] for at in subset if at], 0 in subset)
+
+
+def unique_labels(labels: Sequence[str]) -> list[str]:
+    """Number the repeats: 'a', 'a (2)'."""
+    seen: dict[str, int] = {}
+    result = []
+    for label in labels:
+        seen[label] = seen.get(label, 0) + 1
+        result.append(label if seen[label] == 1 else f"{label} ({seen[label]})")
+    return result

@@ -1,0 +1,122 @@
+"""A formula as terms and factors, before any data are seen."""
+
+import ast
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+import patsy
+from patsy.parse_formula import ParseNode, parse_formula
+
+from macv_sm.exceptions import FormulaError, InputTypeError
+
+Term = tuple[str, ...]
+"""The Python code of each factor in a product."""
+
+_SPLINES = ("bs", "cr", "cc", "ps")
+_LONGEST_SUM = 50
+
+
+@dataclass(frozen=True)
+class Formula:
+    response: tuple[str, ...]
+    terms: tuple[Term, ...]
+    intercept: bool
+
+    @property
+    def left(self) -> str:
+        return " + ".join(self.response)
+
+
+def term_name(term: Term) -> str:
+    return ":".join(term)
+
+
+def right_side(names: list[str], intercept: bool) -> str:
+    return " + ".join(names if intercept else ["0", *names]) or "1"
+
+
+def parse(text: Any, *, response: bool | None = True) -> Formula:
+    """Parse ``text``. ``response`` says if a left side is needed, forbidden or (None) optional."""
+    if not isinstance(text, str):
+        raise InputTypeError(f"A formula must be text such as 'y ~ a + b', not {type(text).__name__}.")
+    try:
+        tree = parse_formula(text)
+        tree.args = [*tree.args[:-1], _shallow(tree.args[-1])]
+        description = patsy.ModelDesc.from_formula(tree)
+    except patsy.PatsyError as error:
+        raise FormulaError(f"Cannot read the formula {text!r}: {error.message}.") from None
+    except (SyntaxError, RecursionError, AssertionError) as error:
+        raise FormulaError(f"Cannot read the formula {text[:200]!r}: {error}.") from None
+    left = [tuple(factor.code for factor in term.factors) for term in description.lhs_termlist]
+    if response and not left:
+        raise FormulaError(f"The formula {text!r} has no response. Write it as 'y ~ a + b'.")
+    if response is False and left:
+        raise FormulaError(f"Give only a right-hand side here, such as 'a + b', not {text!r}.")
+    if any(len(term) != 1 for term in left):
+        raise FormulaError(f"The response in {text!r} must be one expression. Wrap arithmetic in I(...).")
+    right = [tuple(factor.code for factor in term.factors) for term in description.rhs_termlist]
+    for code in itertools.chain(*left, *right):
+        _check_factor(code)
+    return Formula(tuple(term[0] for term in left), tuple(term for term in right if term), () in right)
+
+
+def _shallow(node: Any) -> Any:
+    """Regroup a long sum, on which patsy would recurse once per term and overflow the stack."""
+    operands, spine = [], node
+    while spine.type == "+" and len(spine.args) == 2:
+        operands.append(spine.args[1])
+        spine = spine.args[0]
+    if spine.type == "-" and len(spine.args) == 2:
+        spine = ParseNode("-", spine.token, [_shallow(spine.args[0]), spine.args[1]], spine.origin)
+
+    def add(parts: list[Any]) -> Any:
+        total = parts[0]
+        for part in parts[1:]:
+            total = ParseNode("+", node.token, [total, part], node.origin)
+        return total
+
+    grouped = [spine]
+    # Only plain terms regroup: 0 and 1 act on everything to their left.
+    for is_plain, run in itertools.groupby(reversed(operands), lambda part: part.type in ("PYTHON_EXPR", ":")):
+        parts = list(run)
+        chunks = range(0, len(parts), _LONGEST_SUM)
+        grouped += [add(parts[at : at + _LONGEST_SUM]) for at in chunks] if is_plain else parts
+    return add(grouped)
+
+
+def _check_factor(code: str) -> None:
+    if code.isidentifier() and code not in ("class", "lambda", "yield", "return", "in", "is", "from"):
+        return
+    if code == ".":
+        raise FormulaError("'.' does not stand for all columns here. Use ' + '.join(columns).")
+    try:
+        tree = ast.parse(code, mode="eval")
+    except SyntaxError:
+        raise FormulaError(f"Cannot read the term {code!r}. If it is a column's name, write Q({code!r}).") from None
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Call) and getattr(node.func, "id", None) == "offset":
+            raise FormulaError(
+                f"{code} does not belong in the formula. Use the keyword offset= (or exposure=, "
+                "which takes the logarithm for you)."
+            )
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
+            raise FormulaError(f"In {code!r}, ^ is not a power. Write I(x ** 2).")
+
+
+def basis_choices(code: str) -> list[str]:
+    """``bs(x, df=[4, 6])`` as ``bs(x, df=4)`` and ``bs(x, df=6)``; any other factor as itself."""
+    if "df" not in code:
+        return [code]
+    call = ast.parse(code, mode="eval").body
+    if isinstance(call, ast.Call) and getattr(call.func, "id", None) in _SPLINES:
+        for keyword in call.keywords:
+            if keyword.arg == "df" and isinstance(keyword.value, ast.List | ast.Tuple):
+                if not keyword.value.elts:
+                    raise FormulaError(f"{code} lists no basis size.")
+                choices = []
+                for size in keyword.value.elts:
+                    keyword.value = size
+                    choices.append(ast.unparse(call))
+                return list(dict.fromkeys(choices))
+    return [code]

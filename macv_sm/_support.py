@@ -1,0 +1,51 @@
+"""Small things that every layer uses."""
+
+import os
+import sys
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeAlias
+
+import numpy as np
+
+Array: TypeAlias = np.ndarray[Any, Any]
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+def outside_frame() -> tuple[Any, int]:
+    """The nearest stack frame outside this package, and its distance from the caller."""
+    frame, depth = sys._getframe(1), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, depth = frame.f_back, depth + 1
+    return frame, depth
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn, pointing at the user's own line."""
+    warnings.warn(message, category, stacklevel=outside_frame()[1])
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Hold back other libraries' warnings; whoever uses this checks the outcome instead."""
+    with warnings.catch_warnings(record=True), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        yield
+
+
+def plain(value: Any) -> Any:
+    """A NumPy scalar as the Python one, so that messages show 3 and not np.int64(3)."""
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def listing(values: Iterable[Any], most: int = 5) -> str:
+    """The first few values, for a message."""
+    items = list(values)
+    shown = ", ".join(repr(plain(item)) for item in items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}" + ("" if number == 1 else "s")
