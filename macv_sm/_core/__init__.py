@@ -1,0 +1,1 @@
+"""The pipeline that every estimator shares: fits, leave-out matrix, weights."""

@@ -1,0 +1,145 @@
+"""Orthonormal coordinates for a block of candidates, from one QR factorisation of their columns.
+
+With X = QR for the union of the columns, a candidate spans Q E, where E comes from the small QR of its
+columns of R. Every large product then uses the one Q, and no solve squares a condition number.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from macv_sm._core.estimator import COLLINEAR, TOO_WIDE, UNPREDICTABLE, Candidate
+from macv_sm._core.rows import Rows
+from macv_sm._support import Array
+
+# The least singular value of columns scaled to length 1. Exact collinearity gives about 1e-16, and a raw
+# cubic in four calendar years 1e-11.
+_RANK_TOLERANCE = 1e-13
+_LEVERAGE_OF_ONE = 1 - 1e-10
+
+
+@dataclass(frozen=True)
+class Bases:
+    """For B candidates, K coordinates, at most p columns each and P columns in all.
+
+    q (rows, K), r (K, P), axes (B, K, p) and to_coef (B, P, K); ``axes`` is 0 past a candidate's width.
+    """
+
+    union: Array
+    q: Array
+    r: Array
+    axes: Array
+    to_coef: Array
+    widths: Array
+    failures: list[str]
+    nested: bool
+
+    def select(self, chosen: Array) -> "Bases":
+        return replace(
+            self,
+            axes=self.axes[chosen],
+            to_coef=self.to_coef[chosen],
+            widths=self.widths[chosen],
+            failures=[self.failures[at] for at in chosen],
+        )
+
+    @property
+    def good(self) -> Array:
+        return np.flatnonzero([not failure for failure in self.failures])
+
+    @property
+    def projectors(self) -> Array:
+        return self.axes @ self.axes.swapaxes(1, 2)
+
+    def design(self, at: int) -> Array:
+        """One candidate's orthonormal design."""
+        return self.q @ self.axes[at, :, : self.widths[at]]
+
+    def coef(self, coordinates: Array, width: int) -> Array:
+        """(B, K) coordinates as coefficients on a bank of ``width`` columns."""
+        coef = np.zeros((len(coordinates), width))
+        coef[:, self.union] = (self.to_coef @ coordinates[:, :, None])[:, :, 0]
+        return coef
+
+    def coordinates(self, coef: Array) -> Array:
+        return coef[:, self.union] @ self.r.T
+
+    def coef_covariance(self, covariance: Array, width: int) -> Array:
+        """The first candidate's covariance in coordinates, as one of coefficients."""
+        result = np.zeros((width, width))
+        result[np.ix_(self.union, self.union)] = self.to_coef[0] @ covariance @ self.to_coef[0].T
+        return result
+
+    def unpredictable(self, rows: Rows) -> list[tuple[int, int, str]]:
+        """The (candidate, unit) pairs where the unit alone carries a direction of the design."""
+        gaps = []
+        total_leverage = rows.unit_sums(np.einsum("nk,nk->n", self.q, self.q))
+        for unit in np.flatnonzero(total_leverage > _LEVERAGE_OF_ONE).tolist():
+            own = self.q[rows.of_unit(unit)]
+            largest = np.linalg.eigvalsh(self.axes.swapaxes(1, 2) @ (own.T @ own) @ self.axes)[:, -1]
+            gaps += [(int(at), int(unit), UNPREDICTABLE) for at in np.flatnonzero(largest > _LEVERAGE_OF_ONE)]
+        return gaps
+
+
+def orthonormal_bases(rows: Rows, candidates: Sequence[Candidate], row_scale: Array | None = None) -> Bases:
+    """``row_scale`` multiplies the rows first, as for weighted least squares."""
+    column_lists = [candidate.columns for candidate in candidates]
+    union = np.array(list(dict.fromkeys(at for columns in sorted(column_lists, key=len) for at in columns)), int)
+    typical = np.sqrt(len(rows) if row_scale is None else row_scale @ row_scale)
+    lengths = np.where(rows.magnitude[union] > 0, rows.magnitude[union], 1.0) * typical
+    x = rows.x[:, union] / lengths
+    q, r = np.linalg.qr(x if row_scale is None else x * row_scale[:, None])
+    # A positive diagonal makes the coordinates the same for any order of the rows.
+    signs = np.where(np.diag(r) < 0, -1.0, 1.0)
+    q *= signs
+    r *= signs[:, None]
+
+    position = {column: at for at, column in enumerate(union.tolist())}
+    widths = np.array([len(columns) for columns in column_lists])
+    most = max(1, min(widths.max(), len(r)))
+    chosen = np.zeros((len(candidates), most), dtype=int)
+    for at, columns in enumerate(column_lists):
+        chosen[at, : len(columns)] = sorted(position[column] for column in columns)[:most]
+    live = np.arange(most) < widths[:, None]
+    nested = bool(((chosen == np.arange(most)) | ~live).all())
+    if not len(union):
+        empty = np.zeros((len(candidates), 0, most))
+        return Bases(union, q, r, empty, empty[:, :, :0], widths, [COLLINEAR] * len(candidates), nested)
+    if nested:  # the union's own factorisation serves them all
+        axes, triangle = np.eye(len(r), most)[None], r[None, :most, :most]
+    else:
+        axes, triangle = np.linalg.qr(r.T[chosen].swapaxes(1, 2) * live[:, None, :])
+    diagonal = np.einsum("bkk->bk", triangle)
+    tiny = np.abs(diagonal) < _RANK_TOLERANCE
+    inverse = np.linalg.inv(triangle + tiny[:, :, None] * np.eye(most)) * live[:, None, :]
+    axes = axes * live[:, None, :]
+    collinear = (tiny & live).any(axis=1) | ~(np.abs(inverse).max(axis=(1, 2)) < 1 / _RANK_TOLERANCE)
+
+    to_coef = np.zeros((len(candidates), len(union), len(r)))
+    to_coef[np.nonzero(live)[0], chosen[live]] = (inverse @ axes.swapaxes(1, 2))[live]
+    failures = [
+        TOO_WIDE if width >= len(rows) else COLLINEAR if bad or not width else ""
+        for width, bad in zip(widths.tolist(), collinear.tolist())
+    ]
+    return Bases(union, q, r * lengths, axes, to_coef / lengths[:, None], widths, failures, nested)
+
+
+def restricted_inverse(matrices: Array, axes: Array) -> Array:
+    """E (E'ME)^-1 E' for each matrix M: its inverse within the candidate's own span. NaN if singular."""
+    transposed = axes.swapaxes(1, 2)
+    small = transposed @ matrices @ axes
+    diagonal = np.einsum("bkk->bk", small)
+    diagonal += ~axes.any(axis=1)  # ones where a narrower candidate is padded
+    return axes @ solve_each(small, transposed)
+
+
+def solve_each(matrices: Array, right: Array) -> Array:
+    """A batched solve in which a singular matrix gives NaN and does not stop the others."""
+    try:
+        return np.linalg.solve(matrices, right)
+    except np.linalg.LinAlgError:
+        singular = ~np.isfinite(np.linalg.slogdet(matrices)[1])
+        solution = np.linalg.solve(np.where(singular[..., None, None], np.eye(matrices.shape[-1]), matrices), right)
+        solution[singular] = np.nan
+        return solution

@@ -1,0 +1,108 @@
+"""Candidate sets that the data choose: by screening terms, or by growing the set where it helps."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from macv_sm._core.estimator import Candidate, Estimator
+from macv_sm._core.rows import Rows
+from macv_sm._core.terms import Subset, TermSpace
+from macv_sm._support import Array
+from macv_sm._weights.problem import WeightProblem
+from macv_sm._weights.solve import Solution
+
+_RUNNERS_UP = 8
+_PATIENCE = 2
+
+
+def screened(space: TermSpace, rows: Rows) -> list[Subset]:
+    """Nested candidates that add terms by their association with y, up to n / log n columns.
+
+    The association is the p-value of the term's F test beside the kept terms, by least squares.
+    """
+    from scipy.special import betainc
+
+    root = np.ones(len(rows)) if rows.total_weights is None else np.sqrt(rows.total_weights)
+    kept = rows.x[:, list(space.columns(tuple(sorted(space.kept))))]
+    base = _span(np.column_stack([kept, *([] if rows.offset is None else [rows.offset])]) * root[:, None])
+    residual = rows.y * root - base @ (base.T @ (rows.y * root))
+    keys = {}
+    for at in space.optional:
+        values = rows.x[:, list(space.columns(tuple(sorted(space.kept | space.margins[at] | {at}))))]
+        own = _span(values * root[:, None], base)
+        share = min(float(((own.T @ residual) ** 2).sum() / (residual @ residual)), 1.0)
+        spare = max(len(rows) - base.shape[1] - own.shape[1], 1)
+        keys[at] = (betainc(spare / 2, own.shape[1] / 2, 1 - share) if own.shape[1] else 2.0, -share)
+
+    most = kept.shape[1] + max(2, int(len(rows) / np.log(len(rows) + 1)))
+    current = space.kept
+    subsets = [tuple(sorted(current))] if current else []
+    for at in sorted(keys, key=keys.__getitem__):
+        grown = current | space.margins[at] | {at}
+        if grown != current and keys[at][0] < 2 and space.admits(grown):
+            if len(space.columns(tuple(sorted(grown)))) > most and subsets:
+                break
+            current = grown
+            subsets.append(tuple(sorted(current)))
+    return subsets or seeds(space)
+
+
+def _span(values: Array, beside: Array | None = None) -> Array:
+    """An orthonormal basis of what ``values`` add to the orthonormal ``beside``."""
+    values = values / np.maximum(np.linalg.norm(values, axis=0), 1e-300)
+    if beside is not None:
+        values = values - beside @ (beside.T @ values)
+    vectors, sizes, _ = np.linalg.svd(values, full_matrices=False)
+    return vectors[:, sizes > 1e-10]
+
+
+def seeds(space: TermSpace) -> list[Subset]:
+    """Where a search starts: the kept terms, alone and with each other term."""
+    start = tuple(sorted(space.kept))
+    return [*([start] if start else []), *_neighbours(space, start)]
+
+
+def _neighbours(space: TermSpace, subset: Subset) -> Iterator[Subset]:
+    """Subsets with one term more (with its margins) or one fewer."""
+    members = frozenset(subset)
+    for at in space.optional:
+        other = members - {at} if at in members else members | space.margins[at] | {at}
+        if space.admits(other):
+            yield tuple(sorted(other))
+
+
+class Search:
+    """Proposes the neighbours of the weighted candidates, and of those priced next best.
+
+    A new candidate gets weight only if the criterion's gradient along it is negative. The search ends
+    after rounds in which none does.
+    """
+
+    def __init__(self, space: TermSpace | None, estimator: Estimator) -> None:
+        assert space is not None
+        self.space, self.estimator = space, estimator
+        self.expanded: set[int] = set()
+        self.best, self.idle = np.inf, 0
+
+    def next(self, candidates: list[Candidate], problem: WeightProblem, solution: Solution) -> list[Candidate]:
+        self.idle = 0 if solution.criterion < self.best - 1e-5 * solution.size else self.idle + 1
+        self.best = min(self.best, solution.criterion)
+        if self.idle > _PATIENCE:
+            return []
+        prices = problem.price(solution.slope)
+        waiting = [at for at in np.argsort(prices, kind="stable").tolist() if at not in self.expanded]
+        parents = [at for at in waiting if solution.weights[at] > 0]
+        if self.idle or not parents:
+            parents += [at for at in waiting if solution.weights[at] == 0 and prices[at] < np.inf][:_RUNNERS_UP]
+        self.expanded.update(parents)
+        known = set(candidates)
+        fresh: dict[Candidate, None] = {}
+        for at in parents:
+            parent = candidates[at]
+            for subset in (parent.terms, *_neighbours(self.space, parent.terms)):
+                columns = self.space.columns(subset)
+                variants = self.estimator.variants_of(columns)
+                keeps_variant = subset != parent.terms and parent.variant in variants
+                for variant in [parent.variant] if keeps_variant else variants:
+                    fresh[Candidate(subset, columns, variant)] = None
+        return [candidate for candidate in fresh if candidate not in known]

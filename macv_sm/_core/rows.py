@@ -1,0 +1,101 @@
+"""The sample as arrays, sorted so that each unit's rows are adjacent."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from macv_sm._support import Array
+
+
+@dataclass(frozen=True)
+class Rows:
+    """``x`` is the bank of columns, and ``magnitude`` their sizes before centring.
+
+    ``unit`` numbers the units from 0 without gaps. ``weights`` are inverse variances; ``counts`` say how
+    often a bootstrap drew the row's unit. ``wave`` is the position of the row's time among all times.
+    """
+
+    y: Array
+    x: Array
+    unit: Array
+    magnitude: Array
+    offset: Array | None = None
+    weights: Array | None = None
+    counts: Array | None = None
+    wave: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    @cached_property
+    def sizes(self) -> Array:
+        return np.bincount(self.unit)
+
+    @cached_property
+    def starts(self) -> Array:
+        return np.concatenate([[0], np.cumsum(self.sizes)])
+
+    @property
+    def n_units(self) -> int:
+        return len(self.sizes)
+
+    @property
+    def total(self) -> float:
+        """The number of rows, counting a bootstrap's copies."""
+        return len(self) if self.counts is None else float(self.counts.sum())
+
+    @property
+    def total_weights(self) -> Array | None:
+        if self.counts is None:
+            return self.weights
+        return self.counts if self.weights is None else self.counts * self.weights
+
+    @property
+    def visit(self) -> Array:
+        """Each row's position within its unit."""
+        return np.arange(len(self)) - self.starts[self.unit]
+
+    def of_unit(self, unit: int) -> slice:
+        return slice(self.starts[unit], self.starts[unit + 1])
+
+    def of_units(self, units: Array) -> Array:
+        chosen = np.zeros(self.n_units, dtype=bool)
+        chosen[units] = True
+        return np.flatnonzero(chosen[self.unit])
+
+    def unit_sums(self, values: Array) -> Array:
+        """Sums over each unit's rows, along the first axis."""
+        return values if self.n_units == len(self) else np.add.reduceat(values, self.starts[:-1], axis=0)
+
+    def take(self, rows: Array, counts: Array | None = None) -> "Rows":
+        """The ascending ``rows``, with new bootstrap ``counts`` if given."""
+
+        def part(values: Array | None) -> Array | None:
+            return None if values is None else values[rows]
+
+        return replace(
+            self,
+            y=self.y[rows],
+            x=self.x[rows],
+            unit=np.unique(self.unit[rows], return_inverse=True)[1],
+            offset=part(self.offset),
+            weights=part(self.weights),
+            counts=part(self.counts) if counts is None else counts.astype(float),
+            wave=part(self.wave),
+        )
+
+    def with_copies(self) -> tuple[Array, Array]:
+        """Row numbers with each unit repeated by its count, and an id for each copy."""
+        if self.counts is None:
+            return np.arange(len(self)), self.unit
+        units = np.repeat(np.arange(self.n_units), self.counts[self.starts[:-1]].astype(int))
+        rows = np.concatenate([np.arange(self.starts[unit], self.starts[unit + 1]) for unit in units])
+        return rows, np.repeat(np.arange(len(units)), self.sizes[units])
+
+    def canonical_units(self) -> Array:
+        """The units in an order set by their data, so that a seed gives one draw whatever the row order."""
+        values = np.column_stack([self.x[:, :32], self.y])
+        extremes = [ufunc.reduceat(values, self.starts[:-1], axis=0) for ufunc in (np.minimum, np.maximum)]
+        keys = np.stack(extremes, axis=2).reshape(self.n_units, -1)
+        return np.lexsort([*keys.T[::-1], self.sizes])

@@ -1,0 +1,125 @@
+"""The terms of a formula as a space of candidates: margins, codings and columns. No data, no pandas."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+Block = tuple[tuple[str, bool], ...]
+"""A product of factors. The flag says that a categorical factor has a column for every level."""
+
+Subset = tuple[int, ...]
+"""Positions in ``TermSpace.terms``, ascending. Position 0 is the intercept."""
+
+
+@dataclass(frozen=True)
+class TermSpace:
+    """``terms`` are concrete; ``written`` gives each as in the formula, where a spline may list sizes."""
+
+    terms: tuple[tuple[str, ...], ...]
+    written: tuple[tuple[str, ...], ...]
+    kept: frozenset[int]
+    max_terms: int | None = None
+    listed_freely: bool = False
+    categorical: frozenset[str] = frozenset()
+    places: dict[Block, tuple[int, ...]] = field(default_factory=dict)
+
+    def with_categorical(self, codes: frozenset[str]) -> "TermSpace":
+        return replace(self, categorical=codes)
+
+    def with_places(self, places: dict[Block, tuple[int, ...]]) -> "TermSpace":
+        return replace(self, places=places)
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [":".join(term) for term in self.terms]
+
+    @cached_property
+    def optional(self) -> list[int]:
+        return [at for at in range(1, len(self.terms)) if at not in self.kept]
+
+    @cached_property
+    def margins(self) -> list[frozenset[int]]:
+        """For each term, the formula's other terms whose factors it contains."""
+        position = {frozenset(term): at for at, term in enumerate(self.terms)}
+        return [
+            frozenset(position[part] for part in _parts(term) if part in position and 0 < len(part) < len(term))
+            for term in self.terms
+        ]
+
+    @cached_property
+    def has_choices(self) -> bool:
+        return self.terms != self.written
+
+    def admits(self, subset: frozenset[int]) -> bool:
+        """Whether ``subset`` has the kept terms, all margins, one size per spline and few enough terms."""
+        if not subset or not self.kept <= subset or any(not self.margins[at] <= subset for at in subset):
+            return False
+        if self.max_terms is not None and len(subset - self.kept) > self.max_terms:
+            return False
+        sizes = {pair for at in subset for pair in zip(self.written[at], self.terms[at])}
+        return len(sizes) == len(dict(sizes))
+
+    def _split(self, at: int) -> tuple[frozenset[str], tuple[str, ...]]:
+        term = self.terms[at]
+        numeric = frozenset(code for code in term if code not in self.categorical)
+        return numeric, tuple(code for code in term if code in self.categorical)
+
+    @cached_property
+    def one_coding(self) -> bool:
+        """Whether each term has the same columns in every subset that holds its margins."""
+        if self.listed_freely:
+            return False
+        present = {frozenset(term) for term in self.terms[0 if 0 in self.kept else 1 :]}
+        return all(
+            frozenset(term) - {code} in present for term in self.terms for code in term if code in self.categorical
+        )
+
+    def ordered(self, subset: Subset) -> list[int]:
+        """patsy's order: by numeric factors, those with none first, then by degree."""
+        if not self.categorical:
+            return list(subset)
+        buckets: dict[frozenset[str], list[int]] = {frozenset(): []}
+        for at in subset:
+            buckets.setdefault(self._split(at)[0], []).append(at)
+        return [at for bucket in buckets.values() for at in sorted(bucket, key=lambda k: len(self.terms[k]))]
+
+    def blocks(self, subset: Subset) -> list[Block]:
+        """The blocks that patsy builds for ``subset``; a factor's coding depends on its company."""
+        if self.one_coding:
+            return [self._reduced[at] for at in self.ordered(subset)]
+        from patsy import Term
+        from patsy.redundancy import pick_contrasts_for_term
+
+        spanned: dict[frozenset[str], set[object]] = {}
+        blocks = []
+        for at in self.ordered(subset):
+            term, numeric = self.terms[at], self._split(at)[0]
+            for coding in pick_contrasts_for_term(Term(term), numeric, spanned.setdefault(numeric, set())):
+                used = [code for code in term if code in numeric or code in coding]
+                blocks.append(tuple((code, coding.get(code, False)) for code in used))
+        return blocks
+
+    @cached_property
+    def _reduced(self) -> list[Block]:
+        return [tuple((code, False) for code in term) for term in self.terms]
+
+    def every_block(self) -> list[Block]:
+        everything = tuple(at for at in range(len(self.terms)) if at or 0 in self.kept)
+        if self.one_coding:
+            return self.blocks(everything)
+        return [block for at in self.ordered(everything) for block in self._codings(at)]
+
+    def _codings(self, at: int) -> Iterator[Block]:
+        term = self.terms[at]
+        options = [(False, True, None) if code in self.categorical else (False,) for code in term]
+        for coding in itertools.product(*options):
+            yield tuple((code, full) for code, full in zip(term, coding) if full is not None)
+
+    def columns(self, subset: Subset) -> tuple[int, ...]:
+        return tuple(at for block in self.blocks(subset) for at in self.places[block])
+
+
+def _parts(term: tuple[str, ...]) -> Iterator[frozenset[str]]:
+    for size in range(len(term) + 1):
+        yield from map(frozenset, itertools.combinations(term, size))

@@ -1,0 +1,63 @@
+"""Pick the solver for the loss, share weight among identical columns, and measure the gap."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from macv_sm import losses
+from macv_sm._support import Array
+from macv_sm._weights.linear import linear_weights
+from macv_sm._weights.newton import newton_weights
+from macv_sm._weights.problem import WeightProblem
+
+
+@dataclass(frozen=True)
+class Solution:
+    """``slope`` is the loss's (sub)gradient in each row's prediction, which prices any new column."""
+
+    weights: Array
+    criterion: float
+    gap: float
+    slope: Array
+    size: float
+
+    @property
+    def converged(self) -> bool:
+        return self.gap <= 1e-6 * self.size
+
+
+def solve(problem: WeightProblem) -> Solution:
+    loss = problem.loss
+    with np.errstate(all="ignore"):
+        if isinstance(loss, losses.Check | losses.Absolute):
+            low, high = (loss.q - 1, loss.q) if isinstance(loss, losses.Check) else (-1.0, 1.0)
+            weights, slope = linear_weights(problem, low, high)
+            weights = _share_among_twins(problem, weights)
+            criterion = problem.criterion(weights)
+            gap = criterion - (problem.price(slope).min() - problem.y @ slope)
+            average = problem.average(weights)
+        else:
+            weights = _share_among_twins(problem, newton_weights(problem))
+            average = problem.average(weights)
+            slope = problem.weighted(loss.gradient(problem.y, average))
+            prices, support = problem.price(slope), np.flatnonzero(weights)
+            criterion = problem.criterion(weights)
+            gap = weights[support] @ prices[support] - prices.min()
+        # An exact fit has a criterion of about 0; the gap is then judged against rounding.
+        size = np.abs(problem.weighted(loss.value(problem.y, average))).sum()
+        size += 1e-6 * np.abs(slope) @ np.abs(average) + 1e-15 * np.nanmax(np.abs(problem.own))
+    return Solution(weights, criterion, max(float(gap), 0.0), slope, float(size))
+
+
+def _share_among_twins(problem: WeightProblem, weights: Array) -> Array:
+    tolerance = 1e-9 * np.std(problem.y)
+    shared = weights.copy()
+    done = np.zeros(len(weights), dtype=bool)
+    for at in np.flatnonzero(weights):
+        if done[at]:
+            continue
+        alike = np.flatnonzero(~done & (np.abs(problem.own - problem.own[at]) <= 1e-7 * abs(problem.own[at])))
+        twins = [k for k in alike if np.abs(problem.predictions[k] - problem.predictions[at]).max() <= tolerance]
+        shared[twins] = weights[twins].sum() / len(twins)
+        done[twins] = True
+    return shared

@@ -1,0 +1,249 @@
+"""Losses for choosing the weights. Pass one, or its name, as ``loss=``.
+
+Your own loss is a function ``loss(y, prediction)`` that returns one value per row, or an object that
+follows :class:`Loss`.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
+
+import numpy as np
+
+from macv_sm._inputs.options import in_range
+from macv_sm._support import Array
+
+__all__ = [
+    "Absolute",
+    "BinomialDeviance",
+    "Brier",
+    "Check",
+    "Expectile",
+    "GammaDeviance",
+    "GaussianVariance",
+    "Huber",
+    "Loss",
+    "NegativeBinomialDeviance",
+    "PoissonDeviance",
+    "Squared",
+]
+
+_EPSILON = float(np.finfo(float).eps)
+
+
+@runtime_checkable
+class Loss(Protocol):
+    """A loss that works element by element, and broadcasts.
+
+    ``gradient(y, prediction)`` and ``curvature(y, prediction)``, its first two derivatives in the
+    prediction, are optional; without them they are found by differences. Set ``convex = True`` if the
+    loss is convex in the prediction, so that the optimality gap is reported as a bound.
+    """
+
+    def value(self, y: Array, prediction: Array) -> Array:
+        """The loss of each prediction; NaN or infinite where the prediction is not allowed."""
+        ...
+
+
+def _y_log_y(y: Array) -> Array:
+    return y * np.log(np.where(y > 0, y, 1))
+
+
+@dataclass(frozen=True)
+class Squared:
+    """Squared error."""
+
+    name = "squared error"
+    convex = True
+
+    def value(self, y: Array, prediction: Array) -> Array:
+        return (y - prediction) ** 2
+
+    def gradient(self, y: Array, prediction: Array) -> Array:
+        return 2 * (prediction - y)
+
+    def curvature(self, y: Array, prediction: Array) -> Array:
+        return np.full(np.shape(prediction), 2.0)
+
+
+@dataclass(frozen=True)
+class Brier(Squared):
+    """Squared error of a probability; the response must lie in [0, 1]."""
+
+    name = "Brier score"
+
+
+@dataclass(frozen=True)
+class Check:
+    """The check loss r (q - 1[r <= 0]) of the quantile ``q``."""
+
+    q: float = 0.5
+    convex = True
+
+    def __post_init__(self) -> None:
+        in_range(self.q, "q")
+
+    @property
+    def name(self) -> str:
+        return f"check loss (q = {self.q:g})"
+
+    def value(self, y: Array, prediction: Array) -> Array:
+        residual = y - prediction
+        return residual * (self.q - (residual <= 0))
+
+
+@dataclass(frozen=True)
+class Absolute:
+    """Absolute error."""
+
+    name = "absolute error"
+    convex = True
+
+    def value(self, y: Array, prediction: Array) -> Array:
+        return np.abs(y - prediction)
+
+
+@dataclass(frozen=True)
+class Huber:
+    """r^2 / 2 for residuals up to ``delta`` in size, and linear beyond."""
+
+    delta: float
+    convex = True
+
+    def __post_init__(self) -> None:
+        in_range(self.delta, "delta", 0, np.inf)
+
+    @property
+    def name(self) -> str:
+        return f"Huber loss (delta = {self.delta:.4g})"
+
+    def value(self, y: Array, prediction: Array) -> Array:
+        size = np.abs(y - prediction)
+        inner = np.minimum(size, self.delta)
+        return inner * (size - inner / 2)
+
+    def gradient(self, y: Array, prediction: Array) -> Array:
+        return np.clip(prediction - y, -self.delta, self.delta)
+
+    def curvature(self, y: Array, prediction: Array) -> Array:
+        return (np.abs(y - prediction) <= self.delta).astype(float)
+
+
+@dataclass(frozen=True)
+class Expectile:
+    """Squared error, weighted ``q`` where the response is above the prediction and 1 - ``q`` elsewhere."""
+
+    q: float = 0.5
+    convex = True
+
+    def __post_init__(self) -> None:
+        in_range(self.q, "q")
+
+    @property
+    def name(self) -> str:
+        return f"expectile loss (q = {self.q:g})"
+
+    def value(self, y: Array, prediction: Array) -> Array:
+        return self.curvature(y, prediction) * (y - prediction) ** 2 / 2
+
+    def gradient(self, y: Array, prediction: Array) -> Array:
+        return self.curvature(y, prediction) * (prediction - y)
+
+    def curvature(self, y: Array, prediction: Array) -> Array:
+        return 2 * np.where(y > prediction, self.q, 1 - self.q)
+
+
+@dataclass(frozen=True)
+class BinomialDeviance:
+    """-2 times the log-likelihood ratio of a probability. Probabilities stay 2e-16 inside (0, 1)."""
+
+    name = "binomial deviance"
+    convex = True
+
+    def value(self, y: Array, prediction: Array) -> Array:
+        p = np.clip(prediction, _EPSILON, 1 - _EPSILON)
+        deviance = 2 * (_y_log_y(y) + _y_log_y(1 - y) - y * np.log(p) - (1 - y) * np.log(1 - p))
+        return np.where(np.abs(prediction - p) < 1e-12, deviance, np.nan)
+
+    def gradient(self, y: Array, prediction: Array) -> Array:
+        p = np.clip(prediction, _EPSILON, 1 - _EPSILON)
+        return 2 * (p - y) / (p * (1 - p))
+
+    def curvature(self, y: Array, prediction: Array) -> Array:
+        p = np.clip(prediction, _EPSILON, 1 - _EPSILON)
+        return 2 * (y / p**2 + (1 - y) / (1 - p) ** 2)
+
+
+@dataclass(frozen=True)
+class PoissonDeviance:
+    """The Poisson deviance."""
+
+    name = "Poisson deviance"
+    convex = True
+
+    def value(self, y: Array, prediction: Array) -> Array:
+        return 2 * (_y_log_y(y) - y * np.log(prediction) - y + prediction)
+
+    def gradient(self, y: Array, prediction: Array) -> Array:
+        return 2 * (1 - y / prediction)
+
+    def curvature(self, y: Array, prediction: Array) -> Array:
+        return 2 * (y / prediction) / prediction
+
+
+@dataclass(frozen=True)
+class NegativeBinomialDeviance:
+    """The deviance for the variance mu + ``alpha`` mu^2."""
+
+    alpha: float = 1.0
+    name = "negative binomial deviance"
+    convex = False
+
+    def __post_init__(self) -> None:
+        in_range(self.alpha, "alpha", 0, np.inf)
+
+    def value(self, y: Array, prediction: Array) -> Array:
+        size = 1 / self.alpha
+        return 2 * (
+            _y_log_y(y) - y * np.log(prediction) - (y + size) * np.log1p((y - prediction) / (prediction + size))
+        )
+
+    def gradient(self, y: Array, prediction: Array) -> Array:
+        return 2 * (prediction - y) / (prediction * (1 + self.alpha * prediction))
+
+    def curvature(self, y: Array, prediction: Array) -> Array:
+        size = 1 / self.alpha
+        return 2 * (y / prediction**2 - (y + size) / (prediction + size) ** 2)
+
+
+@dataclass(frozen=True)
+class GaussianVariance:
+    """log f + y / f, for a squared residual y and a predicted variance f."""
+
+    name = "Gaussian variance loss"
+    convex = False
+
+    def value(self, y: Array, prediction: Array) -> Array:
+        return np.log(prediction) + y / prediction
+
+    def gradient(self, y: Array, prediction: Array) -> Array:
+        return (1 - y / prediction) / prediction
+
+    def curvature(self, y: Array, prediction: Array) -> Array:
+        return (2 * y / prediction - 1) / prediction**2
+
+
+@dataclass(frozen=True)
+class GammaDeviance:
+    """The gamma deviance."""
+
+    name = "gamma deviance"
+    convex = False
+
+    def value(self, y: Array, prediction: Array) -> Array:
+        return 2 * (y / prediction - 1 - np.log(y / prediction))
+
+    def gradient(self, y: Array, prediction: Array) -> Array:
+        return 2 * GaussianVariance().gradient(y, prediction)
+
+    def curvature(self, y: Array, prediction: Array) -> Array:
+        return 2 * GaussianVariance().curvature(y, prediction)
