@@ -1,0 +1,76 @@
+"""Pan's QIC, and the modified QIC with an empirical covariance by visit."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from macv_sm._core.bases import restricted_inverse
+from macv_sm._core.estimator import Candidate, blocks_of, largest_model_scale
+from macv_sm._models.index.correlations import cross
+from macv_sm._models.index.equations import Equations
+from macv_sm._models.index.sandwich import sandwich
+from macv_sm._support import Array
+from macv_sm._weights.problem import own_criteria
+
+if TYPE_CHECKING:
+    from macv_sm._models.gee.estimator import GeeEstimator
+
+_MOST_VISITS = 500
+
+
+def quasi_information(estimator: "GeeEstimator", candidates: Sequence[Candidate], coef: Array) -> dict[str, Array]:
+    """(deviance + 2 trace) / phi, with one phi: 1 for binary and count data, else the largest model's."""
+    rows, family = estimator.rows, estimator.family
+    deviance, pan, modified, pearson = np.empty((4, len(candidates)))
+    size = estimator.block_size if all(structure.batched for structure in estimator.structures) else 1
+    for block in blocks_of(candidates, size):
+        members = [candidates[at] for at in block]
+        deviance[block] = own_criteria(rows.y, estimator.predict(members, coef[block]), family.loss, rows.total_weights)
+        pan[block], modified[block], pearson[block] = _traces(*estimator.solved_equations(members, coef[block]))
+    scale = 1.0 if family.has_unit_scale else largest_model_scale(rows, candidates, pearson)
+    return {"qic": (deviance + 2 * pan) / scale, "qic_modified": (deviance + 2 * modified) / scale}
+
+
+def _traces(equations: Equations, coordinates: Array, alpha: Array) -> tuple[Array, Array, Array]:
+    """tr(Omega V), tr(H^-1 sum X' a K C a X) and the Pearson statistic."""
+    rows, correlation = equations.rows, equations.correlation
+    count, size = coordinates.shape
+    # Irregular times would give every row its own wave; positions within the subject serve then.
+    regular = rows.wave is not None and rows.wave.max() < 2 * rows.sizes.max()
+    visit = rows.wave if regular and rows.wave is not None else rows.visit
+    visits = int(visit.max()) + 1
+    by_visit = visits <= _MOST_VISITS
+
+    def spread(panel_rows: Array, real: Array, values: Array) -> Array:
+        """From (..., m, n) by position to (..., visits, n) by visit."""
+        result = np.zeros((*values.shape[:-2], visits, values.shape[-1]))
+        result[..., visit[panel_rows[real]], np.nonzero(real)[1]] = values[..., real]
+        return result
+
+    omega, information, middle = np.zeros((3, count, size, size))
+    products, seen, pearson = np.zeros(()), np.zeros(()), np.zeros(count)
+    for panel in equations.panels:
+        a, r, _ = equations.scoring(panel, coordinates)
+        omega += panel.gram(a * a)
+        information += correlation.information(alpha, panel, a)
+        pearson += (r * r).sum(axis=(1, 2))
+        if by_visit:
+            placed, present = spread(panel.rows, panel.real, r), spread(panel.rows, panel.real, panel.real)
+            products, seen = (
+                products + placed @ placed.swapaxes(1, 2),
+                seen + (present * panel.counts) @ present.T,
+            )
+    pan = np.einsum("bkl,blk->b", omega, sandwich(equations, coordinates, alpha))
+    if not by_visit:
+        return pan, np.full(count, np.nan), pearson
+    empirical = (products / np.maximum(seen, 1))[:, None]
+    for panel in equations.panels:
+        a_x = equations.scoring(panel, coordinates)[0][:, None] * panel.q
+        solved = spread(panel.rows, panel.real, correlation.inverse(alpha, panel)(a_x))
+        middle += cross(solved, empirical @ spread(panel.rows, panel.real, a_x))
+    return (
+        pan,
+        np.einsum("bkl,blk->b", restricted_inverse(information, equations.bases.axes), middle),
+        pearson,
+    )

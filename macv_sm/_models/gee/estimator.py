@@ -1,0 +1,77 @@
+"""GEE and GLM candidates on the batched engine."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from macv_sm._core.bases import orthonormal_bases
+from macv_sm._core.estimator import Candidate, Estimator, Fits, LeaveOut
+from macv_sm._models.gee import criteria
+from macv_sm._models.gee.families import Family
+from macv_sm._models.gee.structures import Structure
+from macv_sm._models.index.correlations import Correlation
+from macv_sm._models.index.equations import Equations, build_equations
+from macv_sm._models.index.leave_out import fit_block
+from macv_sm._models.index.sandwich import sandwich
+from macv_sm._support import Array
+
+
+@dataclass(frozen=True)
+class FamilyEstimator(Estimator):
+    """What GEE and GLM share. ``via_statsmodels`` sends every fit through statsmodels."""
+
+    family: Family
+    via_statsmodels: bool
+
+    @property
+    def block_size(self) -> int:
+        return 1 if self.via_statsmodels else super().block_size
+
+    def equations(self, candidates: Sequence[Candidate], correlation: Correlation | None = None) -> Equations:
+        bases = orthonormal_bases(self.rows, candidates)
+        return build_equations(self.rows, bases, self.family.rows, correlation or Correlation())
+
+    def predict(self, candidates: Sequence[Candidate], coef: Array) -> Array:
+        eta = coef @ self.rows.x.T
+        return self.family.rows.mean(eta if self.rows.offset is None else eta + self.rows.offset)
+
+
+@dataclass(frozen=True)
+class GeeEstimator(FamilyEstimator):
+    """``wave_positions`` are the times as numbers, for statsmodels structures that use distances."""
+
+    structures: tuple[Structure, ...]
+    wave_positions: Array | None
+
+    @property
+    def n_variants(self) -> int:
+        return len(self.structures)
+
+    def fit(self, candidates: Sequence[Candidate], leave_out: LeaveOut | None) -> Fits:
+        structure = self.structures[candidates[0].variant]
+        if self.via_statsmodels or not structure.batched:
+            from macv_sm._models.gee.through_statsmodels import GeeFitter, fit_one_by_one
+
+            return fit_one_by_one(GeeFitter(self, structure), candidates, leave_out)
+        return fit_block(self.equations(candidates, structure.correlation(self.rows)), leave_out)
+
+    def solved_equations(self, candidates: Sequence[Candidate], coef: Array) -> tuple[Equations, Array, Array]:
+        """The equations with the coordinates and alpha that solve them. One candidate unless batched."""
+        structure = self.structures[candidates[0].variant]
+        if structure.batched:
+            equations = self.equations(candidates, structure.correlation(self.rows))
+        else:
+            from macv_sm._models.gee.through_statsmodels import GeeFitter
+
+            equations = GeeFitter(self, structure).held_at(self.equations(candidates), coef[0])
+        coordinates = equations.bases.coordinates(coef)
+        alpha = equations.evaluate(coordinates, equations.bases.widths, None, np.ones(len(coef), bool)).alpha
+        return equations, coordinates, alpha
+
+    def covariance(self, candidate: Candidate, coef: Array) -> Array:
+        equations, coordinates, alpha = self.solved_equations([candidate], coef[None])
+        return equations.bases.coef_covariance(sandwich(equations, coordinates, alpha)[0], len(coef))
+
+    def criteria(self, candidates: Sequence[Candidate], coef: Array, stats: dict[str, Array]) -> dict[str, Array]:
+        return criteria.quasi_information(self, candidates, coef)

@@ -1,0 +1,48 @@
+"""A statsmodels working correlation that is given, not estimated."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.genmod.cov_struct import CovStruct
+
+from macv_sm._support import Array, listing
+from macv_sm.exceptions import InputError
+
+
+class FixedCorrelation(CovStruct):
+    """The matrix ``corr``, whose labels are the values of the model's ``time``.
+
+    A model without ``time`` must have every visit of every subject, in order.
+    """
+
+    def __init__(self, corr: pd.DataFrame) -> None:
+        super().__init__()
+        self.corr = corr.copy()
+        self.dep_params = corr.to_numpy(dtype=float, copy=True)
+
+    def initialize(self, model: Any) -> None:
+        super().initialize(model)
+        size = len(self.corr)
+        if getattr(model.data, "time", None) is None:
+            if any(len(rows) != size for rows in model.endog_li):
+                raise InputError(
+                    f"The correlation covers {size} visits, but not every subject has that many. Pass time= to "
+                    "the model so that rows can be matched to visits."
+                )
+            self._visits = [np.arange(size)] * model.num_group
+            return
+        times = pd.Index(np.asarray(model.time)[:, 0])
+        visits = self.corr.index.get_indexer(times)
+        if (visits < 0).any():
+            raise InputError(f"The correlation has no entry for the time {listing(times[visits < 0].unique())}.")
+        self._visits = model.cluster_list(visits)
+
+    def update(self, params: Array) -> None:
+        """There is nothing to estimate."""
+
+    def covariance_matrix(self, endog_expval: Array, index: int) -> tuple[Array, bool]:
+        return self.dep_params[np.ix_(self._visits[index], self._visits[index])], True
+
+    def summary(self) -> str:
+        return f"Fixed working correlation:\n{self.corr}"

@@ -1,0 +1,136 @@
+"""Units laid out as (visits, units) rectangles, so that sums within a unit are sums over an axis."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from macv_sm._core.rows import Rows
+from macv_sm._support import Array
+
+_MOST_FOR_PRODUCTS = 24
+_CACHED_PRODUCTS = 1 << 21
+
+
+@dataclass(frozen=True)
+class Panel:
+    """n units of at most m rows. ``q`` is (K, m, n); other row values are (m, n).
+
+    A shorter unit is padded with rows whose design is 0 and whose ``root_weight`` is 0.
+    """
+
+    units: Array
+    sizes: Array
+    counts: Array
+    rows: Array
+    real: Array
+    q: Array
+    y: Array
+    offset: Array | None
+    root_weight: Array | None
+    keeps_products: bool
+
+    def take(self, units: Array) -> "Panel":
+        values = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        parts: dict[str, Any] = {
+            name: own.take(units, axis=-1) for name, own in values.items() if isinstance(own, np.ndarray)
+        }
+        return replace(self, **parts)
+
+    @cached_property
+    def flat(self) -> Array:
+        return self.q.reshape(len(self.q), -1)
+
+    @cached_property
+    def common_sizes(self) -> Array:
+        """``sizes``, or just one of them if all agree, which keeps what is built from them small."""
+        return self.sizes[:1] if self.real.all() else self.sizes
+
+    @cached_property
+    def ends(self) -> Array:
+        """How many of its unit's two ends each row is."""
+        visit = np.arange(len(self.y))[:, None]
+        return (visit == 0) + (visit == self.common_sizes - 1).astype(float)
+
+    def linear(self, coordinates: Array) -> Array:
+        """(B, K) -> (B, m, n), without the offset."""
+        return (coordinates @ self.flat).reshape(len(coordinates), *self.y.shape)
+
+    def eta(self, coordinates: Array) -> Array:
+        eta = self.linear(coordinates)
+        if self.offset is not None:
+            eta += self.offset
+        return eta
+
+    def own_linear(self, steps: Array) -> Array:
+        """Each unit's rows times its own step: (B, K, n) -> (B, m, n)."""
+        return np.einsum("bkn,kmn->bmn", steps, self.q)
+
+    def total(self, values: Array) -> Array:
+        """The sum over rows of value x: (B, m, n) -> (B, K)."""
+        return values.reshape(len(values), -1) @ self.flat.T
+
+    def unit_totals(self, values: Array) -> Array:
+        """The same sum within each unit: (B, m, n) -> (B, K, n)."""
+        return np.einsum("bmn,kmn->bkn", values, self.q)
+
+    def gram(self, values: Array, lag: int = 0) -> Array:
+        """The sum over rows j of value_j x_j x_(j+lag)': (..., m - lag, n) -> (..., K, K)."""
+        size, units = len(self.q), len(self.units)
+        flat = values.reshape(-1, values.shape[-2] * units)
+        left, right = self.flat[:, : flat.shape[1]], self.flat[:, lag * units :]
+        if size > _MOST_FOR_PRODUCTS or len(flat) < 3:
+            result = np.stack([(left * row) @ right.T for row in flat])
+        else:
+            result = flat @ self._products(left, right, lag).T
+        return result.reshape(*values.shape[:-2], size, size)
+
+    def quadratic(self, matrices: Array) -> Array:
+        """x' M x for every row: (B, K, K) -> (B, m, n)."""
+        if len(self.q) > _MOST_FOR_PRODUCTS:
+            values = np.stack([np.einsum("kn,kn->n", matrix @ self.flat, self.flat) for matrix in matrices])
+        else:
+            values = matrices.reshape(len(matrices), -1) @ self._products(self.flat, self.flat, 0)
+        return values.reshape(len(matrices), *self.y.shape)
+
+    def _products(self, left: Array, right: Array, lag: int) -> Array:
+        kept = self.__dict__.setdefault("_kept_products", {}) if self.keeps_products else {}
+        if lag not in kept:
+            kept[lag] = (left[:, None] * right).reshape(-1, left.shape[1])
+        return kept[lag]
+
+
+def make_panels(rows: Rows, q: Array, most_rows: int, filler: tuple[float, float] = (0.0, 0.0)) -> list[Panel]:
+    """Panels of about ``most_rows`` rows, of units of like size. ``filler`` is a valid (y, eta) for padding."""
+    order = np.argsort(-rows.sizes, kind="stable")
+    sizes = rows.sizes[order]
+    root_weight = None if rows.total_weights is None else np.sqrt(rows.total_weights)
+    counts = np.ones(rows.n_units) if rows.counts is None else rows.counts[rows.starts[:-1]]
+    keeps = len(rows) * q.shape[1] ** 2 <= _CACHED_PRODUCTS
+    panels, start = [], 0
+    while start < len(order):
+        longest = int(sizes[start])
+        following = sizes[start : start + max(1, most_rows // longest)]
+        # Stop where padding would cost more than a panel's overhead.
+        padding = np.cumsum(longest - following)
+        count = int(np.argmin(np.append(padding <= 128 + np.cumsum(following) // 4, False)))
+        units = order[start : start + count]
+        start += count
+        real = np.arange(longest)[:, None] < rows.sizes[units]
+        index = np.where(real, rows.starts[units] + np.arange(longest)[:, None], 0)
+        offset = None if rows.offset is None else rows.offset[index]
+        weight = None if root_weight is None else root_weight[index]
+        design, y = np.ascontiguousarray(q[index].transpose(2, 0, 1)), rows.y[index]
+        if not real.all():
+            design *= real
+            y = np.where(real, y, filler[0])
+            offset = np.where(real, 0.0 if offset is None else offset, filler[1])
+            weight = real * (1.0 if weight is None else weight)
+        panels.append(Panel(units, rows.sizes[units], counts[units], index, real, design, y, offset, weight, keeps))
+    return panels
+
+
+def scatter(panel: Panel, values: Array, target: Array) -> None:
+    """Write (B, m, n) values into a (B, rows) array."""
+    target[:, panel.rows[panel.real]] = values[:, panel.real]

@@ -1,0 +1,213 @@
+"""What one row contributes, as functions of its linear predictor eta.
+
+The equations are sum_i X_i' (a_i * K r_i) = 0, with K the inverse working correlation. For a GLM family
+a = mu' / sqrt(v) and r = (y - mu) / sqrt(v), the Pearson residual.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from macv_sm._support import Array
+
+_LARGEST_ETA = 600.0
+
+
+class RowTerms(NamedTuple):
+    """a and r with two derivatives each, the mean's slope, and how fast all these change with eta."""
+
+    a: tuple[Array, Array, Array]
+    r: tuple[Array, Array, Array]
+    root_information: Array
+    mean_slope: Array
+    rate: Array
+
+
+class RowModel(Protocol):
+    @property
+    def can_separate(self) -> bool: ...
+
+    def mean(self, eta: Array) -> Array: ...
+
+    def start(self, y: Array) -> tuple[float, float, Array]:
+        """A typical response, its eta, and a first guess at each row's eta."""
+
+    def eta_scale(self, guess: Array) -> tuple[float, bool]:
+        """A natural unit for eta, and whether steps of many such units are unsafe."""
+
+    def scoring(self, eta: Array, y: Array) -> tuple[Array, Array, Array]:
+        """a, r and the root of the row's information. r is NaN where eta is out of range."""
+
+    def terms(self, eta: Array, y: Array) -> RowTerms: ...
+
+
+@dataclass(frozen=True)
+class Link:
+    """A link by name. 'power' is eta = mu^power; 'other' wraps a statsmodels link."""
+
+    name: str
+    power: float = 1.0
+    source: Any = None
+
+    def eta(self, mean: Array) -> Array:
+        from scipy.special import ndtri
+
+        match self.name:
+            case "logit":
+                return np.log(mean / (1 - mean))
+            case "probit":
+                return ndtri(mean)
+            case "cloglog":
+                return np.log(-np.log1p(-mean))
+            case "loglog":
+                return -np.log(-np.log(mean))
+            case "cauchy":
+                return np.tan(np.pi * (mean - 0.5))
+            case "log":
+                return np.log(mean)
+            case "power":
+                return mean**self.power
+        return self.source(mean)
+
+    def derivatives(self, eta: Array, order: int) -> list[Array]:
+        """The mean and its derivatives in eta, at least up to ``order`` (0, 1 or 3)."""
+        if self.name == "power":
+            exponent, factor, values = 1 / self.power, 1.0, []
+            for k in range(order + 1):
+                values.append(factor * eta ** (exponent - k) if factor else np.zeros_like(eta))
+                factor *= exponent - k
+            return values
+        if self.name == "log":
+            return [np.exp(np.clip(eta, -_LARGEST_ETA, _LARGEST_ETA))] * 4
+        if self.name == "other":
+            return self._by_differences(eta, order)
+        # Each of the rest is a distribution function: f'' = f' g and f''' = f' (g^2 + g').
+        mean, density, g, g_slope = self._distribution(eta)
+        return [mean, density] if order < 2 else [mean, density, density * g, density * (g * g + g_slope)]
+
+    def _distribution(self, eta: Array) -> tuple[Array, Array, Array, Any]:
+        if self.name == "logit":
+            odds = np.exp(np.clip(eta, -_LARGEST_ETA, _LARGEST_ETA))
+            mean = odds / (1 + odds)
+            density = mean / (1 + odds)
+            return mean, density, 1 - 2 * mean, -2 * density
+        if self.name == "probit":
+            from scipy.special import ndtr
+
+            return ndtr(eta), np.exp(-eta * eta / 2) / np.sqrt(2 * np.pi), -eta, -1.0
+        if self.name == "cauchy":
+            bell = 1 / (1 + eta * eta)
+            return 0.5 + np.arctan(eta) / np.pi, bell / np.pi, -2 * eta * bell, 2 * (eta * eta - 1) * bell**2
+        if self.name == "cloglog":
+            hazard = np.exp(np.minimum(eta, 6.0))
+            return -np.expm1(-hazard), hazard * np.exp(-hazard), 1 - hazard, -hazard
+        hazard = np.exp(np.minimum(-eta, 6.0))
+        return np.exp(-hazard), hazard * np.exp(-hazard), hazard - 1, -hazard
+
+    def _by_differences(self, eta: Array, order: int) -> list[Array]:
+        mean = self.source.inverse(eta.ravel()).reshape(eta.shape)
+        return [mean, *_with_two_derivatives(self.source.inverse_deriv, eta)] if order else [mean]
+
+
+def _with_two_derivatives(function: Any, at: Array) -> list[Array]:
+    step = 1e-4 * (np.abs(at) + 1e-2 * np.abs(np.nan_to_num(at)).mean()) + 1e-300
+    below, value, above = (function((at + k * step).ravel()).reshape(at.shape) for k in (-1, 0, 1))
+    return [value, (above - below) / (2 * step), (above - 2 * value + below) / step**2]
+
+
+@dataclass(frozen=True)
+class GlmRows:
+    """A GLM family. The variance is c0 + c1 mu + c2 mu^2 for ``polynomial``, or else a function."""
+
+    link: Link
+    polynomial: tuple[float, float, float] | None
+    variance: Any = None
+
+    @property
+    def is_binomial(self) -> bool:
+        return self.polynomial == (0, 1, -1)
+
+    @property
+    def can_separate(self) -> bool:
+        bounded = self.link.name not in ("power", "other")
+        return bounded and self.polynomial is not None and self.polynomial[1] == 1
+
+    def mean(self, eta: Array) -> Array:
+        return self.link.derivatives(eta, 0)[0]
+
+    def start(self, y: Array) -> tuple[float, float, Array]:
+        typical = float(np.clip(y.mean(), 1e-3, 1 - 1e-3) if self.is_binomial else y.mean())
+        if self.link != Link("power") and not typical > 0:
+            typical = float(np.abs(y).mean()) or 1.0
+        centre = float(self.link.eta(np.array([typical]))[0])
+        guess = self.link.eta((y + typical) / 2)
+        return typical, centre, np.where(np.isfinite(guess), guess, centre)
+
+    def eta_scale(self, guess: Array) -> tuple[float, bool]:
+        if self.link.name in ("power", "other"):
+            return float(np.std(guess) or np.abs(guess).max() or 1.0), False
+        return 1.0, True
+
+    def _variance(self, mean: Array, derivatives: bool) -> list[Any]:
+        if self.polynomial is None:
+            return _with_two_derivatives(self.variance, mean)
+        c0, c1, c2 = self.polynomial
+        if c0:
+            return [np.ones_like(mean), 0.0, 0.0]
+        value = np.where(mean > 0, mean * (c1 + c2 * mean), np.nan)
+        return [value, c1 + 2 * c2 * mean, 2 * c2] if derivatives else [value]
+
+    def _inside(self, mean: Array, eta: Array) -> Array:
+        if self.link.name == "power" and self.polynomial is not None and not self.polynomial[0]:
+            return np.where(eta > 0, mean, np.nan)  # the square of a negative eta is not on the link's curve
+        if self.is_binomial and self.link.name not in ("log", "other"):
+            return np.clip(mean, 1e-300, 1 - 2e-16)  # a distribution function may round to 0 or 1
+        return mean
+
+    def scoring(self, eta: Array, y: Array) -> tuple[Array, Array, Array]:
+        if self._canonical:
+            a, r, _ = self._canonical_terms(eta, y)
+            return a, r, a
+        mean, slope = self.link.derivatives(eta, 1)[:2]
+        mean = self._inside(mean, eta)
+        precision = 1 / np.sqrt(self._variance(mean, False)[0])
+        a = slope * precision
+        return a, (y - mean) * precision, a
+
+    def terms(self, eta: Array, y: Array) -> RowTerms:
+        if self._canonical:
+            a, r, root = self._canonical_terms(eta, y)
+            if self.is_binomial:
+                tilt = 0.5 - a * root
+                a_terms = (a, a * tilt, a * (tilt * tilt - a * a))
+                r_slope = -r / 2 - (1 - y) * root
+            else:
+                a_terms, r_slope = (a, a / 2, a / 4), -r / 2 - root
+            return RowTerms(a_terms, (r, r_slope, r / 4), a, a * a, np.ones_like(a))
+        mean, m1, m2, m3 = self.link.derivatives(eta, 3)
+        mean = self._inside(mean, eta)
+        v, v1, v2 = self._variance(mean, True)
+        # s = v^(-1/2); s' = s g and s'' = s h, in eta.
+        s, g = 1 / np.sqrt(v), -v1 * m1 / (2 * v)
+        h = 3 * g * g - (v2 * m1 * m1 + v1 * m2) / (2 * v)
+        error = y - mean
+        a_terms = (m1 * s, (m2 + m1 * g) * s, (m3 + 2 * m2 * g + m1 * h) * s)
+        r_terms = (error * s, (error * g - m1) * s, (error * h - 2 * m1 * g - m2) * s)
+        # The rate is at least the root of the third derivative of a r over its first, at r = 0.
+        second, third = m2 / m1, m3 / m1
+        cubic = 4 * third + 9 * g * second + 6 * h + 3 * (second + g) * (second + 2 * g)
+        rate = np.sqrt(np.fmax(np.fmax(1.5 * np.abs(cubic), np.abs(third)), np.fmax(second**2, 4 * g * g + np.abs(h))))
+        return RowTerms(a_terms, r_terms, a_terms[0], m1, rate)
+
+    @property
+    def _canonical(self) -> bool:
+        return (self.link.name, self.polynomial) in (("logit", (0, 1, -1)), ("log", (0, 1, 0)))
+
+    def _canonical_terms(self, eta: Array, y: Array) -> tuple[Array, Array, Array]:
+        """Logistic and Poisson rows in exp(eta / 2), which is quick and loses no digits in the tails."""
+        root = np.exp(0.5 * eta.clip(-_LARGEST_ETA, _LARGEST_ETA))
+        inverse = 1 / root
+        if self.is_binomial:
+            return 1 / (root + inverse), y * inverse - (1 - y) * root, root
+        return root, y * inverse - root, root

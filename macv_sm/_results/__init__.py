@@ -1,0 +1,1 @@
+"""The results object and its reports."""
