@@ -1,0 +1,1 @@
+"""Spatial autoregressions."""

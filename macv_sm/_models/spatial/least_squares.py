@@ -1,0 +1,76 @@
+"""Least squares of y on X and Wy, and its leave-one-out without y_i in any lag.
+
+Row i goes. Each neighbour's lag is recomputed without y_i and rescaled to the row's old sum, and a row
+left with no neighbour goes too. Only the lag's column and those rows change, so each unit's normal
+equations are the full ones with a sparse correction.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from macv_sm._core.bases import orthonormal_bases
+from macv_sm._core.estimator import UNPREDICTABLE, Candidate, Fits
+from macv_sm._core.rows import Rows
+from macv_sm._models.linear.estimator import fit_least_squares
+from macv_sm._support import Array
+
+_ELEMENTS = 1 << 20
+
+
+def with_lag(rows: Rows, lag: Array, candidates: Sequence[Candidate]) -> tuple[Rows, list[Candidate]]:
+    """The same problem with the lag as the bank's last column."""
+    magnitude = np.append(rows.magnitude, np.sqrt(np.mean(lag**2)))
+    widened = [own._replace(columns=(*own.columns, rows.x.shape[1])) for own in candidates]
+    return replace(rows, x=np.column_stack([rows.x, lag]), magnitude=magnitude), widened
+
+
+def fit_lagged(rows: Rows, matrix: Any, lag: Array, candidates: Sequence[Candidate], leave_out: bool) -> Fits:
+    fits = fit_least_squares(*with_lag(rows, lag, candidates), leave_out=False)
+    if not leave_out:
+        return fits
+    fits.leave_out = np.full((len(candidates), len(rows)), np.nan)
+    changes, dropped = _lag_changes(matrix, rows.y, lag)
+    bases = orthonormal_bases(rows, candidates)
+    for at in np.flatnonzero(fits.good).tolist():
+        basis = bases.design(at)
+        free = lag - basis @ (basis.T @ lag)
+        length = np.linalg.norm(free)
+        design, moves = np.column_stack([basis, free / length]), changes / length
+        residual = rows.y - design @ (design.T @ rows.y)
+        slope = design[:, -1] @ rows.y
+        size = design.shape[1]
+        moved_design, moved_squares = moves @ design, np.asarray(moves.power(2).sum(axis=1)).ravel()
+        # The equations for the step from the full fit, whose residuals lose slope times each lag's change.
+        right = -slope * moved_design - dropped @ (design * residual[:, None])
+        right[:, -1] += moves @ residual - slope * moved_squares
+        for start in range(0, len(rows), step := max(1, _ELEMENTS // size**2)):
+            units = slice(start, start + step)
+            gone = dropped[start : start + step]
+            lost = design[gone.indices]
+            normal = np.eye(size) - np.add.reduceat(lost[:, :, None] * lost[:, None, :], gone.indptr[:-1])
+            normal[:, -1, :] += moved_design[units]
+            normal[:, :, -1] += moved_design[units]
+            normal[:, -1, -1] += moved_squares[units]
+            singular = ~(np.linalg.det(normal) > 1e-10)
+            normal[singular] = np.eye(size)
+            steps = np.linalg.solve(normal, right[units, :, None])[:, :, 0]
+            fits.leave_out[at, units] = (rows.y - residual)[units] + np.einsum("np,np->n", design[units], steps)
+            fits.gaps += [(at, start + unit, UNPREDICTABLE) for unit in np.flatnonzero(singular).tolist()]
+    return fits
+
+
+def _lag_changes(matrix: Any, y: Array, lag: Array) -> tuple[Any, Any]:
+    """Row i of the first: how each lag changes without unit i. Of the second: the rows that then go."""
+    links = matrix.tocoo()
+    sums = np.asarray(matrix.sum(axis=1)).ravel()[links.row]
+    alone = np.diff(matrix.indptr)[links.row] == 1
+    remaining = np.where(alone, 1.0, sums - links.data)
+    change = np.where(alone, 0.0, links.data * (lag[links.row] - sums * y[links.col]) / remaining)
+    changes = sparse.csr_array((change, (links.col, links.row)), shape=matrix.shape)
+    own = np.arange(len(y))
+    places = np.concatenate([own, links.col[alone]]), np.concatenate([own, links.row[alone]])
+    return changes, sparse.csr_array((np.ones(len(places[0])), places), shape=matrix.shape)

@@ -1,0 +1,232 @@
+"""The spatial study, and the average with its spatial predictions and impacts."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from macv_sm._core.estimator import Candidate, Estimator
+from macv_sm._inputs import table
+from macv_sm._inputs.formula import parse
+from macv_sm._inputs.options import Options
+from macv_sm._inputs.prepared import Source, prepare
+from macv_sm._inputs.spelling import choose
+from macv_sm._models.linear.estimator import gaussian_log_likelihood
+from macv_sm._models.spatial import weights
+from macv_sm._models.spatial.estimator import SpatialLag
+from macv_sm._models.study import FormulaStudy
+from macv_sm._results.model_average import ModelAverage
+from macv_sm._support import Array, counted
+from macv_sm.exceptions import InputError, UnavailableError
+
+METHODS = {"ml": "ML", "adjusted_ml": "adjusted ML", "ols": "least squares"}
+
+
+class SpatialStudy(FormulaStudy):
+    """``settings['w']`` holds the matrices for the whole table, before any row is dropped."""
+
+    kind, title, variant_column = "sar", "Spatial Lag Model Averaging", "w"
+    estimator: SpatialLag
+
+    def __init__(self, source: Source, options: Options, settings: dict[str, Any]) -> None:
+        method, matrices = choose(settings["method"], METHODS, "method"), settings["w"]
+        super().__init__(
+            prepare(parse(settings["formula"]), source, options, variants=len(matrices)), options, settings
+        )
+        if "rho" in self.prepared.design.names:
+            raise InputError("A covariate is called 'rho', which is the name of the spatial parameter. Rename it.")
+        used = self.sample.positions
+        kept = [None if matrix is None else matrix[used][:, used] for matrix in matrices.values()]
+        self.variant_names = list(matrices)
+        self.covariance_name = "HC1" if method == "ols" else "information-matrix"
+        self.estimator = SpatialLag.build(self.prepared.rows, kept, method, settings["standardize"])
+
+    def is_exact(self) -> bool:
+        return self.estimator.method == "ols"
+
+    @property
+    def unit_word(self) -> str:
+        return "unit"
+
+    @property
+    def unit_labels(self) -> pd.Index:
+        return pd.Index(self.sample.extras["ids"]) if "ids" in self.sample.extras else self.index
+
+    def islands(self) -> dict[str, pd.Index]:
+        found = {
+            name: self.unit_labels[np.diff(matrix.indptr) == 0]
+            for name, matrix in zip(self.variant_names, self.estimator.matrices)
+            if matrix is not None
+        }
+        return {name: labels for name, labels in found.items() if len(labels)}
+
+    def setup(self) -> list[tuple[str, str]]:
+        scaling = "row-standardised" if self.estimator.standardize else "as given"
+        return [("Method", METHODS[self.estimator.method]), ("Spatial weights", scaling)]
+
+    def notes(self) -> list[str]:
+        notes = super().notes()
+        if len(self.sample.dropped):
+            again = ", and rows were standardised again" if self.estimator.standardize else ""
+            notes.append(f"The dropped units also left the map{again}.")
+        notes += [
+            f"{name!r} has {counted(len(labels), 'island')}, with lag 0." for name, labels in self.islands().items()
+        ]
+        if self.estimator.method == "ols":
+            notes.append("Least squares is inconsistent unless every unit has many neighbours.")
+        return [*notes, "Coefficients are not marginal effects here: see impacts()."]
+
+    def for_new_rows(self, newdata: Any, extras: dict[str, Any]) -> tuple[Estimator, pd.Index]:
+        frame, extras = table.as_frame(newdata, "newdata"), dict(extras)
+        given, total = extras.pop("w", None), len(self.index) + len(self.sample.dropped)
+        if given is None and len(frame) == total != len(self.index):
+            frame = frame.iloc[self.sample.positions]
+        rows, name = self.new_rows(frame, extras), self.sample.extra_names.get("ids", "")
+        ids = pd.Index(table.column(frame, name, "`ids`")) if name and table.has_column(frame, name) else None
+        if given is None:
+            if not (frame.index.equals(self.index) if ids is None else ids.equals(self.unit_labels)):
+                raise InputError(
+                    "For new units pass w=, their weights to the observed units. Without it, newdata must hold "
+                    "the observed units in their order, with covariates of your choice."
+                )
+            return replace(self.estimator, rows=rows), frame.index.copy()
+        lagged = [name for name, matrix in zip(self.variant_names, self.estimator.matrices) if matrix is not None]
+        given = weights.named(given) if isinstance(given, Mapping) or len(lagged) != 1 else {lagged[0]: given}
+        if absent := [name for name in lagged if given.get(name) is None]:
+            raise InputError(f"`w` must be a dict with weights to the observed units for each of {absent}.")
+        new = frame.index if ids is None else ids
+        links = [
+            weights.to_observed(given[name], name, new, self.unit_labels, self.sample.positions, total)
+            if name in lagged
+            else None
+            for name in self.variant_names
+        ]
+        return self.estimator.for_new_units(rows, links, self.estimator.rows.y), frame.index.copy()
+
+    def results_of(self, candidate: Candidate, coef: Array) -> Any:
+        from statsmodels.regression.linear_model import OLS
+
+        from macv_sm._models.spatial.results import SpatialLagModel, SpatialLagResults
+
+        estimator, has_lag = self.estimator, self.estimator.matrices[candidate.variant] is not None
+        at = [*candidate.columns, *([len(coef) - 1] if has_lag else [])]
+        bank = np.column_stack([estimator.rows.x + self.prepared.design.shift, estimator.lags[candidate.variant]])
+        names = [self.param_names[column] for column in at]
+        endog, exog = (
+            pd.Series(estimator.rows.y, self.index, name=self.response_name),
+            pd.DataFrame(bank[:, at], self.index, names),
+        )
+        if estimator.method == "ols":
+            return OLS(endog, exog).fit(method="qr", cov_type="HC1")
+        covariance = self.to_params(self.to_params(estimator.covariance(candidate, coef)).T)[np.ix_(at, at)]
+        squares = np.sum((estimator.rows.y - estimator.predict([candidate], coef[None])[0]) ** 2)
+        jacobian = estimator.determinant(candidate.variant).factor(coef[-1])[0] if has_lag else 0.0
+        return SpatialLagResults(
+            SpatialLagModel(endog, exog),
+            pd.Series(self.to_params(coef)[at], names),
+            pd.DataFrame(covariance, names, names),
+            METHODS[estimator.method],
+            self.variant_names[candidate.variant],
+            llf=float(gaussian_log_likelihood(squares, len(endog)) + jacobian),
+            sigma2=float(squares / (len(endog) - len(candidate.columns) * (estimator.method == "adjusted_ml"))),
+        )
+
+
+class SpatialAverage(ModelAverage):
+    """What :func:`sar_average` returns: a :class:`ModelAverage` with spatial predictions and impacts."""
+
+    _study: SpatialStudy
+
+    @property
+    def matrix_weights(self) -> pd.Series:
+        """The summed weight of the candidates that use each weight matrix."""
+        variants = [candidate.variant for candidate in self._outcome.scored.candidates]
+        names = pd.Index(self._study.variant_names, name="w")
+        return pd.Series(np.bincount(variants, self._weights, len(names)), names, name="weight")
+
+    def _extra_tables(self) -> list[pd.DataFrame]:
+        return [self.matrix_weights.rename_axis("Weight matrix").to_frame()]
+
+    def predict(self, newdata: Any = None, *, w: Any = None, kind: str = "conditional") -> pd.Series:  # type: ignore[override]
+        """The averaged prediction.
+
+        Parameters
+        ----------
+        newdata : DataFrame, optional
+            New units, or without ``w`` the observed units with other covariates.
+        w : matrix or dict of matrices, optional
+            The new units' weights (rows) to the observed units (columns), by the names used in fitting.
+            A labelled table, ``Graph`` or ``W`` that holds both sets of ids also works.
+        kind : 'conditional' or 'reduced'
+            Use the neighbours' observed responses, or the reduced form (I - rho W)^-1 X b in their place.
+        """
+        target = self._target(newdata, {"w": w})
+        if _is_conditional(kind):
+            return self._predict(*target)
+        chosen = self._weighted
+        values = self._weights[chosen] @ self._reduced(target[0], chosen, w is not None)
+        return pd.Series(values, target[1], name=self._study.response_name)
+
+    def predict_candidates(  # type: ignore[override]
+        self, newdata: Any = None, *, w: Any = None, kind: str = "conditional"
+    ) -> pd.DataFrame:
+        """Each candidate's prediction; the arguments are those of :meth:`predict`."""
+        target = self._target(newdata, {"w": w})
+        predictions = self._predict_candidates(*target)
+        if not _is_conditional(kind):
+            good = np.flatnonzero(np.isfinite(self._outcome.own))
+            predictions.iloc[:, good] = self._reduced(target[0], good, w is not None).T
+        return predictions
+
+    def _solver(self, at: int) -> Any:
+        """Multiplies by candidate ``at``'s (I - rho W)^-1."""
+        estimator, scored = self._study.estimator, self._outcome.scored
+        variant, rho = scored.candidates[at].variant, scored.fits.coef[at, -1]
+        if estimator.matrices[variant] is None:
+            return lambda values: values
+        if not estimator.determinant(variant).contains(rho):
+            raise UnavailableError(
+                f"{self._label_list[at]!r} has rho = {rho:.3f}, so it has no reduced form. Use method='ml'."
+            )
+        return estimator.determinant(variant).factor(rho)[1]
+
+    def _reduced(self, target: Any, chosen: Array, new_units: bool) -> Array:
+        scored, observed = self._outcome.scored, self._study.estimator.rows.x
+        if not new_units and np.isnan(target.rows.x).any():
+            raise InputError("The reduced form needs every unit's covariates, but some are missing.")
+        values = scored.fits.coef[chosen, :-1] @ target.rows.x.T
+        for row, at in enumerate(chosen):
+            coef, links = scored.fits.coef[at], target.matrices[scored.candidates[at].variant]
+            if not new_units:
+                values[row] = self._solver(at)(values[row])
+            elif links is not None:
+                values[row] += coef[-1] * (links @ self._solver(at)(observed @ coef[:-1]))
+        return values
+
+    def impacts(self) -> pd.DataFrame:
+        """The ``direct``, ``indirect`` and ``total`` impacts of each column, averaged over the candidates.
+
+        A candidate's direct impact is b tr(S^-1) / n and its total b 1'S^-1 1 / n, with S = I - rho W.
+        """
+        estimator, scored, size = self._study.estimator, self._outcome.scored, self.nobs
+        direct, total = np.zeros((2, estimator.rows.x.shape[1]))
+        for at in self._weighted:
+            coef, variant = scored.fits.coef[at], scored.candidates[at].variant
+            total += self._weights[at] * coef[:-1] * self._solver(at)(np.ones(size)).mean()
+            feedback = 0.0
+            if estimator.matrices[variant] is not None:
+                determinant = estimator.determinant(variant)
+                feedback = (
+                    -coef[-1] * determinant.log_determinant(determinant.z(coef[None, -1:]), range(1, 2))[0].item()
+                )
+            direct += self._weights[at] * coef[:-1] * (1 + feedback / size)
+        impacts = pd.DataFrame(
+            {"direct": direct, "indirect": total - direct, "total": total}, self._study.param_names[:-1]
+        )
+        return impacts.drop(index="Intercept", errors="ignore")
+
+
+def _is_conditional(kind: str) -> bool:
+    return choose(kind, ("conditional", "reduced", "reduced_form"), "kind") == "conditional"
