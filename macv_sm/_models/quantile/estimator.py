@@ -1,0 +1,133 @@
+"""Quantile regression candidates: exact, smoothed, or through statsmodels."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from macv_sm._core.bases import Bases, orthonormal_bases
+from macv_sm._core.estimator import DIVERGED, Candidate, Estimator, FitFailed, Fits, LeaveOut
+from macv_sm._models.index.correlations import Correlation
+from macv_sm._models.index.equations import Equations, build_equations
+from macv_sm._models.index.leave_out import fit_block
+from macv_sm._models.index.sandwich import sandwich
+from macv_sm._models.quantile import exact
+from macv_sm._models.quantile.smoothed import SmoothedRows, default_bandwidth
+from macv_sm._support import Array, quiet
+from macv_sm.losses import Check
+
+
+@dataclass(frozen=True)
+class QuantileRegression(Estimator):
+    """``solver`` is 'exact', 'smoothed' or 'statsmodels'. ``bandwidth`` None means each candidate's default."""
+
+    q: float
+    solver: str
+    bandwidth: float | None
+    grouped: bool
+
+    @property
+    def block_size(self) -> int:
+        return 1
+
+    def _design(self, bases: Bases) -> tuple[Array, Array]:
+        """The orthogonal design, made row by row so that equal rows stay equal, and its map to coefficients."""
+        to_coef = bases.to_coef[0] * np.sqrt(len(self.rows))
+        return self.rows.x[:, bases.union] @ to_coef, to_coef
+
+    def fit(self, candidates: Sequence[Candidate], leave_out: LeaveOut | None) -> Fits:
+        fits = self.blank_fits(len(candidates), leave_out)
+        for at, candidate in enumerate(candidates):
+            try:
+                fits.absorb(self._fit_one(candidate, leave_out), [at])
+            except FitFailed as failure:
+                fits.failures[at] = str(failure)
+        return fits
+
+    def _fit_one(self, candidate: Candidate, leave_out: LeaveOut | None) -> Fits:
+        rows = self.rows
+        counts = np.ones(len(rows)) if rows.counts is None else rows.counts
+        bases = orthonormal_bases(rows, [candidate], counts)
+        if bases.failures[0]:
+            raise FitFailed(bases.failures[0])
+        design, to_coef = self._design(bases)
+        # The check loss is homogeneous, so a row that counts c times is that row multiplied by c.
+        z, y = design * counts[:, None], rows.y * counts
+        fits = self.blank_fits(1, leave_out)
+        fits.gaps = [] if leave_out is None else bases.unpredictable(rows)
+        units = np.setdiff1d(np.arange(rows.n_units), [unit for _, unit, _ in fits.gaps])
+        if self.solver == "statsmodels":
+            coef = self._by_statsmodels(z, y)
+            steps = np.zeros((rows.n_units, len(coef)))
+            for unit in units if leave_out else []:
+                steps[unit] = self._by_statsmodels(z[rows.unit != unit], y[rows.unit != unit]) - coef
+        else:
+            full = exact.solve(z, y, self.q)
+            coef = full.coef
+            if self.solver == "smoothed":
+                equations = self.smoothed_equations(candidate, design @ coef)
+                fits = fit_block(equations, leave_out)
+                fits.record("bandwidth", 0, equations.eta_scale)
+                return fits
+            if leave_out:
+                steps = exact.leave_out_steps(z, y, self.q, full, rows, units)
+        fits.coef[0, bases.union] = to_coef @ coef
+        if fits.leave_out is not None:
+            fits.leave_out[0] = design @ coef + np.einsum("np,np->n", design, steps[rows.unit])
+            fits.gaps += [(0, int(unit), DIVERGED) for unit in units[np.isnan(steps[units, 0])]]
+        return fits
+
+    def _by_statsmodels(self, z: Array, y: Array) -> Array:
+        from statsmodels.regression.quantile_regression import QuantReg
+
+        # QuantReg's tolerances are absolute, so give it residuals of a known, large size.
+        centre = np.linalg.lstsq(z, y, rcond=None)[0]
+        unit = 1e-3 * (np.abs(y - z @ centre).mean() or 1.0)
+        with quiet():
+            return centre + unit * QuantReg((y - z @ centre) / unit, z).fit(self.q, max_iter=5000).params
+
+    def smoothed_equations(self, candidate: Candidate, start: Array) -> Equations:
+        """``start`` holds fitted values near the solution."""
+        rows, bases = self.rows, orthonormal_bases(self.rows, [candidate])
+        residual = rows.y - bases.q @ (bases.q.T @ rows.y)
+        model = SmoothedRows(self.q, self.bandwidth or default_bandwidth(residual, len(candidate.columns)))
+        equations = build_equations(rows, bases, model, Correlation())
+        return replace(equations, guessed_start=start @ bases.q, constant_start=start @ bases.q)
+
+    def covariance(self, candidate: Candidate, coef: Array) -> Array:
+        """statsmodels' kernel estimate; with groups, Powell's sandwich with the scores summed by group."""
+        rows, q = self.rows, self.q
+        if self.solver == "smoothed":
+            equations = self.smoothed_equations(candidate, rows.x @ coef)
+            covariance = sandwich(equations, equations.bases.coordinates(coef[None]), np.zeros(1))[0]
+            return equations.bases.coef_covariance(covariance, len(coef))
+        bases = orthonormal_bases(rows, [candidate])
+        residual, _, kernel = self.density_terms(coef)
+        scores = rows.unit_sums(bases.q * np.where(residual > 0, q, q - 1)[:, None])
+        bread = (bases.q.T * kernel) @ bases.q if self.grouped else kernel.mean() * np.eye(bases.q.shape[1])
+        half = np.linalg.solve(bread, scores.T)
+        return bases.coef_covariance(half @ half.T, len(coef))
+
+    def density_terms(self, coef: Array) -> tuple[Array, float, Array]:
+        """Residuals, Hall and Sheather's bandwidth, and each row's Epanechnikov density at 0."""
+        from scipy.special import ndtri
+
+        rows, q, normal = self.rows, self.q, ndtri(self.q)
+        residual = rows.y - rows.x @ coef
+        residual[np.abs(residual) < 1e-10 * np.std(rows.y)] = 0.0
+        shape = 1.5 * np.exp(-normal * normal) / (2 * np.pi) / (2 * normal * normal + 1)
+        width = min((ndtri(0.975) ** 2 * shape / len(rows)) ** (1 / 3), 0.99 * min(q, 1 - q))
+        spread = (
+            min(np.std(rows.y), np.ptp(np.quantile(residual, [0.25, 0.75])) / 1.34)
+            or np.std(residual)
+            or 1e-8 * np.std(rows.y)
+        )
+        bandwidth = float(spread * (ndtri(q + width) - ndtri(q - width)))
+        return residual, bandwidth, 0.75 * np.maximum(1 - (residual / bandwidth) ** 2, 0) / bandwidth
+
+    def criteria(self, candidates: Sequence[Candidate], coef: Array, stats: dict[str, Array]) -> dict[str, Array]:
+        """2 n log(mean check loss) plus the usual penalties: the asymmetric Laplace likelihood."""
+        rows = self.rows
+        means = [np.average(Check(self.q).value(rows.y, rows.x @ own), weights=rows.counts) for own in coef]
+        fit, widths = 2 * rows.total * np.log(means), np.array([len(own.columns) for own in candidates])
+        return {"aic": fit + 2 * widths, "bic": fit + np.log(rows.total) * widths}

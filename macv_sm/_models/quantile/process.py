@@ -1,0 +1,117 @@
+"""``QuantileProcess``: one average per level."""
+
+import os
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from macv_sm._results.model_average import ModelAverage
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+    from statsmodels.iolib.summary import Summary
+
+
+class QuantileProcess(Mapping[float, ModelAverage]):
+    """What :func:`quantile_process` returns. ``process[0.5]`` is the :class:`ModelAverage` at that level."""
+
+    def __init__(self, averages: dict[float, ModelAverage]) -> None:
+        self._averages = dict(sorted(averages.items()))
+
+    def __getitem__(self, q: float) -> ModelAverage:
+        for level, average in self._averages.items():
+            if isinstance(q, float | np.floating) and abs(level - q) < 1e-9:  # 0.1 + 0.2 finds 0.3
+                return average
+        raise KeyError(f"{q!r} is not one of the levels {list(self._averages)}.")
+
+    def __iter__(self) -> Iterator[float]:
+        return iter(self._averages)
+
+    def __len__(self) -> int:
+        return len(self._averages)
+
+    def __repr__(self) -> str:
+        return f"<QuantileProcess at {', '.join(f'{q:g}' for q in self)}>"
+
+    @property
+    def qs(self) -> list[float]:
+        """The levels, ascending."""
+        return list(self._averages)
+
+    def _by_level(self, name: str) -> pd.DataFrame:
+        table = pd.DataFrame({q: getattr(average, name) for q, average in self._averages.items()})
+        return table.fillna(0.0).rename_axis(columns="q")
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """Averaged coefficients by level."""
+        return self._by_level("params")
+
+    @property
+    def bse(self) -> pd.DataFrame:
+        """Their standard errors."""
+        return self._by_level("bse")
+
+    @property
+    def weights(self) -> pd.DataFrame:
+        """Candidates' weights by level."""
+        return self._by_level("weights")
+
+    @property
+    def importance(self) -> pd.DataFrame:
+        """Terms' summed weights by level."""
+        return self._by_level("importance")
+
+    @property
+    def fittedvalues(self) -> pd.DataFrame:
+        """:meth:`predict` for the rows used."""
+        return self.predict()
+
+    def predict(self, newdata: Any = None, *, rearrange: bool = True) -> pd.DataFrame:
+        """Rows by levels. Each row is sorted, so that quantiles never cross, unless ``rearrange`` is False."""
+        columns = [average.predict(newdata) for average in self._averages.values()]
+        values = np.column_stack(columns)
+        return pd.DataFrame(
+            np.sort(values, axis=1) if rearrange else values, columns[0].index, pd.Index(self.qs, name="q")
+        )
+
+    def summary(self) -> "Summary":
+        """The averaged coefficients by level, with standard errors in brackets."""
+        from macv_sm._results.report import Report, Table, number
+
+        params, errors, header = self.params, self.bse, [f"q = {q:g}" for q in self]
+        rows = []
+        for name in params.index:
+            rows.append([str(name), *map(number, params.loc[name])])
+            rows.append(["", *(f"({number(error)})" if error else "" for error in errors.loc[name])])
+        fit = [
+            ["Criterion", *(number(average.criterion) for average in self.values())],
+            ["Candidates with weight", *(str((average.weights > 0).sum()) for average in self.values())],
+        ]
+        first, align = self[self.qs[0]], "l" + "r" * len(self)
+        return Report(
+            f"Quantile Process of {first.model.endog_names} ({first.nobs:,} observations)",
+            [
+                Table(["Averaged coefficients", *header], rows, align),
+                Table(["Cross-validation", *header], fit, align),
+            ],
+            [
+                *first._study.notes(),
+                "Standard errors treat the weights as given. Each level has its own summary().",
+            ],
+        )
+
+    def plot(self, name: str | None = None, *, alpha: float = 0.05, ax: "Axes | None" = None) -> "Figure":
+        """The coefficient ``name`` against the level, with its interval; by default, a panel for each."""
+        from macv_sm._results import plots
+
+        return plots.quantile_process(dict(self), name, alpha, ax)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write all levels to one file, which :func:`load` opens."""
+        from macv_sm._storage.averages import save
+
+        save(self, path)

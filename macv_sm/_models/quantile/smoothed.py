@@ -1,0 +1,52 @@
+"""Quantile regression with the check loss convolved with a Gaussian kernel."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from macv_sm._models.index.row_models import RowTerms
+from macv_sm._support import Array
+
+_LEAST_DENSITY = 1e-12
+
+
+def default_bandwidth(residual: Array, columns: int) -> float:
+    """conquer's rate, max(((p + log n) / n)^0.4, 0.05), times the scaled MAD of least squares residuals."""
+    spread = 1.4826 * np.median(np.abs(residual - np.median(residual)))
+    spread = spread if spread > 1e-8 * residual.std() else residual.std()
+    rate = ((max(columns - 1, 0) + np.log(len(residual))) / len(residual)) ** 0.4
+    return float(spread * max(rate, 0.05)) or 1.0
+
+
+@dataclass(frozen=True)
+class SmoothedRows:
+    """a = 1 and r = h (q - Phi((eta - y) / h)), which has the units of y."""
+
+    q: float
+    bandwidth: float
+    can_separate = False
+
+    def mean(self, eta: Array) -> Array:
+        return eta
+
+    def start(self, y: Array) -> tuple[float, float, Array]:
+        typical = float(np.quantile(y, self.q))
+        return typical, typical, y
+
+    def eta_scale(self, guess: Array) -> tuple[float, bool]:
+        return self.bandwidth, True
+
+    def scoring(self, eta: Array, y: Array) -> tuple[Array, Array, Array]:
+        terms = self.terms(eta, y)
+        return terms.a[0], terms.r[0], terms.root_information
+
+    def terms(self, eta: Array, y: Array) -> RowTerms:
+        from scipy.special import ndtr
+
+        h, one, zero = self.bandwidth, np.ones_like(eta), np.zeros_like(eta)
+        u = (eta - y) / h
+        density = np.exp(-u * u / 2) / np.sqrt(2 * np.pi)
+        r = (h * (self.q - ndtr(u)), -density, density * u / h)
+        # At extreme levels the information comes from the kernel's tail, where it changes faster.
+        rate = np.full_like(eta, np.sqrt(1 - np.log(4 * self.q * (1 - self.q))) / h)
+        return RowTerms((one.copy(), zero, zero), r, np.sqrt(density + _LEAST_DENSITY), one, rate)
