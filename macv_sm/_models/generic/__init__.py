@@ -1,0 +1,1 @@
+"""Any statsmodels model, and the user's own estimating equations."""

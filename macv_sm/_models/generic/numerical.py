@@ -1,0 +1,180 @@
+"""Solve and expand an equation of which only the scores are known, by finite differences."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+
+from macv_sm._core.bases import solve_each
+from macv_sm._support import Array
+
+Scores: TypeAlias = Callable[[Array], Array]
+"""Parameters -> (units, parameters)."""
+
+_STEP = 0.05  # in standard errors
+_PROBES = 400
+_LARGEST_TENSOR = 1 << 25
+
+
+def natural_steps(scores: Scores, params: Array) -> Array:
+    """For each parameter, a change that moves the scores by about 1e-4 of their size, whatever its units."""
+    base = scores(params)
+    sizes = np.linalg.norm(base, axis=0)
+    sizes = np.where(sizes > 0, sizes, 1.0)
+    steps = 1e-5 * np.where(params == 0, 1.0, np.abs(params))
+    for k, direction in enumerate(np.eye(len(params))):
+        for _ in range(12):
+            change = np.max(np.linalg.norm(scores(params + steps[k] * direction) - base, axis=0) / sizes)
+            if 2e-5 < change < 5e-4:
+                break
+            steps[k] *= np.clip(1e-4 / change, 1e-3, 1e3) if np.isfinite(change) else 1e-3
+    return steps
+
+
+def _slopes(function: Callable[[Array], Array], params: Array, directions: Array) -> Array:
+    """Central differences along the columns of ``directions``, stacked on the last axis."""
+    return np.stack([(function(params + step) - function(params - step)) / 2 for step in directions.T], axis=-1)
+
+
+def newton(scores: Scores, start: Array, iterations: int = 60) -> Array | None:
+    """A root of the summed scores near ``start``, or None. Steps are halved until they help."""
+    params = start
+    for _ in range(iterations):
+        steps = natural_steps(scores, params)
+        parts = scores(params)
+        jacobian = _slopes(lambda at: scores(at).sum(axis=0), params, np.diag(steps))
+        lengths = np.linalg.norm(jacobian, axis=1, keepdims=True)
+        inverse = solve_each((jacobian / lengths)[None], np.diag(1 / lengths[:, 0])[None])[0]
+        move = -inverse @ parts.sum(axis=0)
+        if not np.isfinite(move).all():
+            return None
+        # One unit of ``move`` changes the scores by 1e-4 of their size.
+        if np.abs(move).max() < 1e-3:
+            return params + steps * move
+        for _ in range(40):
+            if np.linalg.norm(inverse @ scores(params + steps * move).sum(axis=0)) < np.linalg.norm(
+                inverse @ parts.sum(axis=0)
+            ):
+                break
+            move /= 2
+        else:  # no better point: a root if that is down to noise in numerical scores
+            return params if np.abs(inverse @ parts.sum(axis=0)).max() < 0.1 else None
+        params = params + steps * move
+    return None
+
+
+def influence_values(scores: Scores, params: Array) -> tuple[Array, Array]:
+    """J^-1, and J^-1 u_i for each unit, whose cross-products are the sandwich covariance."""
+    steps = natural_steps(scores, params)
+    jacobian = -_slopes(lambda at: scores(at).sum(axis=0), params, np.diag(steps))
+    lengths = np.linalg.norm(jacobian, axis=1, keepdims=True)
+    inverse = steps[:, None] * solve_each((jacobian / lengths)[None], np.diag(1 / lengths[:, 0])[None])[0]
+    return inverse, scores(params) @ inverse.T
+
+
+@dataclass(frozen=True)
+class NumericalExpansion:
+    """The ``Expansion`` that SEAL takes, in coordinates where the estimate has unit covariance.
+
+    ``predict(params, unit)`` predicts a unit's rows, or with None all rows; ``starts`` are the units' first rows.
+    """
+
+    equation: Scores
+    predict: Callable[[Array, int | None], Array]
+    starts: Array
+    params: Array
+    to_params: Array
+    unit_scores: Array
+    unit_slopes: Array
+    unit_bends: Array | None
+    slope: Array
+    bend: Array
+
+    @classmethod
+    def at(
+        cls, scores: Scores, predict: Callable[[Array, int | None], Array], starts: Array, params: Array
+    ) -> "NumericalExpansion":
+        inverse, influence = influence_values(scores, params)
+        spread = np.maximum(np.linalg.norm(influence, axis=0), 1e-3 * natural_steps(scores, params))
+        sizes, axes = np.linalg.eigh((influence / spread).T @ (influence / spread))
+        to_params = spread[:, None] * axes * np.sqrt(np.maximum(sizes, 1e-12))
+        mixing = np.linalg.solve(to_params, inverse)
+
+        def equation(point: Array) -> Array:
+            return scores(params + to_params @ point) @ mixing.T
+
+        size = len(params)
+        steps, base = _STEP * np.eye(size), equation(np.zeros(size))
+        forward, backward = ([equation(sign * step) for step in steps] for sign in (1, -1))
+        slopes = np.stack([(up - down) / (2 * _STEP) for up, down in zip(forward, backward)], axis=-1)
+        curves = [up + down - 2 * base for up, down in zip(forward, backward)]
+        # Among very many units each one's own second derivative is of third order, and is dropped.
+        bends = np.empty((len(base), size, size, size)) if len(base) * size**3 <= _LARGEST_TENSOR else None
+        bend = np.empty((size, size, size))
+        for j in range(size):
+            for k in range(j + 1):
+                both = (
+                    4 * curves[j]
+                    if j == k
+                    else equation(steps[j] + steps[k]) + equation(-steps[j] - steps[k]) - 2 * base
+                )
+                value = (both - curves[j] - curves[k]) / (2 * _STEP**2)
+                bend[:, j, k] = bend[:, k, j] = value.sum(axis=0)
+                if bends is not None:
+                    bends[:, :, j, k] = bends[:, :, k, j] = value
+        return cls(equation, predict, starts, params, to_params, base, slopes, bends, slopes.sum(axis=0), bend)
+
+    def take(self, units: Array) -> "NumericalExpansion":
+        bends = None if self.unit_bends is None else self.unit_bends[units]
+        return replace(self, unit_scores=self.unit_scores[units], unit_slopes=self.unit_slopes[units], unit_bends=bends)
+
+    @cached_property
+    def inverse_jacobian(self) -> Array:
+        return solve_each(-self.slope[None], np.eye(len(self.slope))[None])
+
+    @property
+    def scores(self) -> Array:
+        return self.unit_scores.T[None]
+
+    def remainder(self, steps: Array) -> Array:
+        step = steps[0].T
+        squares = (step[:, :, None] * step[:, None, :]).reshape(len(step), -1) / 2
+        result = squares @ self.bend.reshape(len(self.bend), -1).T - np.einsum("nkl,nl->nk", self.unit_slopes, step)
+        if self.unit_bends is not None:
+            result -= np.einsum("nkl,nl->nk", self.unit_bends.reshape(*step.shape, -1), squares)
+        return result.T[None]
+
+    def estimates(self, steps: Array) -> Array:
+        """(units, parameters)."""
+        return self.params + steps[0].T @ self.to_params.T
+
+    @cached_property
+    def _sensitivity(self) -> Array:
+        slopes = _slopes(lambda at: self.predict(at, None), self.params, _STEP * self.to_params) / _STEP
+        return np.maximum.reduceat(np.linalg.norm(slopes, axis=1), self.starts)
+
+    def influence(self, steps: Array) -> Array:
+        return self._sensitivity * np.linalg.norm(steps, axis=1)
+
+    def error(self, steps: Array) -> Array:
+        """One Newton step on the true equation for the longest steps; for the rest, their cubic rate."""
+        step = steps[0].T
+        lengths = np.linalg.norm(step, axis=1)
+        own_slopes = self.slope - self.unit_slopes
+        trusted = np.isfinite(lengths) & (np.linalg.det(-self.inverse_jacobian[0] @ np.nan_to_num(own_slopes)) > 0.05)
+        probes = [unit for unit in np.argsort(-lengths, kind="stable").tolist() if trusted[unit]][:_PROBES]
+        estimates, errors, rate = self.estimates(steps), {}, 0.0
+        for unit in probes:
+            parts = self.equation(step[unit])
+            correction = np.linalg.solve(own_slopes[unit], parts[unit] - parts.sum(axis=0))
+            size = np.linalg.norm(correction)
+            moved = self.predict(estimates[unit] + self.to_params @ correction, unit) - self.predict(
+                estimates[unit], unit
+            )
+            errors[unit] = 2 * np.abs(moved).max() + 0.3 * size * self._sensitivity[unit]
+            rate = max(rate, size / max(lengths[unit], 1e-3) ** 3)
+        error = 3 * rate * self._sensitivity * np.maximum(lengths, 1e-3) ** 3
+        error[list(errors)] = list(errors.values())
+        return np.where(trusted, error, np.inf)[None]

@@ -1,0 +1,1 @@
+"""Second moments: conditional variances and within-subject correlations."""
