@@ -1,0 +1,67 @@
+"""Optimal model averaging by cross-validation, in the style of statsmodels."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from macv_sm import datasets, exceptions, losses, protocols, simulate
+from macv_sm._evaluation import Evaluation, evaluate
+from macv_sm._listing import candidate_set
+from macv_sm._models.gee.api import gee_average, glm_average
+from macv_sm._models.generic.api import average
+from macv_sm._models.linear.api import ols_average
+from macv_sm._models.moments.correlation import CorrelationAverage, correlation_average
+from macv_sm._models.moments.variance import variance_average
+from macv_sm._models.quantile.api import quantile_process, quantreg_average
+from macv_sm._models.quantile.process import QuantileProcess
+from macv_sm._models.spatial.api import sar_average
+from macv_sm._models.spatial.study import SpatialAverage
+from macv_sm._results.bootstrap import Bootstrap
+from macv_sm._results.diagnostics import Diagnostics
+from macv_sm._results.margeff import MarginalEffects
+from macv_sm._results.model_average import ModelAverage
+from macv_sm._storage.averages import load
+from macv_sm._version import __version__
+from macv_sm._weights.api import OptimalWeights, optimal_weights
+from macv_sm.protocols import EstimatingEquation, Loss
+
+if TYPE_CHECKING:
+    from macv_sm import sklearn as sklearn
+
+__all__ = [
+    "Bootstrap",
+    "CorrelationAverage",
+    "Diagnostics",
+    "EstimatingEquation",
+    "Evaluation",
+    "Loss",
+    "MarginalEffects",
+    "ModelAverage",
+    "OptimalWeights",
+    "QuantileProcess",
+    "SpatialAverage",
+    "__version__",
+    "average",
+    "candidate_set",
+    "correlation_average",
+    "datasets",
+    "evaluate",
+    "exceptions",
+    "gee_average",
+    "glm_average",
+    "load",
+    "losses",
+    "ols_average",
+    "optimal_weights",
+    "protocols",
+    "quantile_process",
+    "quantreg_average",
+    "sar_average",
+    "simulate",
+    "variance_average",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "sklearn":  # scikit-learn is optional, and slow to import
+        return importlib.import_module("macv_sm.sklearn")
+    raise AttributeError(f"module 'macv_sm' has no attribute {name!r}")

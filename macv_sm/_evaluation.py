@@ -1,0 +1,172 @@
+"""``evaluate``: averaging against its rivals, out of sample, on the user's own data."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from macv_sm._core import rules
+from macv_sm._core.estimator import Estimator
+from macv_sm._core.parallel import Runner
+from macv_sm._core.pipeline import Recipe
+from macv_sm._core.repeating import repeat, rerun, split_units
+from macv_sm._inputs.options import check_run_options, in_range, whole_number
+from macv_sm._inputs.spelling import checks_keywords, choose
+from macv_sm._results.model_average import ModelAverage
+from macv_sm._support import Array, counted, warn
+from macv_sm._weights.problem import own_criteria
+from macv_sm.exceptions import CandidateWarning, InputError, InputTypeError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+    from statsmodels.iolib.summary import Summary
+
+AVERAGING = "averaging"
+
+
+class Evaluation:
+    """What :func:`evaluate` returns. Losses are per test unit, in rows by split and columns by method.
+
+    Attributes
+    ----------
+    test_losses : DataFrame
+        Each method's loss on the test units.
+    best_single : Series
+        The least loss of any one candidate on them, which no method could know beforehand.
+    test_units : list of Index
+        The units held out in each split.
+    """
+
+    def __init__(
+        self, test_losses: pd.DataFrame, best_single: pd.Series, test_units: list[pd.Index], setting: str
+    ) -> None:
+        self.test_losses, self.best_single, self.test_units = test_losses, best_single, test_units
+        self._setting = setting
+
+    def __repr__(self) -> str:
+        return repr(self.table)
+
+    @property
+    def losses(self) -> pd.DataFrame:
+        """The paper's loss: ``test_losses`` less ``best_single``."""
+        return self.test_losses.sub(self.best_single, axis=0)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """By method: the mean of ``losses``, its standard error and quartiles; the mean ``difference`` from
+        averaging with its paired standard error; and the share of splits in which averaging was better."""
+        losses = self.losses
+        differences = losses.sub(losses[AVERAGING], axis=0)
+        with np.errstate(invalid="ignore"):
+            columns = {
+                "mean": losses.mean(),
+                "se": losses.sem(),
+                **{f"q{level}": losses.quantile(level / 100) for level in (25, 50, 75)},
+                "difference": differences.mean(),
+                "paired_se": differences.sem(),
+                "averaging_wins": (differences > 0).mean(),
+            }
+        return pd.DataFrame(columns).rename_axis("method")
+
+    def summary(self) -> "Summary":
+        """:attr:`table` as a statsmodels ``Summary``."""
+        from macv_sm._results.report import Report
+        from macv_sm._results.summary import frame_table
+
+        table = self.table
+        frames = [
+            table.iloc[:, :5].rename_axis("Loss less the best candidate's"),
+            table.iloc[1:, 5:].rename_axis("Against averaging"),
+        ]
+        caution = "Standard errors cover the choice of splits from this one sample, not the sampling of the data."
+        return Report("Out-of-sample Comparison", [frame_table(frame) for frame in frames], [self._setting, caution])
+
+    def plot(self, *, ax: "Axes | None" = None) -> "Figure":
+        """A box plot of :attr:`losses` with the means marked. Points past the whiskers are not drawn."""
+        from macv_sm._results import plots
+
+        return plots.loss_boxes(self.losses, ax)
+
+
+def _one_split(
+    estimator: Estimator, recipe: Recipe, methods: list[str], held_out: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Each method's test loss followed by the best candidate's, and the test units."""
+    train, test = split_units(estimator, held_out, rng)
+    trainer, tester = estimator.renewed(train).split(train, test)
+    outcome, optimal = rerun(trainer, recipe)
+    criteria = rules.information_criteria(outcome) if set(methods) - set(rules.RULES[:3]) else {}
+    weights = [optimal, *(rules.weights_by(method, outcome, criteria) for method in methods)]
+    singles = outcome.predict(tester, np.flatnonzero(outcome.scored.fits.good))
+    averages = np.array([outcome.weighted(own).predict(tester) for own in weights])
+    losses = [own_criteria(tester.rows.y, own, recipe.loss, tester.rows.weights) for own in (averages, singles)]
+    # A prediction outside the loss's range is a failure of the method, not a missing value.
+    of_methods, of_singles = (np.where(np.isnan(own), np.inf, own) for own in losses)
+    return np.append(of_methods, of_singles.min()) / held_out, np.unique(estimator.rows.unit[test])
+
+
+@checks_keywords
+def evaluate(
+    res: ModelAverage,
+    *,
+    test_size: float | int = 0.3,
+    splits: int = 100,
+    seed: int | None = 0,
+    methods: Iterable[str] | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> Evaluation:
+    """Compare averaging with its rivals over random splits of the units into training and test sets.
+
+    Fits, leave-out predictions, weights and any choice of candidates are redone on each training set.
+
+    Parameters
+    ----------
+    res : ModelAverage
+    test_size : float or int
+        The share of the units to test on (rounded down), or their number.
+    splits : int
+    seed : int
+        One seed gives one result, for any number of workers.
+    methods : sequence of str, optional
+        Rivals among those of ``reweight``. By default, all that apply.
+    n_jobs, progress
+        As in :func:`gee_average`.
+    """
+    if not isinstance(res, ModelAverage):
+        raise InputTypeError(
+            f"`res` must be a ModelAverage, not {type(res).__name__}. For a quantile process pass process[q]."
+        )
+    check_run_options(n_jobs, seed)
+    study, units = res._study, res._study.estimator.rows.n_units
+    by_number = isinstance(test_size, int | np.integer)
+    held_out = (
+        whole_number(test_size, "test_size", 1) if by_number else int(units * in_range(test_size, "test_size") + 1e-9)
+    )
+    if not 1 <= held_out <= units - 2:
+        raise InputError(
+            f"test_size={test_size} tests on {held_out} of {units} units; it must leave 1 to test and 2 to train on."
+        )
+    rivals = rules.available_rules(res._criteria)[1:]
+    if methods is not None:
+        rivals = [choose(method, rivals, "method") for method in ([methods] if isinstance(methods, str) else methods)]
+    arguments: tuple[Any, ...] = (study.estimator, res._recipe, rivals, held_out)
+    found = repeat(_one_split, arguments, whole_number(splits, "splits", 1), seed, Runner(n_jobs, progress), "Splits")
+    done = {number: result for number, result in enumerate(found) if result is not None}
+    values, index = np.array([losses for losses, _ in done.values()]), pd.Index(list(done), name="split")
+    setting = (
+        f"{res._recipe.loss.name[0].upper()}{res._recipe.loss.name[1:]} per test {study.unit_word}, over "
+        f"{counted(len(done), 'split')} with {held_out} of {units} {study.unit_word}s held out."
+    )
+    if len(done) < splits:
+        failed = f"No candidate could be fitted in {splits - len(done)} of {splits} splits, which are left out."
+        setting = f"{setting} {failed}"
+        warn(failed, CandidateWarning)
+    return Evaluation(
+        pd.DataFrame(values[:, :-1], index, [AVERAGING, *rivals]),
+        pd.Series(values[:, -1], index, name="best_single"),
+        [study.unit_labels[tested] for _, tested in done.values()],
+        setting,
+    )

@@ -1,0 +1,174 @@
+"""Model averaging as scikit-learn estimators. They need scikit-learn 1.6 or later."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.utils.multiclass import check_classification_targets, type_of_target
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from macv_sm._models.gee.api import gee_average, glm_average
+from macv_sm._models.linear.api import ols_average
+from macv_sm._models.quantile.api import quantreg_average
+from macv_sm._support import Array
+from macv_sm.exceptions import InputError
+
+__all__ = ["ModelAverageClassifier", "ModelAverageRegressor"]
+
+_MOST_FOR_ALL_SUBSETS = 10
+
+
+class _Averager(BaseEstimator):
+    candidates: Any
+    keep: Any
+    max_terms: int | None
+    cov_struct: Any
+    cv: Any
+    loss: Any
+    n_jobs: int | None
+
+    def _frame(self, features: Array) -> pd.DataFrame:
+        names = getattr(self, "feature_names_in_", [f"x{k}" for k in range(features.shape[1])])
+        return pd.DataFrame(features, columns=list(names))
+
+    def _fit(self, features: Array, y: Array, groups: Any, family: Any, q: float | None) -> Self:
+        frame, response = self._frame(features), "y"
+        terms = [name if name.isidentifier() else f"Q({name!r})" for name in frame.columns]
+        while response in frame:
+            response += "_"
+        formula, frame[response] = f"{response} ~ {' + '.join(terms)}", y
+        candidates = self.candidates
+        if isinstance(candidates, str) and candidates == "auto":
+            candidates = (
+                "all" if len(terms) <= _MOST_FOR_ALL_SUBSETS else "search" if 5 * len(terms) < len(y) else "screen"
+            )
+        shared = {
+            "candidates": candidates,
+            "keep": self.keep,
+            "max_terms": self.max_terms,
+            "loss": self.loss,
+            "n_jobs": self.n_jobs,
+        }
+        shared |= {"groups": None if groups is None else np.asarray(groups), "data": frame}
+        if self.cv is not None:
+            shared["cv"] = self.cv.split(features, y, groups) if hasattr(self.cv, "get_n_splits") else self.cv
+        gaussian = isinstance(family, str) and family == "gaussian"
+        if q is not None and not (gaussian and self.cov_struct is None):
+            raise InputError("`q` asks for quantile regression, which takes no `family` or `cov_struct`.")
+        if q is not None:
+            self.result_ = quantreg_average(formula, q=q, **shared)
+        elif self.cov_struct is not None:
+            self.result_ = gee_average(formula, family=family, cov_struct=self.cov_struct, **shared)
+        else:
+            self.result_ = ols_average(formula, **shared) if gaussian else glm_average(formula, family=family, **shared)
+        self.weights_ = self.result_.weights
+        return self
+
+    def _mean(self, features: Any) -> Array:
+        check_is_fitted(self, "result_")
+        checked = validate_data(self, features, reset=False, dtype=np.float64)
+        return self.result_.predict(self._frame(checked)).to_numpy(copy=True)
+
+
+class ModelAverageRegressor(RegressorMixin, _Averager):
+    """An average of regressions on subsets of the features.
+
+    Parameters
+    ----------
+    family : str or statsmodels family
+    q : float, optional
+        Fit this quantile and not the mean.
+    cov_struct : optional
+        Working correlations, which make the candidates GEEs; ``fit`` then needs ``groups``.
+    candidates : str or list of str
+        'auto' is all subsets up to 10 features, and beyond that 'search', or 'screen' with few rows.
+    keep, max_terms, cv, loss, n_jobs
+        As in :func:`macv_sm.gee_average`. Unnamed features are ``x0``, ``x1``, ...; ``cv`` may be a splitter.
+
+    Attributes
+    ----------
+    result_ : ModelAverage
+    weights_ : Series
+    """
+
+    def __init__(
+        self,
+        *,
+        family: Any = "gaussian",
+        q: float | None = None,
+        cov_struct: Any = None,
+        candidates: Any = "auto",
+        keep: Any = None,
+        max_terms: int | None = None,
+        cv: Any = None,
+        loss: Any = None,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.family, self.q, self.cov_struct, self.candidates, self.keep = (
+            family,
+            q,
+            cov_struct,
+            candidates,
+            keep,
+        )
+        self.max_terms, self.cv, self.loss, self.n_jobs = max_terms, cv, loss, n_jobs
+
+    def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
+        """Fit the average, leaving out whole ``groups`` if they are given."""
+        features, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=3)
+        return self._fit(features, y, groups, self.family, self.q)
+
+    def predict(self, X: Any) -> Array:
+        """The averaged prediction."""
+        return self._mean(X)
+
+
+class ModelAverageClassifier(ClassifierMixin, _Averager):
+    """An average of logistic regressions on subsets of the features, for two classes.
+
+    The parameters and attributes are those of :class:`ModelAverageRegressor`. A candidate that separates
+    the classes has no estimate and is excluded, so this is no tool for separable data.
+    """
+
+    def __init__(
+        self,
+        *,
+        cov_struct: Any = None,
+        candidates: Any = "auto",
+        keep: Any = None,
+        max_terms: int | None = None,
+        cv: Any = None,
+        loss: Any = None,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.cov_struct, self.candidates, self.keep = cov_struct, candidates, keep
+        self.max_terms, self.cv, self.loss, self.n_jobs = max_terms, cv, loss, n_jobs
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
+
+    def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
+        """Fit the average, leaving out whole ``groups`` if they are given."""
+        features, y = validate_data(self, X, y, dtype=np.float64, ensure_min_samples=3)
+        check_classification_targets(y)
+        if (kind := type_of_target(y, input_name="y")) != "binary":
+            raise InputError(
+                f"Only binary classification is supported. The type of the target is {kind}. Use OneVsRestClassifier."
+            )
+        self.classes_, events = np.unique(y, return_inverse=True)
+        if len(self.classes_) < 2:
+            raise InputError("The target has only one class, so there is nothing to predict.")
+        return self._fit(features, events, groups, "binomial", None)
+
+    def predict_proba(self, X: Any) -> Array:
+        """The averaged probability of each class."""
+        event = self._mean(X)
+        return np.column_stack([1 - event, event])
+
+    def predict(self, X: Any) -> Array:
+        """The more probable class."""
+        likelier = np.argmax(self.predict_proba(X), axis=1)
+        return self.classes_[likelier]
