@@ -115,6 +115,10 @@ class Estimator(ABC):
     def variants_of(self, columns: tuple[int, ...]) -> Sequence[int]:
         return range(self.n_variants)
 
+    def may_coincide(self, first: int, second: int) -> bool:
+        """Whether two variants, where they give one fit, also give one fit without any unit."""
+        return False
+
     @property
     def block_size(self) -> int:
         """Candidates per task. It must not depend on the number of workers, or results would."""

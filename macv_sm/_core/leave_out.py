@@ -44,13 +44,15 @@ def score_candidates(
         for trainer, _, _ in parts or []:
             trainer.prepare(candidates)
     blocks = blocks_of(candidates, estimator.block_size)
+    # Wide blocks take longest. Starting with them lets workers finish together.
+    blocks.sort(key=lambda block: -len(block) * len({at for k in block for at in candidates[k].columns}))
     tasks = [(estimator, [candidates[at] for at in block], scheme, parts, loss) for block in blocks]
     total = estimator.blank_fits(len(candidates), "exact")
     own = np.empty(len(candidates))
     for (fits, criteria), block in zip(runner.map(_score_block, tasks, "Candidates"), blocks, strict=True):
         total.absorb(fits, block)
         own[block] = criteria
-    _merge_twins(estimator.rows, candidates, total, own, exact=scheme not in ("seal", "plain"))
+    _merge_twins(estimator, candidates, total, own, exact=scheme not in ("seal", "plain"))
     return Scored(candidates, total, own)
 
 
@@ -89,25 +91,25 @@ def _score_block(
     return fits, own_criteria(rows.y, fits.leave_out, loss, rows.total_weights)
 
 
-def _merge_twins(rows: Rows, candidates: list[Candidate], fits: Fits, own: Array, exact: bool) -> None:
+def _merge_twins(estimator: Estimator, candidates: list[Candidate], fits: Fits, own: Array, exact: bool) -> None:
     """Give variants that are one and the same fit the same column, so that they share their weight.
 
     With balanced subjects and subject-level covariates, independence and exchangeable have the same
     roots, but their expansions differ at third order.
     """
     assert fits.leave_out is not None
-    tolerance = (1e-7 if exact else 2 * GUARD_TOLERANCE) * np.std(rows.y)
+    rows = estimator.rows
+    tolerance = (1e-6 if exact else 2 * GUARD_TOLERANCE) * np.std(rows.y)
     seen: dict[tuple[int, ...], list[int]] = {}
     for at, candidate in enumerate(candidates):
         if np.isnan(own[at]):
             continue
         earlier = seen.setdefault(candidate.columns, [])
         for other in earlier:
-            if abs(own[at] - own[other]) > 1e-3 * abs(own[at]):
+            if not estimator.may_coincide(candidate.variant, candidates[other].variant):
                 continue
-            size = np.abs(fits.coef[at, : len(rows.magnitude)]) @ rows.magnitude
-            difference = np.abs(fits.coef[at] - fits.coef[other])
-            same_fit = difference[: len(rows.magnitude)] @ rows.magnitude <= 1e-7 * size
+            size = np.abs(fits.coef[at]) @ rows.magnitude
+            same_fit = np.abs(fits.coef[at] - fits.coef[other]) @ rows.magnitude <= 1e-7 * size + 1e-12
             if same_fit and np.abs(fits.leave_out[at] - fits.leave_out[other]).max() <= tolerance:
                 fits.leave_out[at], own[at] = fits.leave_out[other], own[other]
                 break

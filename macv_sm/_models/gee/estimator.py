@@ -48,6 +48,11 @@ class GeeEstimator(FamilyEstimator):
     def n_variants(self) -> int:
         return len(self.structures)
 
+    def may_coincide(self, first: int, second: int) -> bool:
+        sizes = self.rows.sizes
+        symmetric = {"independence", "exchangeable", *(["ar1"] if sizes.max() <= 2 else [])}
+        return sizes.min() == sizes.max() and {self.structures[first].kind, self.structures[second].kind} <= symmetric
+
     def fit(self, candidates: Sequence[Candidate], leave_out: LeaveOut | None) -> Fits:
         structure = self.structures[candidates[0].variant]
         if self.via_statsmodels or not structure.batched:

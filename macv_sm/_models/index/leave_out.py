@@ -13,7 +13,7 @@ from macv_sm._support import Array
 # Past this many columns the tensor of second derivatives costs more than refitting.
 _WIDEST_EXPANSION = 256
 _FULL_PRECISION = 1e-9
-_ROUGH_SHARE = 0.2
+_ROUGH_SHARE, _MILD_STEP = 0.2, 0.4
 
 
 def fit_block(equations: Equations, method: LeaveOut | None) -> Fits:
@@ -80,7 +80,7 @@ def _refit(
 ) -> list[tuple[int, int, str]]:
     """Write the pairs' exact predictions, and return those that have none.
 
-    ``roughly`` stops a mild pair after a step that moves its predictions by a small share of the guard's tolerance.
+    ``roughly`` accepts a mild pair as soon as a step moves its predictions by little beside the guard's tolerance.
     """
     gaps = []
     batch = max(8, 2 * PANEL_ELEMENTS // len(equations.rows))
@@ -89,15 +89,15 @@ def _refit(
         at, units = pairs[first : first + batch].T
         move, full = moves[first : first + batch], roots.coordinates[at]
         # A wild step could lead to another root than the one near the full fit.
-        mild = equations.largest_change(move) < 1
-        start = full + np.where(mild[:, None], move, 0.0)
-        tolerance = np.full(len(at), _FULL_PRECISION)
+        reach = equations.largest_change(move)
+        start, mild = full + np.where(reach[:, None] < 1, move, 0.0), reach < _MILD_STEP
+        at_once = np.zeros(len(at))
         if roughly:
             pair, _, eta = _own_rows(equations, units, start)
             nudge, mean = 1e-6 * equations.eta_scale, equations.model.mean
             steepest = np.maximum.reduceat(np.abs(mean(eta + nudge) - mean(eta)), np.unique(pair, return_index=True)[1])
-            tolerance[mild] = np.nan_to_num(1e-6 * allowed / steepest).clip(_FULL_PRECISION, 1e-3)[mild]
-        refits = find_roots(equations, at, units, start, full, tolerance)
+            at_once[mild] = np.minimum(np.nan_to_num(1e-6 * allowed / steepest), 1e-3)[mild]
+        refits = find_roots(equations, at, units, start, full, _FULL_PRECISION, at_once)
         pair, own, eta = _own_rows(equations, units, refits.coordinates)
         predictions[at[pair], own] = equations.model.mean(eta)
         gaps += [(at[k], units[k], REASONS[refits.failure[k]]) for k in np.flatnonzero(refits.failure)]

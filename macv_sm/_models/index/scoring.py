@@ -40,10 +40,14 @@ def find_roots(
     left_out: Array | None,
     start: Array,
     fallback: Array,
-    tolerance: Array | float,
+    tolerance: float,
+    at_once: Array | float = 0.0,
     correlated: bool = True,
 ) -> Roots:
-    """Solve until a step moves no eta by more than ``tolerance``. A bad ``start`` retreats to ``fallback``."""
+    """Solve until a step moves no eta by more than ``tolerance``, or one of the first two by over ``at_once``.
+
+    A bad ``start`` retreats to ``fallback``. No problem's path depends on the others in its batch.
+    """
     count = len(candidates)
     roots = Roots(start.copy(), np.zeros(count), np.full(count, _DIVERGED))
     active = np.arange(count)
@@ -55,14 +59,16 @@ def find_roots(
     allowed_slope = np.full(count, -np.inf)
     # Rounding in eta itself sets a floor, as when y is 1e9 plus a little noise.
     floor = 1e-14 * float(np.abs(equations.guessed_start).max()) / equations.eta_scale
-    goal = np.maximum(np.broadcast_to(tolerance, count), floor)
+    tolerance = max(tolerance, floor)
+    early_tolerance = np.maximum(np.broadcast_to(at_once, count), tolerance)
+    inverse = np.empty((count, start.shape[1], start.shape[1]))
 
-    for _ in range(_MAX_ITERATIONS):
+    for iteration in range(_MAX_ITERATIONS):
         # Near the root the information hardly changes, and it is half of the work.
-        refresh = bool(last_size.max() > _SMALL_STEP)
-        score, information, alpha, in_range = equations.evaluate(point, widths, left_out, with_alpha, refresh)
-        if refresh:
-            inverse = restricted_inverse(information, axes)
+        stale = last_size > _SMALL_STEP
+        score, information, alpha, in_range = equations.evaluate(point, widths, left_out, with_alpha, bool(stale.any()))
+        if stale.any():
+            inverse[stale] = restricted_inverse(information[stale], axes[stale])
         step = (inverse @ score[:, :, None])[:, :, 0]
         size = equations.largest_change(step)
         moved = point - base
@@ -71,7 +77,9 @@ def find_roots(
         decrement = np.einsum("bk,bk->b", step, score)
 
         stalled = (size < 1e-7) & (size > 0.9 * last_size)
-        converged = ((size <= goal[active]) | stalled) & with_alpha & ~retreat
+        converged = (
+            ((size <= (early_tolerance[active] if iteration < 2 else tolerance)) | stalled) & with_alpha & ~retreat
+        )
         # Separation leaves a direction along which eta keeps moving and the likelihood gains nothing.
         separated = (size > 0.05) & (decrement < 1e-11) & ~retreat & equations.model.can_separate
         lost = retreat & ~(np.abs(moved).max(axis=1) > 1e-12 * np.abs(base).max(axis=1))

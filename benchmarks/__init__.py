@@ -1,0 +1,1 @@
+"""Speed, memory and accuracy studies. ``python -m benchmarks`` runs them and updates the manual."""

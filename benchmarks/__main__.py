@@ -1,0 +1,16 @@
+"""``python -m benchmarks [name ...]``."""
+
+from benchmarks import growth, guard, pages, peers, spaces, stages
+
+pages.run_chosen(
+    {
+        "machine": pages.machine,
+        "peers": peers.against_peers,
+        "stages": stages.stages,
+        "start-up": stages.start_up,
+        "growth": growth.growth,
+        "search": spaces.search,
+        "lasso": spaces.against_lasso,
+        "guard": guard.guard,
+    }
+)

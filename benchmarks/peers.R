@@ -1,0 +1,44 @@
+# Times one R peer. Usage: Rscript peers.R TASK FOLDER
+# Reads data.csv and candidates.csv from FOLDER; writes the seconds, then the answers, to result.txt.
+arguments <- commandArgs(trailingOnly = TRUE)
+in_folder <- function(name) file.path(arguments[2], name)
+if (!requireNamespace(arguments[1], quietly = TRUE)) quit(status = 3)
+data <- read.csv(in_folder("data.csv"))
+candidates <- read.csv(in_folder("candidates.csv"))
+designs <- lapply(candidates$formula, function(text) model.matrix(as.formula(text), data))
+
+geepack_loop <- function() {
+  unlist(lapply(seq_along(designs), function(s) {
+    lapply(unique(data$subject[data$sampled == 1]), function(subject) {
+      others <- data$subject != subject
+      fit <- geepack::geese.fit(designs[[s]][others, , drop = FALSE], data$status[others], data$subject[others],
+                                family = binomial(), corstr = candidates$cov_struct[s])
+      plogis(designs[[s]][!others, , drop = FALSE] %*% fit$beta)
+    })
+  }))
+}
+
+quantreg_loop <- function() {
+  unlist(lapply(designs, function(x) {
+    vapply(seq_len(nrow(x)), function(i) {
+      fit <- quantreg::rq.fit.br(x[-i, , drop = FALSE], data$lwage[-i], tau = 0.5)
+      sum(x[i, ] * fit$coefficients)
+    }, numeric(1))
+  }))
+}
+
+spatialreg_loop <- function() {
+  vapply(seq_along(designs), function(s) {
+    spatialreg::lagsarlm(as.formula(candidates$formula[s]), data, lists[[candidates$w[s]]], method = "LU",
+                         interval = c(-0.99, 0.99))$rho
+  }, numeric(1))
+}
+
+if (arguments[1] == "spatialreg") {
+  lists <- sapply(unique(candidates$w), simplify = FALSE, function(name) {
+    spdep::mat2listw(unname(as.matrix(read.csv(in_folder(paste0(name, ".csv"))))), style = "W")
+  })
+}
+loop <- get(paste0(arguments[1], "_loop"))
+seconds <- system.time(answers <- suppressWarnings(loop()))[["elapsed"]]
+writeLines(format(c(seconds, answers), digits = 15), in_folder("result.txt"))

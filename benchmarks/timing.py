@@ -1,0 +1,50 @@
+"""Clocks, and the data that several benchmarks share."""
+
+import statistics
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.spatial import KDTree
+
+import macv_sm as macv
+
+RESPIRATORY = "status ~ center + treat + sex + baseline + age"
+WAGES = "lwage ~ educ + exper + tenure + female + married + nonwhite + numdep + smsa + south + west"
+
+
+def timed(function: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
+    """The median seconds, and the last result."""
+    seconds = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = function()
+        seconds.append(time.perf_counter() - start)
+    return statistics.median(seconds), result
+
+
+def duration(seconds: float) -> str:
+    return f"{seconds * 1000:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s"
+
+
+def formula(terms: int) -> str:
+    return "y ~ " + " + ".join(f"x{k}" for k in range(1, terms + 1))
+
+
+def respiratory_average(data: pd.DataFrame, **keywords: Any) -> macv.ModelAverage:
+    return macv.gee_average(RESPIRATORY, "subject", data, time="month", family="binomial", n_jobs=1, **keywords)
+
+
+def lattice(rows: int, columns: int) -> Any:
+    """Rook contiguity."""
+    down, across = (sparse.diags([np.ones(size - 1)] * 2, [-1, 1]) for size in (rows, columns))
+    return sparse.csr_matrix(sparse.kron(down, sparse.identity(columns)) + sparse.kron(sparse.identity(rows), across))
+
+
+def nearest(points: np.ndarray, k: int) -> Any:
+    neighbours = KDTree(points).query(points, k + 1)[1][:, 1:]
+    starts = np.arange(0, neighbours.size + 1, k)
+    return sparse.csr_matrix((np.ones(neighbours.size), neighbours.ravel(), starts), shape=(len(points),) * 2)
