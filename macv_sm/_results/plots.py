@@ -35,20 +35,23 @@ def canvas(ax: Any, width: float = 7.0, height: float = 4.0) -> Any:
 
 
 def text(name: Any, width: int = 45, lines: int = 2) -> str:
-    """A name wrapped for an axis. A dollar sign would start mathematics."""
-    whole = textwrap.wrap(str(plain(name)), width)
-    if len(whole) > lines:  # the end often tells candidates apart, so cut the middle
-        tail = str(name)[-(width - 2) :]
-        whole = (
-            [*whole[: lines - 1], f"… {tail}"] if lines > 1 else [f"{whole[0][: width // 2]}…{tail[-(width // 2) :]}"]
+    """A name fitted to an axis: long words lose their middle first, and then the lines do."""
+    name = str(plain(name))
+    if len(name) > width * lines or any(len(word) > width for word in name.split()):
+        most = width if " + " not in name else 18
+        name = " ".join(
+            word if len(word) <= most else f"{word[: most // 2]}…{word[1 - most // 2 :]}" for word in name.split()
         )
-    return "\n".join(whole).replace("$", r"\$")
+    whole = textwrap.wrap(name, width)
+    if len(whole) > lines:  # the end often tells candidates apart
+        whole = [*whole[: lines - 1], f"…{name[2 - width :]}"]
+    return "\n".join(whole).replace("$", r"\$")  # a dollar sign would start mathematics
 
 
 def _bars(values: pd.Series, ax: Any, label: str) -> Any:
     ax = canvas(ax, 7.5, 1.2 + 0.38 * len(values))
     bars = ax.barh(np.arange(len(values)), values, color=BLUE, height=0.7)
-    ax.bar_label(bars, fmt="%.3f", padding=3, fontsize="small")
+    ax.bar_label(bars, fmt="%.3g", padding=3, fontsize="small")
     ax.set_yticks(np.arange(len(values)), [text(name) for name in values.index], fontsize="small")
     ax.set(
         xlabel=label,

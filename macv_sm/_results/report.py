@@ -22,7 +22,7 @@ _LATEX = str.maketrans(
         "*": "{*}",
     }
 )
-_LONGEST_LATEX_NAME = 44
+_LATEX_COLUMNS = 72
 
 
 @dataclass(frozen=True)
@@ -78,18 +78,25 @@ class Report(Summary):
 
     def as_latex(self) -> str:
         """Needs ``\\usepackage{booktabs}``."""
-        lines = [r"\begin{center}", r"\small", rf"\textbf{{{self._title.translate(_LATEX)}}}\par\medskip"]
+        lines = [
+            r"\begin{center}",
+            r"\small\setlength{\tabcolsep}{3pt}",
+            rf"\textbf{{{self._title.translate(_LATEX)}}}\par\medskip",
+        ]
         for table in self._tables:
-            wraps = table.header is not None and _widths(table)[0] > _LONGEST_LATEX_NAME
-            first = rf"p{{{0.9 - 0.085 * len(table.align):.2f}\linewidth}}" if wraps else table.align[0]
-            lines += [rf"\begin{{tabular}}{{{first}{table.align[1:]}}}", r"\toprule"]
+            wraps = table.header is not None and sum(_widths(table)) > _LATEX_COLUMNS
+            first = rf"p{{{max(1.02 - 0.1 * len(table.align), 0.2):.2f}\linewidth}}" if wraps else table.align[0]
+            lines += [
+                rf"\begin{{tabular*}}{{\linewidth}}{{@{{\extracolsep{{\fill}}}}{first}{table.align[1:]}}}",
+                r"\toprule",
+            ]
             if table.header:
                 lines += [_latex_row(table.header, table.align), r"\midrule"]
             lines += [_latex_row(row, table.align) for row in table.rows]
-            lines += [r"\bottomrule", r"\end{tabular}\par\medskip"]
+            lines += [r"\bottomrule", r"\end{tabular*}\par\medskip"]
         if self._notes:
             notes = [f"[{number}] {note}".translate(_LATEX) + r"\par" for number, note in enumerate(self._notes, 1)]
-            lines += [r"\begin{minipage}{0.9\linewidth}\footnotesize", *notes, r"\end{minipage}"]
+            lines += [r"\begin{minipage}{\linewidth}\footnotesize", *notes, r"\end{minipage}"]
         return "\n".join([*lines, r"\end{center}"])
 
     def _repr_html_(self) -> str:

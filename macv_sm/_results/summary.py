@@ -109,7 +109,7 @@ def _weights(result: "ModelAverage", top: int) -> Table:
     chosen, own = result._weighted, result._outcome.own
     rows = [[result._label_list[at], number(result._weights[at]), number(own[at])] for at in chosen[:top]]
     if len(chosen) > top:
-        rows.append([f"{len(chosen) - top:,} others", number(result._weights[chosen[top:]].sum()), ""])
+        rows.append([counted(len(chosen) - top, "other"), number(result._weights[chosen[top:]].sum()), ""])
     return Table(["Candidates with weight", "weight", "criterion"], rows, "lrr")
 
 

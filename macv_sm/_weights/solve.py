@@ -43,9 +43,15 @@ def solve(problem: WeightProblem) -> Solution:
             prices, support = problem.price(slope), np.flatnonzero(weights)
             criterion = problem.criterion(weights)
             gap = weights[support] @ prices[support] - prices.min()
-        # An exact fit has a criterion of about 0; the gap is then judged against rounding.
         size = np.abs(problem.weighted(loss.value(problem.y, average))).sum()
-        size += 1e-6 * np.abs(slope) @ np.abs(average) + 1e-15 * np.nanmax(np.abs(problem.own))
+        # An exact fit has a criterion of about 0. The gap is then judged against what rounding the
+        # average does to the loss of the worst candidate.
+        rounded = problem.weighted(loss.value(problem.y, average * (1 + 1e-8)) - loss.value(problem.y, average))
+        size += (
+            np.sqrt(np.nansum(np.abs(rounded)) * np.nanmax(np.abs(problem.own)))
+            if size < 1e-8 * np.nanmax(problem.own)
+            else 0
+        )
     return Solution(weights, criterion, max(float(gap), 0.0), slope, float(size))
 
 

@@ -24,11 +24,12 @@ class FixedCorrelation(CovStruct):
     def initialize(self, model: Any) -> None:
         super().initialize(model)
         size = len(self.corr)
-        if getattr(model.data, "time", None) is None:
+        # Without `time`, statsmodels numbers each subject's rows from 0.0, and cannot be told from that.
+        if all(own.dtype == float and np.array_equal(own[:, 0], np.arange(len(own))) for own in model.time_li):
             if any(len(rows) != size for rows in model.endog_li):
                 raise InputError(
                     f"The correlation covers {size} visits, but not every subject has that many. Pass time= to "
-                    "the model so that rows can be matched to visits."
+                    "the model (as integers, if the times are 0, 1, ...) so that rows can be matched to visits."
                 )
             self._visits = [np.arange(size)] * model.num_group
             return

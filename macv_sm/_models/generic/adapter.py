@@ -45,6 +45,7 @@ def describe_model(model: Any, label: str, fit_kwargs: dict[str, Any]) -> dict[s
     width = model.exog.shape[1]
     # Some models add their other parameters' names to exog_names, at either end.
     names = [str(name) for name in getattr(model.data.orig_exog, "columns", [])]
+    param_names = [str(name) for name in getattr(model.data, "param_names", None) or model.exog_names]
     return {
         "model_class": type(model),
         "endog": np.array(model.endog, dtype=float),
@@ -52,6 +53,7 @@ def describe_model(model: Any, label: str, fit_kwargs: dict[str, Any]) -> dict[s
         "keywords": keywords,
         "fit_kwargs": dict(fit_kwargs),
         "exog_names": names if len(names) == width else [],
+        "param_names": param_names,
         "endog_name": str(model.endog_names),
         "formula": formula if isinstance(formula := getattr(model, "formula", None), str) else None,
     }
@@ -65,6 +67,7 @@ class ModelEquation:
     keywords: dict[str, Any]
     fit_kwargs: dict[str, Any]
     exog_names: list[str]
+    param_names: list[str]
     endog_name: str
     formula: str | None
     index: pd.Index | None = field(default=None, compare=False)
@@ -115,10 +118,6 @@ class ModelEquation:
         if hasattr(model, "_transparams"):
             model._transparams = False  # else NegativeBinomial reads its last parameter as log alpha
         return model
-
-    @cached_property
-    def param_names(self) -> list[str]:
-        return [str(name) for name in self.build(labelled=True).exog_names]
 
     @property
     def is_least_squares(self) -> bool:

@@ -171,11 +171,6 @@ def _restore_formula(model: Any, equation: ModelEquation, sample: Any) -> None:
 
 
 def _param_names(equation: Any) -> list[str]:
-    if isinstance(equation, ModelEquation) and hasattr(equation.whole, "k_re"):
-        return [
-            *equation.param_names,
-            *(f"variance_{k}" for k in range(equation.whole.k_re2 + equation.whole.k_vc)),
-        ]
     if hasattr(equation, "param_names"):
         return [str(name) for name in equation.param_names]
     start = equation.start_params if hasattr(equation, "start_params") else equation.fit(np.arange(len(equation.endog)))

@@ -16,6 +16,8 @@ from macv_sm._models.quantile.smoothed import SmoothedRows, default_bandwidth
 from macv_sm._support import Array, quiet
 from macv_sm.losses import Check
 
+_MOST_ITERATIONS = 100_000
+
 
 @dataclass(frozen=True)
 class QuantileRegression(Estimator):
@@ -62,7 +64,8 @@ class QuantileRegression(Estimator):
             for unit in units if leave_out else []:
                 steps[unit] = self._by_statsmodels(z[rows.unit != unit], y[rows.unit != unit]) - coef
         else:
-            full = exact.solve(z, y, self.q)
+            rounding = 1e-16 * float((np.abs(rows.x[:, bases.union]).max(axis=0) @ np.abs(to_coef)).max())
+            full = exact.solve(z, y, self.q, rounding)
             coef = full.coef
             if self.solver == "smoothed":
                 equations = self.smoothed_equations(candidate, design @ coef)
@@ -84,7 +87,10 @@ class QuantileRegression(Estimator):
         centre = np.linalg.lstsq(z, y, rcond=None)[0]
         unit = 1e-3 * (np.abs(y - z @ centre).mean() or 1.0)
         with quiet():
-            return centre + unit * QuantReg((y - z @ centre) / unit, z).fit(self.q, max_iter=5000).params
+            fit = QuantReg((y - z @ centre) / unit, z).fit(self.q, max_iter=_MOST_ITERATIONS)
+        if fit.iterations == _MOST_ITERATIONS:
+            raise FitFailed(DIVERGED)
+        return centre + unit * fit.params
 
     def smoothed_equations(self, candidate: Candidate, start: Array) -> Equations:
         """``start`` holds fitted values near the solution."""

@@ -21,16 +21,17 @@ class Solution:
     residual: Array
     jittered: Array
     basis: Array | None
+    rounding: float
 
 
-def tilt_for(z: Array) -> tuple[Array, float]:
-    """The tie-breaking cost, and the slack that is small beside it but above rounding.
+def tilt_for(z: Array, rounding: float) -> tuple[Array, float]:
+    """The tie-breaking cost, and the slack that is small beside it but above the ``rounding`` in ``z``.
 
     With an intercept it prefers the lowest mean fit; unrelated irrationals settle the other directions.
     """
-    size = 1e-9 * max(1.0, len(z) / 2000)
+    slack = min(max(1e-12, 5e-16 * len(z), 10 * rounding), 1e-7)
     direction = np.append(1.0, 0.1 + 0.3 * (np.sqrt(np.arange(2, z.shape[1] + 1) + np.pi) * 7 % 1))
-    return size * direction, 1e-3 * size
+    return 1e3 * slack * direction, slack
 
 
 def _jittered(values: Array) -> Array:
@@ -64,11 +65,11 @@ def _certified(
     return found.ended & (excess <= 0).all(axis=1) & signs_hold, inverse
 
 
-def solve(z: Array, y: Array, q: float) -> Solution:
-    """``z`` has orthogonal columns of mean square 1."""
+def solve(z: Array, y: Array, q: float, rounding: float = 0.0) -> Solution:
+    """``z`` has orthogonal columns of mean square 1, each entry known to within ``rounding``."""
     from scipy.linalg import qr
 
-    tilt, slack = tilt_for(z)
+    tilt, slack = tilt_for(z, rounding)
     everyone = np.ones((1, len(y)), dtype=bool)
     coef = z.T @ y / len(y)
     residual = y - z @ coef
@@ -90,11 +91,11 @@ def solve(z: Array, y: Array, q: float) -> Solution:
         basis = found.basis[0]
     if not _certified(z, jittered, q, found, everyone, tilt[None], slack)[0][0]:
         coef = by_highs(z, y, q)
-        return Solution(coef, y - z @ coef, y - z @ coef, None)
+        return Solution(coef, y - z @ coef, y - z @ coef, None, rounding)
     coef = np.linalg.solve(z[basis], y[basis])
     jittered = jittered - z @ np.linalg.solve(z[basis], jittered[basis])
     jittered[basis] = 0.0
-    return Solution(coef, _residual(z, y, coef), jittered, basis)
+    return Solution(coef, _residual(z, y, coef), jittered, basis, rounding)
 
 
 def by_highs(z: Array, y: Array, q: float) -> Array:
@@ -105,7 +106,7 @@ def by_highs(z: Array, y: Array, q: float) -> Array:
     residual = y - z @ centre
     unit = np.median(np.abs(residual)) or np.abs(residual).mean() or 1.0
     tight = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
-    for tilt, options in ((10 * tilt_for(z)[0], tight), (np.zeros(z.shape[1]), {})):
+    for tilt, options in ((10 * tilt_for(z, 0.0)[0], tight), (np.zeros(z.shape[1]), {})):
         result = linprog(-residual / unit, A_eq=z.T, b_eq=tilt, bounds=(q - 1, q), method="highs-ds", options=options)
         if result.status == 0:
             return centre - unit * result.eqlin.marginals
@@ -145,7 +146,7 @@ class _Working:
         order = np.argsort(distance, kind="stable")
         duals = _duals(full.jittered, basis, q)
         self.q, self.unit_sums = q, rows.unit_sums(z * duals[:, None])
-        self.tilt, self.slack = tilt_for(z)
+        self.tilt, self.slack = tilt_for(z, full.rounding)
         self.z, self.duals, self.unit, self.distance = (
             z[order],
             duals[order],

@@ -84,7 +84,7 @@ def pivot(
         # Along the edge the slope starts negative, and rises by |speed| at each row that is crossed.
         up, edge = upward[own, leaving], inverse[own, :, leaving]
         speed = (np.where(up, -1.0, 1.0)[:, None] * edge) @ z.T
-        nearing = np.sign(duals) * speed > _SMALLEST_PIVOT * lengths[own, leaving, None]
+        nearing = np.sign(duals) * speed > max(_SMALLEST_PIVOT, 10 * slack) * lengths[own, leaving, None]
         distance = np.where(nearing, residual / speed, np.inf)
         order = np.argsort(distance, axis=1)
         gained = np.cumsum(np.take_along_axis(np.abs(speed) * nearing, order, axis=1), axis=1)

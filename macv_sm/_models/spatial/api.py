@@ -55,7 +55,7 @@ def sar_average(
     formula : str
     data : DataFrame or GeoDataFrame
         One row per unit.
-    w : weights, or a dict of named ones
+    w : matrix or dict of matrices
         A libpysal ``Graph`` or ``W``, a sparse or dense matrix, a table with ``focal`` and ``neighbor``
         columns, or a GAL or GWT path. In a dict, None is the model without a lag.
     method : 'ml', 'adjusted_ml' or 'ols'
