@@ -1,0 +1,55 @@
+"""A small seeded version of each study. The full ones are ``make replicate``."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from replication import coverage, designs, paper, theorems
+from replication.common import replicate
+
+
+def leading_numbers(cells):
+    return cells.str.extract(r"(-?[\d.]+)")[0].astype(float)
+
+
+def test_first_setting_of_table_one_is_near_the_paper():
+    losses = pd.DataFrame(
+        [own[0] for own in replicate(paper._design_one, 20, [0], "binomial", 100, 0.3)], columns=list(paper.METHODS)
+    )
+    for method, name in paper.METHODS.items():
+        assert (
+            abs(losses[method].mean() - paper.published(1)["binomial", 100, 0.3, name, "mean"])
+            < 4 * losses[method].sem()
+        )
+
+
+@pytest.mark.parametrize("study", [paper.table1_means, paper.table1_quartiles, paper.table1_candidates])
+def test_table_one_has_all_settings(study):
+    table = study(2)
+    assert len(table) == 12 and not table.astype(str).stack().str.contains("nan").any()
+
+
+def test_table_two_has_seal_beside_exact():
+    table = paper.table2(4).set_index(["Method", "Test share"])
+    means = leading_numbers(table["Mean"])
+    np.testing.assert_allclose(means["Averaging, SEAL"], means["Averaging, exact"], atol=2e-3)
+
+
+@pytest.mark.parametrize("study", [designs.many_covariates, designs.correlation, designs.spatial, designs.quantile])
+def test_our_designs_run(study):
+    assert leading_numbers(study(2)["Averaging"]).between(0.001, 2).all()
+
+
+def test_case_studies_run():
+    table = designs.cases(2)
+    assert table["Data"].nunique() == 3 and np.isfinite(leading_numbers(table["Mean"])).all()
+
+
+def test_limits_are_approached():
+    ratios, weights = (leading_numbers(own) for _, own in theorems.theorems(10, (50, 1600)).iloc[:, 1:].items())
+    assert 1 <= ratios[1] < min(ratios[0], 1.05) and weights[1] > max(weights[0], 0.9)
+
+
+def test_coverage_study_runs():
+    assert leading_numbers(coverage.coefficients(3, 19)["Zero"]).mean() > 70
+    assert leading_numbers(coverage.predictions(3, 19)["`prediction_interval`"]).dropna().between(85, 100).all()
