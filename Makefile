@@ -1,0 +1,57 @@
+# Every target sets up the environment that it needs in $(VENV). Only Python 3.11 or later is assumed.
+PYTHON ?= python3
+PYTHON_OLDEST ?= python3.11
+PYTHON_NEWEST ?= python3.13
+VENV ?= .venv
+BIN := $(VENV)/bin
+PYTEST := -m pytest -q -n auto --dist worksteal
+
+.PHONY: demo test lint docs notebooks benchmark replicate test-latex test-versions test-install clean
+
+demo: $(VENV)/has-base
+	$(BIN)/python examples/respiratory.py
+
+test: $(VENV)/has-test
+	$(BIN)/python $(PYTEST)
+
+lint: $(VENV)/has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: $(VENV)/has-dev
+	$(BIN)/sphinx-build -q -E -W --keep-going docs docs/_build
+
+notebooks: $(VENV)/has-test
+	$(BIN)/python -m tests.notebooks
+
+# ONLY="peers guard" runs some of the studies. Both targets rewrite their tables in docs/.
+benchmark: $(VENV)/has-test
+	$(BIN)/python -m benchmarks $(ONLY)
+
+replicate: $(VENV)/has-base
+	$(BIN)/python -m replication $(ONLY)
+
+test-latex: $(VENV)/has-test
+	$(BIN)/python -m pytest -q -m latex
+
+# The oldest Python with the lowest versions that setup.cfg allows, then the newest with the latest.
+test-versions:
+	$(PYTHON_OLDEST) -m venv .venv-lowest
+	sed -n 's/^ *\([a-z-]*\)\(\[.*\]\)\{0,1\}>=/\1==/p' setup.cfg > .venv-lowest/lowest.txt
+	.venv-lowest/bin/python -m pip install -q -c .venv-lowest/lowest.txt -e '.[test]'
+	.venv-lowest/bin/python $(PYTEST)
+	$(MAKE) test PYTHON=$(PYTHON_NEWEST) VENV=.venv-newest
+
+test-install:
+	PYTHON=$(PYTHON) bash tests/install.sh
+
+clean:
+	rm -rf .venv* build dist docs/_build *.egg-info
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/has-%: setup.cfg | $(BIN)/python
+	$(BIN)/python -m pip install -q -e '.$(if $(filter base,$*),,[$*])'
+	touch $@
