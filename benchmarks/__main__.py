@@ -9,6 +9,7 @@ pages.run_chosen(
         "stages": stages.stages,
         "start-up": stages.start_up,
         "growth": growth.growth,
+        "cores": growth.cores,
         "search": spaces.search,
         "lasso": spaces.against_lasso,
         "guard": guard.guard,

@@ -45,11 +45,28 @@ def quantile(rows: int) -> Any:
     return lambda: macv.quantreg_average(formula(9), data, candidates="nested", n_jobs=1)
 
 
+def _start(case: str, arguments: dict[str, int], repeats: int) -> Any:
+    command = [sys.executable, "-m", "benchmarks.growth", json.dumps([case, arguments, repeats])]
+    return subprocess.Popen(command, stdout=subprocess.PIPE)
+
+
 def _measure(case: str, arguments: dict[str, int], repeats: int) -> tuple[float, float]:
     """Seconds and peak MiB."""
-    command = [sys.executable, "-m", "benchmarks.growth", json.dumps([case, arguments, repeats])]
-    seconds, peak = json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+    seconds, peak = json.loads(_start(case, arguments, repeats).communicate()[0])
     return seconds, peak
+
+
+def cores(rounds: int = 3) -> pd.DataFrame:
+    """Two workers against one, beside the most that this machine allows: two unrelated runs side by side."""
+    size, times = {"subjects": 100_000}, []
+    for _ in range(rounds):
+        one, two = (_measure("gee", {**size, "n_jobs": n_jobs}, 1)[0] for n_jobs in (1, 2))
+        pair = [_start("gee", size, 1) for _ in range(2)]
+        times.append([one, two, np.mean([json.loads(run.communicate()[0])[0] for run in pair]) / 2])
+    one, *others = np.median(times, axis=0)
+    names = ["`n_jobs=1`", "`n_jobs=2` (target 1.6)", "Two unrelated runs at once, per run: the machine's limit"]
+    rows = [[name, duration(own), f"{one / own:.2f}"] for name, own in zip(names, [one, *others])]
+    return pd.DataFrame(rows, columns=["Binary GEE, 100,000 subjects, 128 candidates", "Time", "Speed-up"])
 
 
 def growth() -> pd.DataFrame:
@@ -96,10 +113,9 @@ def growth() -> pd.DataFrame:
             "30; 1,024 MiB",
         ),
     ]
-    rows, largest = [], []
+    rows = []
     for name, case, small, large, target in comparisons:
         (before, _), (after, peak) = _measure(case, small, 3), _measure(case, large, 1)
-        largest.append(after)
         rows.append(
             [
                 name,
@@ -110,18 +126,6 @@ def growth() -> pd.DataFrame:
                 f"at most {target}" if target else "",
             ]
         )
-    both, peak = _measure("gee", {"subjects": 100_000, "n_jobs": 2}, 1)
-    name = "Binary GEE, 100,000 subjects: two workers to one"
-    rows.append(
-        [
-            name,
-            duration(both),
-            duration(largest[0]),
-            f"{largest[0] / both:.2f}",
-            f"{peak:,.0f} MiB, without the workers",
-            "at least 1.6",
-        ]
-    )
     return pd.DataFrame(rows, columns=["Growth", "From", "To", "Ratio", "Peak memory", "Target"])
 
 

@@ -99,11 +99,20 @@ def table1_candidates(replications: int = 1000) -> pd.DataFrame:
             **_setting(*setting),
             "Candidates": singles.shape[1],
             "Similarity": f"{macv.simulate.similarity(singles):.3f} / {paper[(*setting, 'all', 'gamma_hat')]:.3f}",
-            "Mean candidate loss": f"{macv.simulate.mean_candidate_loss(singles):.3f} / {paper[(*setting, 'all', 'mean_candidate_loss')]:.3f}",
+            "Mean candidate loss": (
+                f"{macv.simulate.mean_candidate_loss(singles):.3f} / "
+                f"{paper[(*setting, 'all', 'mean_candidate_loss')]:.3f}"
+            ),
             "Subjects clipped": f"{clipped:.1%}",
         }
         for setting, (_, singles, clipped) in design_one(replications).items()
     )
+
+
+def _median_interval(losses: pd.Series) -> str:
+    """From the order statistics, with no assumption on the distribution."""
+    margin = min(0.98 / np.sqrt(len(losses)), 0.5)
+    return f"{losses.quantile(0.5 - margin):.3f} to {losses.quantile(0.5 + margin):.3f}"
 
 
 def table2(splits: int = 1000) -> pd.DataFrame:
@@ -137,6 +146,7 @@ def table2(splits: int = 1000) -> pd.DataFrame:
                         f"{q}%": f"{own.quantile(q / 100):.3f} / {paper[share, name, f'q{q}']:.3f}"
                         for q in (25, 50, 75)
                     },
+                    "Our median's 95% interval": _median_interval(own),
                     "Seconds": f"{seconds[name]:.0f} / {paper_seconds[share, name]:,}" if name in seconds else "",
                 }
             )
