@@ -47,5 +47,10 @@ def listing(values: Iterable[Any], most: int = 5) -> str:
     return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
 
 
+def same_columns(first: Array, second: Array) -> bool:
+    """Equal up to rounding, whatever each column's units."""
+    return first.shape == second.shape and bool((np.abs(first - second) <= 1e-9 * np.abs(second).max(axis=0)).all())
+
+
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}" + ("" if number == 1 else "s")

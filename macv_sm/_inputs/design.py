@@ -40,9 +40,7 @@ class Design:
 
     def _learn(self) -> dict[str, tuple[Factor, Array]]:
         return {
-            code: learn_factor(
-                Expression(code, self.columns, self.namespace), self._for(code, self.columns), self.labels
-            )
+            code: learn_factor(Expression(code, self.columns, self.namespace), self.columns, self.labels)
             for code in self.codes
         }
 
@@ -53,10 +51,6 @@ class Design:
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "_learnt"}
-
-    @staticmethod
-    def _for(code: str, columns: Mapping[str, pd.Series]) -> Mapping[str, pd.Series]:
-        return columns if code.isidentifier() else _Arithmetic(columns, "C(" in code)
 
     @property
     def categorical(self) -> frozenset[str]:
@@ -115,7 +109,7 @@ class Design:
             rows = np.flatnonzero(present)
             columns = {name: complete_column(values, rows) for name, values in columns.items()}
             encoded = {
-                code: factor.encode(factor.expression(self._for(code, columns)), frame.index[rows])
+                code: factor.encode(factor.expression(columns), frame.index[rows])
                 for code, (factor, _) in self._learnt.items()
             }
             bank[rows] = self._assemble(encoded, len(rows))[1] - self.shift
@@ -127,20 +121,9 @@ class Design:
         encoded = {}
         for code, (factor, training) in self._learnt.items():
             changes = name in names_in(code)[0] and not (hold_levels and factor.levels is not None)
-            value = factor.expression(self._for(code, columns)) if changes else None
+            value = factor.expression(columns) if changes else None
             encoded[code] = factor.encode(value, self.labels) if changes else training
         return self._assemble(encoded, len(self.labels))[1] - self.shift
-
-
-class _Arithmetic(dict[str, pd.Series]):
-    """Columns for use inside an expression. Integers become floats, as x ** 6 would overflow silently."""
-
-    def __init__(self, columns: Mapping[str, pd.Series], keep_integers: bool) -> None:
-        self._columns, self._keep_integers = columns, keep_integers
-
-    def __missing__(self, name: str) -> pd.Series:
-        values = self._columns[name]
-        return values.astype(float) if values.dtype.kind in "iu" and not self._keep_integers else values.copy()
 
 
 def bank_for(design: Design, space: TermSpace, subsets: list[tuple[int, ...]] | None) -> tuple[Array, TermSpace]:

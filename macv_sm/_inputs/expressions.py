@@ -10,6 +10,7 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import patsy.builtins
 
 from macv_sm._inputs.penalised import ps
@@ -127,6 +128,17 @@ class _Binder(ast.NodeTransformer):
         return self.scope.get(getattr(node, "id", ""))
 
 
+class _Arithmetic(dict[str, pd.Series]):
+    """Columns for use inside an expression. Integers become floats, as x ** 6 would overflow silently."""
+
+    def __init__(self, columns: Mapping[str, pd.Series], keep_integers: bool) -> None:
+        self._columns, self._keep_integers = columns, keep_integers
+
+    def __missing__(self, name: str) -> pd.Series:
+        values = self._columns[name]
+        return values.astype(float) if values.dtype.kind in "iu" and not self._keep_integers else values.copy()
+
+
 class Expression:
     """The code of one factor. Its first evaluation must be on the training data."""
 
@@ -146,7 +158,14 @@ class Expression:
             return columns[self.code]
         try:
             with quiet():
-                return eval(self._compiled, {**self._scope, "_columns": columns, "_transforms": self.transforms})
+                return eval(
+                    self._compiled,
+                    {
+                        **self._scope,
+                        "_columns": _Arithmetic(columns, keep_integers="C(" in self.code),
+                        "_transforms": self.transforms,
+                    },
+                )
         except MacvError:
             raise
         except Exception as error:

@@ -4,6 +4,7 @@ import datetime
 import decimal
 import numbers
 import re
+import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
@@ -175,18 +176,25 @@ def refuse_numbers_as_text(values: pd.Series, name: str, remedy: str = "") -> No
     )
 
 
+def _canonical(label: str) -> str:
+    """A label without what the eye skips: case, spacing, control characters, Unicode forms, a final stop."""
+    text = unicodedata.normalize("NFKC", label).casefold()
+    text = "".join(letter for letter in text if letter.isprintable() and not letter.isspace())
+    return text.removesuffix(".") or text
+
+
 def warn_of_lookalikes(levels: Any, name: str) -> None:
     """Warn of labels that differ only by case or spaces, and of ones that may mean 'missing'."""
     spellings: dict[str, list[str]] = {}
     for level in levels:
         if isinstance(level, str):
-            spellings.setdefault(" ".join(level.casefold().split()), []).append(level)
+            spellings.setdefault(_canonical(level), []).append(level)
     alike = [spelling for group in spellings.values() if len(group) > 1 for spelling in group]
-    marks = [group[0] for key, group in spellings.items() if key in (".", "..", "n/a", "#n/a", "nan", "?")]
+    marks = [group[0] for key, group in spellings.items() if key in (".", "n/a", "#n/a", "nan", "?")]
     if alike:
         warn(
             f"{name!r} has labels that differ only by case or spaces: {listing(alike)}. They count as "
-            "different; if they are the same, clean them with .str.strip().str.lower().",
+            "different; if they are the same, clean them, as with .str.normalize('NFKC').str.strip().str.lower().",
             DataWarning,
         )
     elif marks:
@@ -208,3 +216,11 @@ def numeric_values(values: pd.Series, name: str) -> Array:
     if np.isinf(array).any():
         raise InputError(f"{name!r} holds an infinite value. Remove that row or set the value to NaN.")
     return array
+
+
+def numbers_or_nan(values: pd.Series, name: str) -> Array:
+    """The same for a plain column of new rows, which may have gaps."""
+    result, present = np.full(len(values), np.nan), np.flatnonzero(values.notna())
+    if len(present):
+        result[present] = numeric_values(complete_column(values, present), name)
+    return result

@@ -11,7 +11,7 @@ from macv_sm._inputs.table import warn_of_lookalikes
 from macv_sm._support import Array, plain
 from macv_sm.exceptions import InputError
 
-_ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?)?)?")
+_ISO_DATE = re.compile(r"\d{4}[-/]\d\d([-/]\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?)?)?")
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ def _refuse_two_spellings(labels: pd.Index, name: str) -> None:
 
 
 def code_time(values: pd.Series, name: str) -> Coded:
-    """Waves in their sure order. Text has one only as ISO dates."""
+    """Waves in their sure order. Text has one only as dates that start with the year."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         if values.dtype.ordered:
             return Coded(values.cat.codes.to_numpy(dtype=np.intp), pd.Index(values.cat.categories))
@@ -51,7 +51,7 @@ def code_time(values: pd.Series, name: str) -> Coded:
     if values.dtype.kind == "O" and not isinstance(values.dtype, pd.PeriodDtype):
         unsure = [value for value in values.unique() if not _ISO_DATE.fullmatch(str(value))]
         if not unsure:
-            values = pd.to_datetime(values.astype(str), format="ISO8601", errors="coerce")
+            values = pd.to_datetime(values.astype(str).str.replace("/", "-"), format="ISO8601", errors="coerce")
         if unsure or values.isna().any():
             example = f", such as {plain(unsure[0])!r}," if unsure else ""
             raise InputError(

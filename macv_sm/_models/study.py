@@ -18,7 +18,7 @@ from macv_sm._inputs.expressions import names_in
 from macv_sm._inputs.options import Options, read_splits
 from macv_sm._inputs.prepared import Prepared, total_offset
 from macv_sm._inputs.sample import Sample
-from macv_sm._support import Array, counted
+from macv_sm._support import Array, counted, same_columns
 from macv_sm._weights.resolve import resolve_loss
 from macv_sm.exceptions import InputError, InputTypeError, UnavailableError
 from macv_sm.losses import Squared
@@ -227,11 +227,7 @@ class FormulaStudy(Study):
                 raise InputError(f"The average was fitted with an {name}: {where}pass {name}= to predict.")
             if isinstance(given, int | float):
                 given = np.full(len(frame), given)
-            series = table.column_or_array(frame, given, name)
-            present = np.flatnonzero(series.notna())
-            values[name] = np.full(len(frame), np.nan)
-            if len(present):
-                values[name][present] = table.numeric_values(table.complete_column(series, present), name)
+            values[name] = table.numbers_or_nan(table.column_or_array(frame, given, name), name)
         bank, offset = self.prepared.design.new_rows(frame), total_offset(values, self.sample.extra_names)
         return Rows(np.full(len(frame), np.nan), bank, np.arange(len(frame)), self.prepared.rows.magnitude, offset)
 
@@ -271,7 +267,8 @@ def statsmodels_model(prepared: Prepared, model_class: Any, candidate: Candidate
     with contextlib.suppress(PatsyError, RecursionError):
         scope = EvalEnvironment([{"np": np, **sample.namespace}])
         model = model_class.from_formula(formula, data=frame, eval_env=scope, **keywords)
-        if model.exog_names == names and (np.abs(model.exog - design) <= 1e-9 * np.abs(design).max(axis=0)).all():
+        same_design = model.exog_names == names and same_columns(model.exog, design)
+        if same_design and same_columns(model.endog, y):
             return model
     return model_class(
         pd.Series(y, frame.index, name=response.name), pd.DataFrame(design, frame.index, names), **keywords

@@ -20,10 +20,7 @@ class Solution:
     gap: float
     slope: Array
     size: float
-
-    @property
-    def converged(self) -> bool:
-        return self.gap <= 1e-6 * self.size
+    converged: bool
 
 
 def solve(problem: WeightProblem) -> Solution:
@@ -44,15 +41,9 @@ def solve(problem: WeightProblem) -> Solution:
             criterion = problem.criterion(weights)
             gap = weights[support] @ prices[support] - prices.min()
         size = np.abs(problem.weighted(loss.value(problem.y, average))).sum()
-        # An exact fit has a criterion of about 0. The gap is then judged against what rounding the
-        # average does to the loss of the worst candidate.
-        rounded = problem.weighted(loss.value(problem.y, average * (1 + 1e-8)) - loss.value(problem.y, average))
-        size += (
-            np.sqrt(np.nansum(np.abs(rounded)) * np.nanmax(np.abs(problem.own)))
-            if size < 1e-8 * np.nanmax(problem.own)
-            else 0
-        )
-    return Solution(weights, criterion, max(float(gap), 0.0), slope, float(size))
+        # An exact fit has a criterion of about 0, so the gap is also judged against the rounding of y.
+        rounding = 1e-13 * np.abs(problem.y).max() / (np.std(problem.y) or np.inf) * np.nanmax(np.abs(problem.own))
+    return Solution(weights, criterion, max(float(gap), 0.0), slope, float(size), bool(gap <= 1e-6 * size + rounding))
 
 
 def _share_among_twins(problem: WeightProblem, weights: Array) -> Array:

@@ -95,7 +95,9 @@ def test_padded_or_recased_labels():
         ANALYSES["respiratory"](data.assign(treat=arms.mask(data.index % 7 == 0, arms.str.title())))
 
 
-@pytest.mark.parametrize("spelling", ["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%y", "%d.%m.%Y", "%d %b %Y", "%Y-%m-%d %H:%M:%S"])
+@pytest.mark.parametrize(
+    "spelling", ["%Y-%m-%d", "%Y/%m/%d", "%d/%m/%Y", "%m/%d/%y", "%d.%m.%Y", "%d %b %Y", "%Y-%m-%d %H:%M:%S"]
+)
 def test_date_spellings(spelling):
     data = macv.datasets.load("respiratory")
     dates = pd.Timestamp("1989-10-28") + pd.to_timedelta(data["month"] * 29, "D")

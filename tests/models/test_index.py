@@ -10,8 +10,9 @@ from macv_sm._core.rows import Rows
 from macv_sm._models.gee.families import read_family
 from macv_sm._models.index import correlations
 from macv_sm._models.index.equations import build_equations
-from macv_sm._models.index.expansion import PanelExpansion, expand
+from macv_sm._models.index.expansion import PanelExpansion
 from macv_sm._models.index.scoring import fit_all
+from macv_sm._models.index.totals import PanelTerms, expand
 from macv_sm._models.quantile.smoothed import SmoothedRows
 from tests.helpers import close, panel, unwarned
 from tests.models.test_gee import LINKS
@@ -80,7 +81,7 @@ def test_expansion_is_the_taylor_series_of_the_leave_out_equation(structure, bal
     close(equation(point, None), 0, 1e-7)
     own = equations.panels[0]
     expansion, steps = (
-        PanelExpansion(equations, totals, own),
+        PanelExpansion(totals, PanelTerms(equations, roots.coordinates, roots.alpha, own)),
         np.random.default_rng(0).standard_normal((1, 5, len(own.units))),
     )
     forward, backward = expansion.remainder(steps)[0], expansion.remainder(-steps)[0]

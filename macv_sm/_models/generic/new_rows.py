@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from macv_sm._core.terms import TermSpace
 from macv_sm._inputs import table
@@ -13,7 +12,7 @@ from macv_sm._inputs.design import Design, bank_for
 from macv_sm._inputs.formula import parse
 from macv_sm._inputs.sample import Sample
 from macv_sm._models.generic.adapter import ModelEquation
-from macv_sm._support import Array, quiet
+from macv_sm._support import Array, quiet, same_columns
 from macv_sm.exceptions import InputError, MacvError, UnavailableError
 
 
@@ -34,11 +33,7 @@ def _formula_design(equation: ModelEquation, sample: Sample, label: str) -> tupl
         subset = tuple(range(0 if formula.intercept else 1, len(terms)))
         bank, space = bank_for(design, TermSpace(terms, terms, frozenset(subset)), [subset])
         columns = list(space.columns(subset))
-        rebuilt = (bank + design.shift)[:, columns]
-        if (
-            rebuilt.shape == equation.exog.shape
-            and (np.abs(rebuilt - equation.exog) <= 1e-8 * np.abs(rebuilt).max(axis=0)).all()
-        ):
+        if same_columns((bank + design.shift)[:, columns], equation.exog):
             return design, columns
     except MacvError:
         pass
@@ -67,16 +62,10 @@ def new_exog(equation: ModelEquation, newdata: Any, sample: Sample, label: str) 
     values = [
         np.full(len(frame), own[0])
         if np.ptp(own) == 0 and name not in frame
-        else _numbers(table.column(frame, name, repr(label)), name)
+        else table.numbers_or_nan(table.column(frame, name, repr(label)), name)
         for name, own in zip(equation.exog_names, equation.exog.T)
     ]
     return np.column_stack(values)
-
-
-def _numbers(values: pd.Series, name: str) -> Array:
-    result, present = np.full(len(values), np.nan), np.flatnonzero(values.notna())
-    result[present] = table.numeric_values(table.complete_column(values, present), name)
-    return result
 
 
 def predictor(
@@ -91,7 +80,7 @@ def predictor(
         if name in extras:
             given = extras[name]
             given = (
-                _numbers(table.column(table.as_frame(newdata), given, f"`{name}`"), given)
+                table.numbers_or_nan(table.column(table.as_frame(newdata), given, f"`{name}`"), given)
                 if isinstance(given, str)
                 else given
             )

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,7 @@ from macv_sm._models.generic.estimator import Equations, NewRows, has_scores
 from macv_sm._models.generic.new_rows import formula_codes, predictor
 from macv_sm._models.study import Study
 from macv_sm._results.model_average import ModelAverage
-from macv_sm._support import Array, listing
+from macv_sm._support import Array, listing, same_columns
 from macv_sm._weights.resolve import deviance_of
 from macv_sm.exceptions import InputTypeError, UnavailableError
 
@@ -128,7 +127,7 @@ class GenericStudy(Study):
             extras = {key: own[self.order] for key, own in equation.prediction_keywords.items()}
             return predictor(equation, frame, extras, self.sample, self.variant_names[variant])
 
-        return NewRows(replace(self.estimator.rows), predictors)
+        return NewRows(self.estimator.rows, predictors)
 
     def results_of(self, candidate: Candidate, coef: Array) -> Any:
         equation, params = self.estimator.equations[candidate.variant], coef[list(candidate.columns)]
@@ -137,12 +136,10 @@ class GenericStudy(Study):
         model = equation.build(labelled=True)
         if equation.formula is not None:
             _restore_formula(model, equation, self.sample)
-        robust = (
-            {"cov_type": "cluster", "cov_kwds": {"groups": self.sample.units.codes}}
-            if self.sample.grouped
-            else {"cov_type": "HC0"}
-        )
-        return equation.results(model, params, **(robust if equation.has_scores else {}))
+        robust = self.robust_keywords("HC0") if equation.has_scores else {}
+        if "cov_kwds" in robust:  # this model keeps the caller's row order
+            robust["cov_kwds"] = {"groups": self.sample.units.codes}
+        return equation.results(model, params, **robust)
 
     def _equation_results(self, candidate: Candidate, coef: Array) -> Any:
         from statsmodels.base.model import LikelihoodModelResults
@@ -165,7 +162,7 @@ def _restore_formula(model: Any, equation: ModelEquation, sample: Any) -> None:
         design = patsy.dmatrix(right, sample.frame(), scope)
     except patsy.PatsyError:
         return
-    if design.shape == equation.exog.shape and np.allclose(design, equation.exog):
+    if same_columns(np.asarray(design), equation.exog):
         model.formula = model.data.formula = equation.formula
         model.data.design_info = model.data.model_spec = design.design_info
 

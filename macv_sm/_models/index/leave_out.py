@@ -5,9 +5,10 @@ import numpy as np
 from macv_sm._core.estimator import Fits, LeaveOut
 from macv_sm._core.seal import GUARD_TOLERANCE, seal
 from macv_sm._models.index.equations import PANEL_ELEMENTS, Equations
-from macv_sm._models.index.expansion import PanelExpansion, expand
+from macv_sm._models.index.expansion import PanelExpansion
 from macv_sm._models.index.panels import scatter
 from macv_sm._models.index.scoring import REASONS, Roots, find_roots, fit_all
+from macv_sm._models.index.totals import expand, panel_terms
 from macv_sm._support import Array
 
 # Past this many columns the tensor of second derivatives costs more than refitting.
@@ -58,15 +59,19 @@ def approximate(
     count, size = roots.coordinates.shape
     predictions = np.empty((count, len(rows)))
     tolerance = None if method == "plain" else GUARD_TOLERANCE * float(np.std(rows.y))
-    totals = expand(equations, roots.coordinates, roots.alpha) if size <= _WIDEST_EXPANSION else None
+    # The totals need every panel first. With many, their terms are computed again and not held.
+    point = equations, roots.coordinates, roots.alpha
+    kept = list(panel_terms(*point)) if len(equations.panels) <= 2 else None
+    totals = expand(*point, kept) if size <= _WIDEST_EXPANSION else None
     possible = np.ones((count, rows.n_units), dtype=bool)
     for candidate, unit, _ in gaps:
         possible[candidate, unit] = False
     pairs, starts = [], []
-    for panel in equations.panels:
+    for own in kept or panel_terms(*point):
+        panel = own.panel
         steps, doubtful = np.zeros((count, size, len(panel.units))), np.ones((count, len(panel.units)), bool)
         if totals is not None:
-            expansion = PanelExpansion(equations, totals, panel)
+            expansion = PanelExpansion(totals, own)
             steps, doubtful = seal(expansion, tolerance)
             scatter(panel, expansion.predictions(steps), predictions)
         at, position = np.nonzero((doubtful | (method == "exact")) & possible[:, panel.units])
