@@ -14,6 +14,7 @@ import pandas as pd
 import patsy.builtins
 
 from macv_sm._inputs.penalised import ps
+from macv_sm._inputs.table import refuse_numbers_as_text
 from macv_sm._support import outside_frame, quiet
 from macv_sm.exceptions import FormulaError, MacvError
 
@@ -169,6 +170,9 @@ class Expression:
         except MacvError:
             raise
         except Exception as error:
+            for name in names_in(self.code)[0]:
+                if name in columns:
+                    refuse_numbers_as_text(columns[name], name)
             if isinstance(error, NotImplementedError) and "outside" in str(error):
                 raise FormulaError(
                     f"{self.code} has no basis outside the range of the training data. Give it wider "

@@ -44,6 +44,9 @@ class Factor:
         if self.levels is None:
             width = encoded.shape[1]
             return [code] if width == 1 else [f"{code}[{k}]" for k in range(width)], encoded
+        if len(self.levels) == 1 and not full_rank:
+            # patsy gives no column, and the term would share weight unseen. A constant one is reported.
+            return [f"{code}[T.{self.levels[0]}]"], np.zeros((len(encoded), 1))
         try:
             coding = code_contrast_matrix(full_rank, list(self.levels), self.contrast, default=patsy.Treatment)
         except patsy.PatsyError as error:

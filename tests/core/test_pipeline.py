@@ -138,13 +138,16 @@ def exists(worker):
     return True
 
 def interrupt():
+    # Wait until the main thread is waiting for results.
+    while sys._current_frames()[threading.main_thread().ident].f_code.co_name != "_retrieve":
+        time.sleep(0.01)
     workers.extend(multiprocessing.active_children())
     os.kill(os.getpid(), signal.SIGINT)
 
-threading.Timer(1, interrupt).start()
+threading.Thread(target=interrupt, daemon=True).start()
 signal.signal(signal.SIGINT, signal.default_int_handler)
 try:
-    result.bootstrap(100_000, n_jobs=2)
+    result.bootstrap(20_000, n_jobs=2)
 except KeyboardInterrupt:
     # joblib reaps its workers itself, so ask the system and not the Process objects.
     deadline = time.monotonic() + 20

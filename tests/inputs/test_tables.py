@@ -169,6 +169,8 @@ def test_column_types(entry, data, kind):
 def test_numbers_held_as_text(entry, data, column, spoil, shown):
     with pytest.raises(InputError, match=f"'{column}' holds numbers as text, such as {shown}"):
         entry(FORMULA, data.assign(**{column: spoil(data[column])}))
+    with pytest.raises(InputError, match=f"'{column}' holds numbers as text, such as {shown}"):
+        entry("np.exp(y) ~ np.exp(x)", data.assign(**{column: spoil(data[column])}))
 
 
 @every_entry
@@ -331,8 +333,9 @@ def test_units_change_no_prediction(entry, data):
 
 
 @with_subsets
-def test_collinear_and_constant_columns(entry, data):
-    data = data.assign(twice=2 * data["x"] + 0.1, one=3.3)
+@pytest.mark.parametrize("constant", [3.3, "only", True])
+def test_collinear_and_constant_columns(entry, data, constant):
+    data = data.assign(twice=2 * data["x"] + 0.1, one=constant)
     with pytest.warns(CandidateWarning, match="collinear or constant") as caught:
         try:
             result = entry("y ~ x + twice + one", data)
