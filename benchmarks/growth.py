@@ -56,7 +56,7 @@ def _measure(case: str, arguments: dict[str, int], repeats: int) -> tuple[float,
     return seconds, peak
 
 
-def cores(rounds: int = 3) -> pd.DataFrame:
+def cores(rounds: int = 2) -> pd.DataFrame:
     """Two workers against one, beside the most that this machine allows: two unrelated runs side by side."""
     size, times = {"subjects": 100_000}, []
     for _ in range(rounds):

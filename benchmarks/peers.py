@@ -61,14 +61,18 @@ def _coefficient_gap(result: Any, fits: list[Any]) -> float:
 
 def gee() -> Iterator[Row]:
     data, task = macv.datasets.load("respiratory"), "Respiratory GEE, 64 candidates"
-    ours, result = timed(lambda: respiratory_average(data), 31)
+    result = respiratory_average(data)
     table = result.candidates
 
     def fit(text: str, name: str) -> Any:
         structure = sm.cov_struct.Autoregressive(grid=True) if name == "ar1" else sm.cov_struct.Exchangeable()
         return smf.gee(text, "subject", data, time="month", family=sm.families.Binomial(), cov_struct=structure).fit()
 
-    theirs, fits = timed(lambda: list(map(fit, table["formula"], table["cov_struct"])), 3)
+    rounds = []
+    for _ in range(7):  # in turn, so that a drift in the machine's speed hits both alike
+        theirs, fits = timed(lambda: list(map(fit, table["formula"], table["cov_struct"])))
+        rounds.append([timed(lambda: respiratory_average(data), 15)[0], theirs])
+    ours, theirs = np.median(rounds, axis=0)
     yield row(
         task, ours, "statsmodels, each fitted once", theirs, 60, "coefficients", _coefficient_gap(result, fits), 1e-5
     )
