@@ -40,7 +40,7 @@ def fit_block(equations: Equations, method: LeaveOut | None) -> Fits:
     roots = Roots(roots.coordinates[solved], roots.alpha[solved], roots.failure[solved])
     gaps = equations.bases.unpredictable(rows)
     predictions, pairs, starts = approximate(equations, roots, method, gaps)
-    gaps += _refit(equations, roots, pairs, starts, predictions, roughly=method == "seal")
+    gaps += _refit(equations, roots, pairs, starts, predictions, roughly=method == "seal" and equations.model.is_tame)
     if len(good) == count:
         fits.leave_out = predictions
     elif fits.leave_out is not None:

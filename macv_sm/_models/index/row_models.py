@@ -28,6 +28,10 @@ class RowModel(Protocol):
     @property
     def can_separate(self) -> bool: ...
 
+    @property
+    def is_tame(self) -> bool:
+        """Whether a small scoring step shows that a root is near. Other links can pass close by one and go on."""
+
     def mean(self, eta: Array) -> Array: ...
 
     def start(self, y: Array) -> tuple[float, float, Array]:
@@ -132,6 +136,10 @@ class GlmRows:
     def can_separate(self) -> bool:
         bounded = self.link.name not in ("power", "other")
         return bounded and self.polynomial is not None and self.polynomial[1] == 1
+
+    @property
+    def is_tame(self) -> bool:
+        return self._canonical or (self.link == Link("power") and self.polynomial == (1, 0, 0))
 
     def mean(self, eta: Array) -> Array:
         return self.link.derivatives(eta, 0)[0]

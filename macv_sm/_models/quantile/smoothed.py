@@ -25,6 +25,7 @@ class SmoothedRows:
     q: float
     bandwidth: float
     can_separate = False
+    is_tame = True
 
     def mean(self, eta: Array) -> Array:
         return eta
