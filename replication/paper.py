@@ -109,12 +109,6 @@ def table1_candidates(replications: int = 1000) -> pd.DataFrame:
     )
 
 
-def _median_interval(losses: pd.Series) -> str:
-    """From the order statistics, with no assumption on the distribution."""
-    margin = min(0.98 / np.sqrt(len(losses)), 0.5)
-    return f"{losses.quantile(0.5 - margin):.3f} to {losses.quantile(0.5 + margin):.3f}"
-
-
 def table2(splits: int = 1000) -> pd.DataFrame:
     data, paper, rows = macv.datasets.load("respiratory"), published(2), []
     paper_seconds = {(0.7, "seal"): 1837, (0.7, "exact"): 5996, (0.3, "seal"): 2241, (0.3, "exact"): 15284}
@@ -146,7 +140,6 @@ def table2(splits: int = 1000) -> pd.DataFrame:
                         f"{q}%": f"{own.quantile(q / 100):.3f} / {paper[share, name, f'q{q}']:.3f}"
                         for q in (25, 50, 75)
                     },
-                    "Our median's 95% interval": _median_interval(own),
                     "Seconds": f"{seconds[name]:.0f} / {paper_seconds[share, name]:,}" if name in seconds else "",
                 }
             )
