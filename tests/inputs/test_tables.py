@@ -189,7 +189,7 @@ def test_lookalike_levels_are_warned_of(entry, data):
         entry(FORMULA, data.assign(g=data["g"].map({"a": "Male", "b": "male ", "c": "female"})))
 
 
-@pytest.mark.parametrize("twin", ["cafe\u0301", "café.", "\uff43afé", "ca\tfé", "café\x00 "])
+@pytest.mark.parametrize("twin", ["cafe\u0301", "café.", "\uff43afé", "ca\tfé", "café\u200b"])
 def test_lookalikes_that_the_eye_misses(data, twin):
     with pytest.warns(DataWarning, match="differ only by"):
         macv.ols_average(FORMULA, data.assign(g=data["g"].map({"a": "café", "b": twin, "c": "tea"})))
