@@ -1,5 +1,6 @@
 """Exact quantile regression, and exact leave-out by a few pivots from its solution."""
 
+import contextlib
 from dataclasses import dataclass
 
 import numpy as np
@@ -67,6 +68,15 @@ def _certified(
 
 def solve(z: Array, y: Array, q: float, rounding: float = 0.0) -> Solution:
     """``z`` has orthogonal columns of mean square 1, each entry known to within ``rounding``."""
+    with contextlib.suppress(np.linalg.LinAlgError):  # rounding can make a dependent row look like a pivot
+        if (solution := _by_pivots(z, y, q, rounding)) is not None:
+            return solution
+    coef = by_highs(z, y, q)
+    return Solution(coef, y - z @ coef, y - z @ coef, None, rounding)
+
+
+def _by_pivots(z: Array, y: Array, q: float, rounding: float) -> Solution | None:
+    """None if the vertex reached cannot be certified."""
     from scipy.linalg import qr
 
     tilt, slack = tilt_for(z, rounding)
@@ -90,8 +100,7 @@ def solve(z: Array, y: Array, q: float, rounding: float = 0.0) -> Solution:
             break
         basis = found.basis[0]
     if not _certified(z, jittered, q, found, everyone, tilt[None], slack)[0][0]:
-        coef = by_highs(z, y, q)
-        return Solution(coef, y - z @ coef, y - z @ coef, None, rounding)
+        return None
     coef = np.linalg.solve(z[basis], y[basis])
     jittered = jittered - z @ np.linalg.solve(z[basis], jittered[basis])
     jittered[basis] = 0.0
