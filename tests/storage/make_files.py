@@ -1,6 +1,6 @@
 """Write one file of every kind in the current format: ``python -m tests.storage.make_files``.
 
-Run it once when the format version rises. Files of earlier versions are never rewritten.
+Run it once when the format version rises. It never rewrites a file.
 """
 
 import json
@@ -10,11 +10,10 @@ from pathlib import Path
 import macv_sm as macv
 from macv_sm._storage.container import FORMAT_VERSION
 from tests.examples import NAMES, example, rows_for
+from tests.storage.cases import CASES, figures
 
-if __name__ == "__main__":
-    warnings.simplefilter("ignore", macv.exceptions.CandidateWarning)
-    folder = Path(__file__).parent / "files" / f"v{FORMAT_VERSION}"
-    folder.mkdir()
+
+def write_examples(folder):
     expected = {}
     for name in NAMES:
         result, rows = example(name), rows_for(name)
@@ -26,4 +25,20 @@ if __name__ == "__main__":
             "bse": result.bse.to_dict(),
             "criterion": result.criterion,
         }
-    (folder / "expected.json").write_text(json.dumps(expected))
+    return expected
+
+
+def write_cases(folder):
+    results = {name: make() for name, make in CASES.items()}
+    for name, result in results.items():
+        result.save(folder / f"{name}.macv")
+    return {name: figures(result) for name, result in results.items()}
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", macv.exceptions.CandidateWarning)
+    folder = Path(__file__).parent / "files" / f"v{FORMAT_VERSION}"
+    folder.mkdir(exist_ok=True)
+    for listing, write in (("expected.json", write_examples), ("cases.json", write_cases)):
+        if not (folder / listing).exists():
+            (folder / listing).write_text(json.dumps(write(folder)))

@@ -1,0 +1,95 @@
+"""Averages whose files hold what those of ``tests/examples.py`` do not: each scheme, loss and kind of object."""
+
+import numpy as np
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+
+import macv_sm as macv
+from macv_sm import losses
+from tests.helpers import panel, ring
+
+
+def quartic(y, prediction):
+    return (y - prediction) ** 4
+
+
+def bent(values):
+    return np.tanh(values)
+
+
+class Line:
+    """Least squares on x, as the user's own estimating equation."""
+
+    param_names = ("Intercept", "x")
+    start_params = (0.0, 0.0)
+
+    def __init__(self, data):
+        self.endog, self.x = data["y"].to_numpy(), data["x"].to_numpy()
+
+    def scores(self, params):
+        return np.column_stack([np.ones(len(self.x)), self.x]) * (self.endog - params[0] - params[1] * self.x)[:, None]
+
+    def predict(self, params, rows):
+        return params[0] + params[1] * self.x[rows]
+
+
+def _with_gaps():
+    data = panel(subjects=12).iloc[::-1]
+    return data.assign(x=data["x"].mask(data.index % 11 == 3))
+
+
+def _fixed_correlation():
+    data = panel(subjects=12)
+    structure = macv.correlation_average("y ~ x", "id", data, time="t").to_cov_struct()
+    return macv.gee_average("y ~ x", "id", data, time="t", cov_struct=[structure, "independence"])
+
+
+def _given_splits():
+    data = _with_gaps()
+    splits = [(np.flatnonzero(data["t"] < t), np.flatnonzero(data["t"] == t)) for t in (2, 3)]
+    return macv.ols_average("y ~ x + z", data, groups="id", cv=splits)
+
+
+def _under(loss, kind="gaussian"):
+    return lambda: macv.ols_average("y ~ x + z", panel(kind, 12), loss=loss)
+
+
+NAMESPACE = {"quartic": quartic, "bent": bent, "Line": Line(panel(subjects=12))}
+CASES = {
+    "user_loss": lambda: macv.ols_average("y ~ bent(x) + z", panel(subjects=12), loss=quartic),
+    "family_deviance": lambda: macv.glm_average(
+        "y ~ x + z", panel("gamma", 12), family=sm.families.InverseGaussian(sm.families.links.Log())
+    ),
+    "fixed_correlation": _fixed_correlation,
+    "given_splits": _given_splits,
+    "given_weights": lambda: macv.ols_average("y ~ x + z", _with_gaps()).reweight({"x": 0.25, "x + z": 0.75}),
+    "no_guard": lambda: macv.glm_average("y ~ x + z", panel("count", 12), family="poisson", guard=False, keep="x"),
+    "exact_refits": lambda: macv.gee_average("y ~ x + z", "id", _with_gaps(), cv="exact", candidates="nested"),
+    "screen": lambda: macv.ols_average("y ~ x + z + size", panel(subjects=12), candidates="screen", cv=3, seed=4),
+    "spatial_ols": lambda: macv.sar_average("y ~ x", panel(subjects=12), ring(48), method="ols"),
+    "process": lambda: macv.quantile_process("y ~ x", panel(subjects=12), [0.25, 0.75]),
+    "own_equation": lambda: macv.average([NAMESPACE["Line"]]),
+    "mixed_kinds": lambda: macv.average(
+        [smf.poisson("y ~ x", panel("count", 12)), smf.glm("y ~ z", panel("count", 12), family=sm.families.Poisson())]
+    ),
+    "absolute": _under(losses.Absolute()),
+    "brier": _under(losses.Brier(), "binomial"),
+    "expectile": _under(losses.Expectile(0.8)),
+    "gamma_deviance": _under(losses.GammaDeviance(), "gamma"),
+    "huber": _under(losses.Huber(0.4)),
+}
+
+
+def figures(result):
+    """What a reader of the file must find again."""
+    if isinstance(result, macv.QuantileProcess):
+        return {f"{q}: {name}": value for q, average in result.items() for name, value in figures(average).items()}
+    setup = {row[2]: row[3] for row in result.summary().tables[0].data}
+    return {
+        "weights": result.weights.to_dict(),
+        "cv": result.candidates["cv"].to_dict(),
+        "bse": result.bse.to_dict() if hasattr(result, "bse") else {},
+        "fitted": result.fittedvalues.rename(str).to_dict(),
+        "totals": {"criterion": result.criterion, "dropped": len(result.diagnostics.rows_dropped)},
+        "setup": {name: setup[name] for name in ("Candidates:", "Weights:", "Leave-out:", "Loss:")},
+    }

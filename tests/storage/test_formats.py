@@ -1,0 +1,55 @@
+"""Stored files of every format version open whole, and today's files spell their keys as the stored ones do."""
+
+import json
+import zipfile
+from pathlib import Path
+
+import pytest
+
+import macv_sm as macv
+from macv_sm._storage.container import FORMAT_VERSION
+from tests.examples import NAMES, example
+from tests.storage.cases import CASES, NAMESPACE, figures
+
+FILES = Path(__file__).parent / "files"
+
+
+@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_stored_cases_open_and_can_be_saved_again(name, version, tmp_path):
+    expected = json.loads((FILES / f"v{version}" / "cases.json").read_text())[name]
+    stored = macv.load(FILES / f"v{version}" / f"{name}.macv", namespace=NAMESPACE)
+    stored.save(tmp_path / "again.macv")
+    for result in (stored, macv.load(tmp_path / "again.macv", namespace=NAMESPACE)):
+        found = figures(result)
+        for part, values in expected.items():
+            wanted = values if part.endswith("setup") else pytest.approx(values, rel=1e-7, nan_ok=True)
+            assert found[part] == wanted, part
+    if not isinstance(stored, macv.QuantileProcess):
+        assert stored.bootstrap(2).draws == 2
+
+
+def spellings(path):
+    """Each path of keys in the manifest, with the names of the classes that it asks for."""
+
+    def walk(value, trail):
+        if isinstance(value, list):
+            for item in value:
+                yield from walk(item, trail)
+        elif isinstance(value, dict) and value["type"] == "dict":
+            for key, item in zip(value["keys"], value["values"]):
+                if isinstance(key, str):
+                    yield (*trail, key)
+                    yield from walk(item, (*trail, key))
+        elif isinstance(value, dict) and value["type"] in ("loss", "fixed_correlation", "external"):
+            yield (*trail, value["type"], value.get("name"))
+            yield from walk(value.get("arguments"), trail)
+
+    with zipfile.ZipFile(path) as archive:
+        return set(walk(json.loads(archive.read("manifest.json"))["content"], ()))
+
+
+@pytest.mark.parametrize("name", [*NAMES, *CASES])
+def test_saved_keys_change_only_with_the_format_version(name, tmp_path):
+    (CASES[name]() if name in CASES else example(name)).save(tmp_path / "new.macv")
+    assert spellings(tmp_path / "new.macv") == spellings(FILES / f"v{FORMAT_VERSION}" / f"{name}.macv")
