@@ -5,18 +5,20 @@ from typing import TYPE_CHECKING, Any
 
 from macv_sm import datasets, exceptions, losses, protocols, simulate
 from macv_sm._evaluation import Evaluation, evaluate
+from macv_sm._fitted.diagnostics import Diagnostics
 from macv_sm._listing import candidate_set
-from macv_sm._models.gee.api import gee_average, glm_average
-from macv_sm._models.generic.api import average
+from macv_sm._models.correlation.api import correlation_average
+from macv_sm._models.correlation.average import CorrelationAverage
+from macv_sm._models.custom.api import average
+from macv_sm._models.gee.api import gee_average
+from macv_sm._models.glm.api import glm_average
 from macv_sm._models.linear.api import ols_average
-from macv_sm._models.moments.correlation import CorrelationAverage, correlation_average
-from macv_sm._models.moments.variance import variance_average
 from macv_sm._models.quantile.api import quantile_process, quantreg_average
 from macv_sm._models.quantile.process import QuantileProcess
 from macv_sm._models.spatial.api import sar_average
-from macv_sm._models.spatial.study import SpatialAverage
+from macv_sm._models.spatial.average import SpatialAverage
+from macv_sm._models.variance.api import variance_average
 from macv_sm._results.bootstrap import Bootstrap
-from macv_sm._results.diagnostics import Diagnostics
 from macv_sm._results.margeff import MarginalEffects
 from macv_sm._results.model_average import ModelAverage
 from macv_sm._storage.averages import load

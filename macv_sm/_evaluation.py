@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from macv_sm._checks import checks_keywords, choose, in_range, whole_number
 from macv_sm._core import rules
 from macv_sm._core.estimator import Estimator
 from macv_sm._core.parallel import Runner
 from macv_sm._core.pipeline import Recipe
 from macv_sm._core.repeating import repeat, rerun, split_units
-from macv_sm._inputs.options import check_run_options, in_range, whole_number
-from macv_sm._inputs.spelling import checks_keywords, choose
+from macv_sm._inputs.options import check_run_options
 from macv_sm._results.model_average import ModelAverage
 from macv_sm._support import Array, counted, warn
 from macv_sm._weights.problem import own_criteria
@@ -72,8 +72,8 @@ class Evaluation:
 
     def summary(self) -> "Summary":
         """:attr:`table` as a statsmodels ``Summary``."""
-        from macv_sm._results.report import Report
-        from macv_sm._results.summary import frame_table
+        from macv_sm._reports.report import Report
+        from macv_sm._reports.summary import frame_table
 
         table = self.table
         frames = [
@@ -85,7 +85,7 @@ class Evaluation:
 
     def plot(self, *, ax: "Axes | None" = None) -> "Figure":
         """A box plot of :attr:`losses` with the means marked. Points past the whiskers are not drawn."""
-        from macv_sm._results import plots
+        from macv_sm._reports import plots
 
         return plots.loss_boxes(self.losses, ax)
 

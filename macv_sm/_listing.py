@@ -4,12 +4,12 @@ from typing import Any
 
 import pandas as pd
 
+from macv_sm._checks import checks_keywords
+from macv_sm._glm.structures import as_list, read_structures
 from macv_sm._inputs.candidates import DATA_DRIVEN, plan_candidates, subset_side, unique_labels
 from macv_sm._inputs.formula import parse
 from macv_sm._inputs.options import MAX_CANDIDATES, Candidates, Keep, read_options
-from macv_sm._inputs.spelling import checks_keywords
-from macv_sm._models.gee.structures import as_list, read_structures
-from macv_sm._models.study import labels_for
+from macv_sm._study.labels import labels_for
 from macv_sm.exceptions import InputError
 
 

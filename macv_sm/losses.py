@@ -9,7 +9,7 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from macv_sm._inputs.options import in_range
+from macv_sm._checks import in_range
 from macv_sm._support import Array
 
 __all__ = [

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from macv_sm._inputs.options import in_range, whole_number
+from macv_sm._checks import in_range, whole_number
 from macv_sm._support import Array
 from macv_sm.exceptions import InputError
 

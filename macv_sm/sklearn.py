@@ -8,7 +8,8 @@ from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.utils.multiclass import check_classification_targets, type_of_target
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from macv_sm._models.gee.api import gee_average, glm_average
+from macv_sm._models.gee.api import gee_average
+from macv_sm._models.glm.api import glm_average
 from macv_sm._models.linear.api import ols_average
 from macv_sm._models.quantile.api import quantreg_average
 from macv_sm._support import Array

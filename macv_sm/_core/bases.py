@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from macv_sm._core.estimator import COLLINEAR, TOO_WIDE, UNPREDICTABLE, Candidate
+from macv_sm._core.candidates import Candidate
+from macv_sm._core.fits import COLLINEAR, TOO_WIDE, UNPREDICTABLE
 from macv_sm._core.rows import Rows
 from macv_sm._support import Array
 

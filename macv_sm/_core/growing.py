@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from macv_sm._core.estimator import Candidate, Estimator
+from macv_sm._core.candidates import Candidate
+from macv_sm._core.estimator import Estimator
 from macv_sm._core.rows import Rows
 from macv_sm._core.terms import Subset, TermSpace
 from macv_sm._support import Array

@@ -5,7 +5,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from macv_sm._core.estimator import DIVERGED, Candidate, Estimator, Fits, LeaveOut, blocks_of
+from macv_sm._core.candidates import Candidate, blocks_of
+from macv_sm._core.estimator import Estimator, LeaveOut
+from macv_sm._core.fits import DIVERGED, Fits
 from macv_sm._core.parallel import Runner
 from macv_sm._core.rows import Rows
 from macv_sm._core.seal import GUARD_TOLERANCE

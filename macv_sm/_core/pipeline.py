@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from macv_sm._core import growing
-from macv_sm._core.estimator import OUT_OF_RANGE, Candidate, Estimator, LeaveOut, Weighted
+from macv_sm._core.candidates import Candidate
+from macv_sm._core.estimator import Estimator, LeaveOut, Weighted
+from macv_sm._core.fits import OUT_OF_RANGE
 from macv_sm._core.leave_out import Scored, Splits, folds, joined, score_candidates
 from macv_sm._core.parallel import Runner, one_blas_thread
 from macv_sm._core.terms import Subset, TermSpace

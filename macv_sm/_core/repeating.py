@@ -7,7 +7,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from macv_sm._core import rules
-from macv_sm._core.estimator import Candidate, Estimator, Weighted
+from macv_sm._core.candidates import Candidate
+from macv_sm._core.estimator import Estimator, Weighted
 from macv_sm._core.parallel import Runner
 from macv_sm._core.pipeline import Outcome, Recipe, run
 from macv_sm._support import Array

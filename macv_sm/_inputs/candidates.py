@@ -6,9 +6,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from macv_sm._checks import choose, suggestion
 from macv_sm._core.terms import Subset, TermSpace
 from macv_sm._inputs.formula import Formula, Term, basis_choices, parse, right_side, term_name
-from macv_sm._inputs.spelling import choose, suggestion
 from macv_sm.exceptions import FormulaError, InputError, InputTypeError, LimitError
 
 DATA_DRIVEN = ("screen", "search")

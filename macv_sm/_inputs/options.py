@@ -7,7 +7,7 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from macv_sm._inputs.spelling import choose
+from macv_sm._checks import choose, in_range, whole_number
 from macv_sm._support import Array, listing
 from macv_sm.exceptions import InputError, InputTypeError
 
@@ -71,23 +71,6 @@ def check_run_options(n_jobs: Any, seed: Any) -> None:
         raise InputError("`n_jobs` cannot be 0. Use 1 for no workers, or -1 for one per core.")
     if seed is not None:
         whole_number(seed, "seed", 0)
-
-
-def whole_number(value: Any, name: str, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise InputTypeError(f"`{name}` must be a whole number, not {value!r}.")
-    if int(value) < least:
-        raise InputError(f"`{name}` must be at least {least}, not {value}.")
-    return int(value)
-
-
-def in_range(value: Any, name: str, low: float = 0, high: float = 1, *, closed: bool = False) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise InputTypeError(f"`{name}` must be a number, not {value!r}.")
-    number = float(value)
-    if not (low <= number <= high if closed else low < number < high):
-        raise InputError(f"`{name}` must lie {'' if closed else 'strictly '}between {low} and {high}, not {value}.")
-    return number
 
 
 def read_splits(splits: Iterable[Any], sorted_place: Array) -> list[tuple[Array, Array]]:

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from macv_sm._checks import suggestion
 from macv_sm._inputs import table
 from macv_sm._inputs.expressions import BUILT_IN, Namespace, is_built_in, names_in
-from macv_sm._inputs.spelling import suggestion
 from macv_sm._inputs.units import Coded, code_groups, code_time, sort_rows
 from macv_sm._support import Array, counted, listing, plain
 from macv_sm.exceptions import FormulaError, InputError

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from macv_sm._inputs.spelling import suggestion
+from macv_sm._checks import suggestion
 from macv_sm._support import Array, listing, plain, warn
 from macv_sm.exceptions import DataWarning, InputError, InputTypeError
 

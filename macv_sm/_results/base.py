@@ -7,14 +7,15 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from macv_sm._checks import choose, suggestion
 from macv_sm._core import rules
-from macv_sm._core.estimator import Candidate, Estimator
+from macv_sm._core.candidates import Candidate
+from macv_sm._core.estimator import Estimator
 from macv_sm._core.pipeline import Outcome, Recipe
 from macv_sm._core.repeating import Procedure
+from macv_sm._fitted.diagnostics import Diagnostics
 from macv_sm._inputs.candidates import unique_labels
-from macv_sm._inputs.spelling import choose, suggestion
-from macv_sm._models.study import Study
-from macv_sm._results.diagnostics import Diagnostics
+from macv_sm._study.study import Study
 from macv_sm._support import Array, plain, quiet
 from macv_sm._weights.solve import solve
 from macv_sm.exceptions import InputError, UnavailableError

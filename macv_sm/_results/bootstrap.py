@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from macv_sm._checks import in_range, whole_number
 from macv_sm._core.estimator import Estimator, Weighted
 from macv_sm._core.parallel import Runner
 from macv_sm._core.repeating import Procedure, repeat
-from macv_sm._inputs.options import check_run_options, in_range, whole_number
+from macv_sm._inputs.options import check_run_options
 from macv_sm._support import Array, warn
 from macv_sm.exceptions import CandidateWarning
 
@@ -91,8 +92,8 @@ class Bootstrap:
 
     def summary(self, alpha: float = 0.05) -> "Summary":
         """The coefficients and the weights, with their intervals."""
-        from macv_sm._results.report import Report
-        from macv_sm._results.summary import frame_table
+        from macv_sm._reports.report import Report
+        from macv_sm._reports.summary import frame_table
 
         result, bounds = self._result, {"lower": f"[{alpha / 2:g}", "upper": f"{1 - alpha / 2:g}]"}
         weights = self.weights_int(alpha).query("weight > 0").nlargest(15, "weight")

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from macv_sm._inputs.options import in_range
+from macv_sm._checks import in_range
 from macv_sm._results.base import AverageBase
 from macv_sm._support import Array
 from macv_sm.exceptions import UnavailableError

@@ -8,8 +8,8 @@ import pandas as pd
 
 from macv_sm._core.estimator import Estimator
 from macv_sm._inputs.factors import levels_of
-from macv_sm._models.study import Study
 from macv_sm._results.inference import wald_table
+from macv_sm._study.study import Study
 from macv_sm._support import Array
 from macv_sm.exceptions import FormulaError
 
@@ -61,8 +61,8 @@ class MarginalEffects:
 
     def summary(self, alpha: float = 0.05) -> "Summary":
         """The effects as a statsmodels ``Summary``."""
-        from macv_sm._results.report import Report
-        from macv_sm._results.summary import estimates_table
+        from macv_sm._reports.report import Report
+        from macv_sm._reports.summary import estimates_table
 
         note = "name[T.level] is the change from the first level. Standard errors treat the weights as given."
         table = estimates_table(self.summary_frame(alpha), alpha, "Variable")

@@ -27,7 +27,7 @@ class ModelAverage(Inference):
 
         ``top`` is the most candidates to list; None lists all that have weight.
         """
-        from macv_sm._results.summary import summarise
+        from macv_sm._reports.summary import summarise
 
         return summarise(self, alpha, top, title)
 
@@ -74,7 +74,7 @@ class ModelAverage(Inference):
         ``prediction`` is that average's. A row of a new subject is covered with probability at least
         1 - ``alpha``, or with ``whole_subject`` all its rows at once. Other keywords are as in :meth:`predict`.
         """
-        from macv_sm._results.conformal import conformal_interval
+        from macv_sm._inference.conformal import conformal_interval
 
         return conformal_interval(self, newdata, alpha, calibration, whole_subject, seed, extras)
 
@@ -86,36 +86,36 @@ class ModelAverage(Inference):
 
     def plot_weights(self, *, top: int = 20, ax: "Axes | None" = None) -> "Figure":
         """Bars for the ``top`` heaviest candidates."""
-        from macv_sm._results import plots
+        from macv_sm._reports import plots
 
         return plots.weights(self, top, ax)
 
     def plot_candidates(self, *, top: int = 30, ax: "Axes | None" = None) -> "Figure":
         """A map of candidates by terms: rows are as tall as their weight, and coloured by the term's sign."""
-        from macv_sm._results import plots
+        from macv_sm._reports import plots
 
         return plots.candidate_map(self, top, ax)
 
     def plot_importance(self, *, top: int = 30, ax: "Axes | None" = None) -> "Figure":
         """Bars for the summed weight of each term."""
-        from macv_sm._results import plots
+        from macv_sm._reports import plots
 
         return plots.importance(self, top, ax)
 
     def plot_coefficients(self, names: Any = None, *, alpha: float = 0.05, ax: "Axes | None" = None) -> "Figure":
         """Each coefficient across the candidates that hold it, with the average and its interval."""
-        from macv_sm._results import plots
+        from macv_sm._reports import plots
 
         return plots.coefficients(self, names, alpha, ax)
 
     def plot_influence(self, *, label: int = 5, ax: "Axes | None" = None) -> "Figure":
         """Each unit's part of the criterion, with the ``label`` largest named."""
-        from macv_sm._results import plots
+        from macv_sm._reports import plots
 
         return plots.influence(self, label, ax)
 
     def plot_partial(self, variable: str, *, points: int = 40, ax: "Axes | None" = None) -> "Figure":
         """The mean prediction as ``variable`` is set to each value: the average and its heaviest members."""
-        from macv_sm._results import plots
+        from macv_sm._reports import plots
 
         return plots.partial(self, variable, points, ax)

@@ -11,26 +11,31 @@ from typing import Any
 
 import numpy as np
 
-from macv_sm._core.estimator import Candidate, Fits
+from macv_sm._checks import checks_keywords
+from macv_sm._core.candidates import Candidate
+from macv_sm._core.fits import Fits
 from macv_sm._core.leave_out import Scored
 from macv_sm._core.pipeline import Outcome, Recipe
 from macv_sm._inputs.expressions import Namespace
 from macv_sm._inputs.options import Options
 from macv_sm._inputs.sample import Sample, arrange
-from macv_sm._inputs.spelling import checks_keywords
-from macv_sm._models.gee.study import GeeStudy, GlmStudy
-from macv_sm._models.generic.study import GenericAverage, GenericStudy
-from macv_sm._models.linear.api import OlsStudy
-from macv_sm._models.moments.correlation import CorrelationAverage, CorrelationStudy
-from macv_sm._models.moments.variance import VarianceStudy
-from macv_sm._models.quantile.api import QuantileStudy
+from macv_sm._models.correlation.average import CorrelationAverage
+from macv_sm._models.correlation.study import CorrelationStudy
+from macv_sm._models.custom.average import GenericAverage
+from macv_sm._models.custom.study import GenericStudy
+from macv_sm._models.gee.study import GeeStudy
+from macv_sm._models.glm.study import GlmStudy
+from macv_sm._models.linear.study import OlsStudy
 from macv_sm._models.quantile.process import QuantileProcess
-from macv_sm._models.spatial.study import SpatialAverage, SpatialStudy
-from macv_sm._models.study import FormulaStudy
+from macv_sm._models.quantile.study import QuantileStudy
+from macv_sm._models.spatial.average import SpatialAverage
+from macv_sm._models.spatial.study import SpatialStudy
+from macv_sm._models.variance.study import VarianceStudy
 from macv_sm._results.model_average import ModelAverage
 from macv_sm._storage import container
 from macv_sm._storage.values import Decoder, Encoder
 from macv_sm._storage.vetting import vet
+from macv_sm._study.formula_study import FormulaStudy
 from macv_sm._support import quiet
 from macv_sm.exceptions import StorageError
 

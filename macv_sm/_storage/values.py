@@ -15,7 +15,7 @@ import patsy
 from scipy import sparse
 
 from macv_sm import losses
-from macv_sm._models.gee.structures import absolute_distance
+from macv_sm._glm.structures import absolute_distance
 from macv_sm._support import Array, quiet
 from macv_sm._weights.resolve import FamilyDeviance, UserLoss
 from macv_sm.exceptions import StorageError
@@ -238,7 +238,7 @@ def _statsmodels_part(module: str, name: str, arguments: dict[str, Any]) -> Any:
 
 
 def _fixed_correlation(corr: pd.DataFrame) -> Any:
-    from macv_sm._models.gee.fixed import FixedCorrelation
+    from macv_sm._glm.fixed import FixedCorrelation
 
     return FixedCorrelation(corr)
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from macv_sm._inputs.spelling import checks_keywords
+from macv_sm._checks import checks_keywords
 from macv_sm._support import Array, listing, warn
 from macv_sm._weights.problem import WeightProblem, own_criteria
 from macv_sm._weights.resolve import resolve_loss

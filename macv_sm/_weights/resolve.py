@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from macv_sm import losses
-from macv_sm._inputs.spelling import choose
+from macv_sm._checks import choose
 from macv_sm._support import Array
 from macv_sm.exceptions import InputError, InputTypeError
 

@@ -4,7 +4,7 @@ from importlib import resources
 
 import pandas as pd
 
-from macv_sm._inputs.spelling import choose
+from macv_sm._checks import choose
 
 __all__ = ["NAMES", "credits", "load"]
 

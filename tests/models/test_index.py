@@ -5,14 +5,14 @@ import pytest
 from statsmodels.genmod import families
 
 from macv_sm._core.bases import orthonormal_bases
-from macv_sm._core.estimator import Candidate
+from macv_sm._core.candidates import Candidate
 from macv_sm._core.rows import Rows
-from macv_sm._models.gee.families import read_family
-from macv_sm._models.index import correlations
-from macv_sm._models.index.equations import build_equations
-from macv_sm._models.index.expansion import PanelExpansion
-from macv_sm._models.index.scoring import fit_all
-from macv_sm._models.index.totals import PanelTerms, expand
+from macv_sm._engine import correlations
+from macv_sm._engine.equations import build_equations
+from macv_sm._engine.expansion import PanelExpansion
+from macv_sm._engine.scoring import fit_all
+from macv_sm._engine.totals import PanelTerms, expand
+from macv_sm._glm.families import read_family
 from macv_sm._models.quantile.smoothed import SmoothedRows
 from tests.helpers import close, panel, unwarned
 from tests.models.test_gee import LINKS

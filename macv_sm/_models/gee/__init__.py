@@ -1,1 +1,1 @@
-"""Generalised estimating equations and generalised linear models."""
+"""Generalised estimating equations."""

@@ -1,7 +1,9 @@
-"""``gee_average`` and ``glm_average``."""
+"""``gee_average``."""
 
 from typing import Any
 
+from macv_sm._checks import checks_keywords, required
+from macv_sm._inputs.keyword_docs import with_shared_docs
 from macv_sm._inputs.options import (
     MAX_CANDIDATES,
     Candidates,
@@ -12,9 +14,8 @@ from macv_sm._inputs.options import (
     read_options,
 )
 from macv_sm._inputs.prepared import from_table
-from macv_sm._inputs.spelling import checks_keywords
-from macv_sm._models.gee.study import GeeStudy, GlmStudy
-from macv_sm._results.fitting import fit_average, required, with_shared_docs
+from macv_sm._models.gee.study import GeeStudy
+from macv_sm._results.fitting import fit_average
 from macv_sm._results.model_average import ModelAverage
 
 
@@ -68,55 +69,3 @@ def gee_average(
     options = read_options(locals())
     source = from_table(data, options, groups=required(groups, "groups"), time=time, offset=offset, exposure=exposure)
     return fit_average(GeeStudy(source, options, {"formula": formula, "family": family, "cov_struct": cov_struct}))
-
-
-@checks_keywords
-@with_shared_docs
-def glm_average(
-    formula: str,
-    data: Any,
-    *,
-    family: Any = "gaussian",
-    groups: Any = None,
-    offset: Any = None,
-    exposure: Any = None,
-    weights: Any = None,
-    penalties: Any = None,
-    candidates: Candidates = "all",
-    keep: Keep = None,
-    max_terms: int | None = None,
-    cv: CrossValidation = "seal",
-    guard: bool = True,
-    loss: Any = None,
-    engine: Engine = "auto",
-    missing: Missing = "drop",
-    n_jobs: int | None = None,
-    progress: bool | None = None,
-    seed: int | None = 0,
-    max_candidates: int = MAX_CANDIDATES,
-    max_memory: float | None = None,
-) -> ModelAverage:
-    """Average generalised linear and additive models.
-
-    Parameters
-    ----------
-    formula : str
-        For binomial trials write ``'successes + failures ~ ...'``, or give proportions with the numbers
-        of trials as ``weights``. ``ps(x, df=10)`` is a penalised spline, as in statsmodels' ``GLMGam``.
-    data : DataFrame
-    family : str or statsmodels family
-        As in :func:`gee_average`.
-    groups : str or array, optional
-        Leave out whole groups, and cluster the standard errors by them.
-    offset, exposure : str or array, optional
-        Added to the linear predictor, the exposure as its logarithm.
-    weights : str or array, optional
-        statsmodels' ``var_weights``. They enter both the fits and the criterion.
-    penalties : sequence of float, optional
-        The values of ``GLMGam``'s ``alpha`` to cross with the candidates that have a ``ps`` term.
-        The default is six powers of ten, placed by the size of the data.
-    {shared}
-    """
-    options = read_options(locals())
-    source = from_table(data, options, groups=groups, offset=offset, exposure=exposure, weights=weights)
-    return fit_average(GlmStudy(source, options, {"formula": formula, "family": family, "penalties": penalties}))

@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from macv_sm._core.bases import restricted_inverse
-from macv_sm._core.estimator import Candidate, blocks_of, largest_model_scale
-from macv_sm._models.index.correlations import cross
-from macv_sm._models.index.equations import Equations
-from macv_sm._models.index.sandwich import sandwich
+from macv_sm._core.candidates import Candidate, blocks_of
+from macv_sm._core.estimator import largest_model_scale
+from macv_sm._engine.correlations import cross
+from macv_sm._engine.equations import Equations
+from macv_sm._engine.sandwich import sandwich
 from macv_sm._support import Array
 from macv_sm._weights.problem import own_criteria
 

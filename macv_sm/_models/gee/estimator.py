@@ -1,40 +1,20 @@
-"""GEE and GLM candidates on the batched engine."""
+"""GEE candidates on the batched engine."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from macv_sm._core.bases import orthonormal_bases
-from macv_sm._core.estimator import Candidate, Estimator, Fits, LeaveOut
+from macv_sm._core.candidates import Candidate
+from macv_sm._core.estimator import LeaveOut
+from macv_sm._core.fits import Fits
+from macv_sm._engine.equations import Equations
+from macv_sm._engine.leave_out import fit_block
+from macv_sm._engine.sandwich import sandwich
+from macv_sm._glm.estimator import FamilyEstimator
+from macv_sm._glm.structures import Structure
 from macv_sm._models.gee import criteria
-from macv_sm._models.gee.families import Family
-from macv_sm._models.gee.structures import Structure
-from macv_sm._models.index.correlations import Correlation
-from macv_sm._models.index.equations import Equations, build_equations
-from macv_sm._models.index.leave_out import fit_block
-from macv_sm._models.index.sandwich import sandwich
 from macv_sm._support import Array
-
-
-@dataclass(frozen=True)
-class FamilyEstimator(Estimator):
-    """What GEE and GLM share. ``via_statsmodels`` sends every fit through statsmodels."""
-
-    family: Family
-    via_statsmodels: bool
-
-    @property
-    def block_size(self) -> int:
-        return 1 if self.via_statsmodels else super().block_size
-
-    def equations(self, candidates: Sequence[Candidate], correlation: Correlation | None = None) -> Equations:
-        bases = orthonormal_bases(self.rows, candidates)
-        return build_equations(self.rows, bases, self.family.rows, correlation or Correlation())
-
-    def predict(self, candidates: Sequence[Candidate], coef: Array) -> Array:
-        eta = coef @ self.rows.x.T
-        return self.family.rows.mean(eta if self.rows.offset is None else eta + self.rows.offset)
 
 
 @dataclass(frozen=True)
@@ -56,7 +36,8 @@ class GeeEstimator(FamilyEstimator):
     def fit(self, candidates: Sequence[Candidate], leave_out: LeaveOut | None) -> Fits:
         structure = self.structures[candidates[0].variant]
         if self.via_statsmodels or not structure.batched:
-            from macv_sm._models.gee.through_statsmodels import GeeFitter, fit_one_by_one
+            from macv_sm._glm.through_statsmodels import fit_one_by_one
+            from macv_sm._models.gee.through_statsmodels import GeeFitter
 
             return fit_one_by_one(GeeFitter(self, structure), candidates, leave_out)
         return fit_block(self.equations(candidates, structure.correlation(self.rows)), leave_out)

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from macv_sm._core.estimator import Candidate
-from macv_sm._inputs.formula import parse
+from macv_sm._checks import checks_keywords
+from macv_sm._inputs.keyword_docs import with_shared_docs
 from macv_sm._inputs.options import (
     MAX_CANDIDATES,
     Candidates,
@@ -11,45 +11,12 @@ from macv_sm._inputs.options import (
     Engine,
     Keep,
     Missing,
-    Options,
     read_options,
 )
-from macv_sm._inputs.prepared import Source, from_table, prepare
-from macv_sm._inputs.spelling import checks_keywords
-from macv_sm._models.linear.estimator import LeastSquares
-from macv_sm._models.study import FormulaStudy, binary_response_note
-from macv_sm._results.fitting import fit_average, with_shared_docs
+from macv_sm._inputs.prepared import from_table
+from macv_sm._models.linear.study import OlsStudy
+from macv_sm._results.fitting import fit_average
 from macv_sm._results.model_average import ModelAverage
-from macv_sm._support import Array
-
-
-class OlsStudy(FormulaStudy):
-    kind, title = "ols", "Least Squares Model Averaging"
-
-    def __init__(self, source: Source, options: Options, settings: dict[str, Any]) -> None:
-        super().__init__(prepare(parse(settings["formula"]), source, options), options, settings)
-        self.estimator = LeastSquares(self.prepared.rows, options.engine == "statsmodels")
-        self.covariance_name = "cluster-robust" if self.sample.grouped else "HC1"
-
-    def is_exact(self) -> bool:
-        return True
-
-    def setup(self) -> list[tuple[str, str]]:
-        return [("Model", "OLS" if self.prepared.rows.weights is None else "WLS"), *self.group_lines()]
-
-    def notes(self) -> list[str]:
-        return super().notes() + binary_response_note(self.prepared.rows.y)
-
-    def results_of(self, candidate: Candidate, coef: Array) -> Any:
-        from statsmodels.regression.linear_model import OLS, WLS
-
-        weights = self.prepared.rows.weights
-        model = (
-            self.statsmodels_model(OLS, candidate)
-            if weights is None
-            else self.statsmodels_model(WLS, candidate, weights=weights)
-        )
-        return model.fit(method="qr", **self.robust_keywords("HC1"))
 
 
 @checks_keywords

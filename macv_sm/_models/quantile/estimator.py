@@ -6,11 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from macv_sm._core.bases import Bases, orthonormal_bases
-from macv_sm._core.estimator import DIVERGED, Candidate, Estimator, FitFailed, Fits, LeaveOut
-from macv_sm._models.index.correlations import Correlation
-from macv_sm._models.index.equations import Equations, build_equations
-from macv_sm._models.index.leave_out import fit_block
-from macv_sm._models.index.sandwich import sandwich
+from macv_sm._core.candidates import Candidate
+from macv_sm._core.estimator import Estimator, LeaveOut
+from macv_sm._core.fits import DIVERGED, FitFailed, Fits
+from macv_sm._engine.correlations import Correlation
+from macv_sm._engine.equations import Equations, build_equations
+from macv_sm._engine.leave_out import fit_block
+from macv_sm._engine.sandwich import sandwich
 from macv_sm._models.quantile import exact
 from macv_sm._models.quantile.smoothed import SmoothedRows, default_bandwidth
 from macv_sm._support import Array, quiet

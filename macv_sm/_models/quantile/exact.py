@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from macv_sm._core.estimator import DIVERGED, FitFailed
+from macv_sm._core.fits import DIVERGED, FitFailed
 from macv_sm._core.rows import Rows
 from macv_sm._models.quantile.pivots import Vertices, inverses, pivot, violations
 from macv_sm._support import Array

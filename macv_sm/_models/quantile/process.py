@@ -80,7 +80,7 @@ class QuantileProcess(Mapping[float, ModelAverage]):
 
     def summary(self) -> "Summary":
         """The averaged coefficients by level, with standard errors in brackets."""
-        from macv_sm._results.report import Report, Table, number
+        from macv_sm._reports.report import Report, Table, number
 
         params, errors, header = self.params, self.bse, [f"q = {q:g}" for q in self]
         rows = []
@@ -106,7 +106,7 @@ class QuantileProcess(Mapping[float, ModelAverage]):
 
     def plot(self, name: str | None = None, *, alpha: float = 0.05, ax: "Axes | None" = None) -> "Figure":
         """The coefficient ``name`` against the level, with its interval; by default, a panel for each."""
-        from macv_sm._results import plots
+        from macv_sm._reports import plots
 
         return plots.quantile_process(dict(self), name, alpha, ax)
 

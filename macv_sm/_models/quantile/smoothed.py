@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from macv_sm._models.index.row_models import RowTerms
+from macv_sm._engine.row_models import RowTerms
 from macv_sm._support import Array
 
 _LEAST_DENSITY = 1e-12

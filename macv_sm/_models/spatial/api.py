@@ -5,7 +5,9 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from macv_sm._checks import checks_keywords
 from macv_sm._inputs import table
+from macv_sm._inputs.keyword_docs import with_shared_docs
 from macv_sm._inputs.options import (
     MAX_CANDIDATES,
     Candidates,
@@ -16,10 +18,10 @@ from macv_sm._inputs.options import (
     read_options,
 )
 from macv_sm._inputs.prepared import from_table
-from macv_sm._inputs.spelling import checks_keywords
 from macv_sm._models.spatial import weights
-from macv_sm._models.spatial.study import SpatialAverage, SpatialStudy
-from macv_sm._results.fitting import fit_as, with_shared_docs
+from macv_sm._models.spatial.average import SpatialAverage
+from macv_sm._models.spatial.study import SpatialStudy
+from macv_sm._results.fitting import fit_as
 from macv_sm._support import listing, warn
 from macv_sm.exceptions import DataWarning, InputError, InputTypeError
 

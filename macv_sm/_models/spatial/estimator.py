@@ -8,10 +8,17 @@ import numpy as np
 from scipy import sparse
 
 from macv_sm._core.bases import Bases, orthonormal_bases
-from macv_sm._core.estimator import DIVERGED, Candidate, Estimator, Fits, LeaveOut, Weighted, blocks_of
+from macv_sm._core.candidates import Candidate, blocks_of
+from macv_sm._core.estimator import Estimator, LeaveOut, Weighted
+from macv_sm._core.fits import DIVERGED, Fits
 from macv_sm._core.rows import Rows
 from macv_sm._core.seal import GUARD_TOLERANCE, seal
-from macv_sm._models.linear import estimator as linear
+from macv_sm._engine.least_squares import (
+    fit_least_squares,
+    gaussian_criteria,
+    gaussian_log_likelihood,
+    least_squares_covariance,
+)
 from macv_sm._models.spatial.determinant import Z_LIMIT, Determinant, row_standardised
 from macv_sm._models.spatial.expansion import SpatialExpansion
 from macv_sm._models.spatial.least_squares import fit_lagged, with_lag
@@ -68,8 +75,8 @@ class SpatialLag(Estimator):
         matrix, lag = self.matrices[variant], self.lags[variant]
         fits = self.blank_fits(len(candidates), leave_out)
         if matrix is None:
-            fits.absorb(linear.fit_least_squares(rows, candidates, leave_out is not None), range(len(candidates)))
-            fits.stats["_log_likelihood"] = linear.gaussian_log_likelihood(fits.stats["ssr"], len(rows))
+            fits.absorb(fit_least_squares(rows, candidates, leave_out is not None), range(len(candidates)))
+            fits.stats["_log_likelihood"] = gaussian_log_likelihood(fits.stats["ssr"], len(rows))
         elif not matrix.nnz:
             fits.failures = [LAG_COLLINEAR] * len(candidates)
         elif self.method == "ols":
@@ -110,7 +117,7 @@ class SpatialLag(Estimator):
         squares = profile.squares[:, 0] * unit**2
         jacobian = determinant.log_determinant(profile.z, range(1))[0][:, 0]
         fits.record("ssr", good, squares)
-        fits.record("_log_likelihood", good, linear.gaussian_log_likelihood(squares, len(rows)) + jacobian)
+        fits.record("_log_likelihood", good, gaussian_log_likelihood(squares, len(rows)) + jacobian)
         at_edge = np.abs(profile.z[:, 0]) > _EDGE_Z
         fits.doubts = dict.fromkeys(good[at_edge].tolist(), AT_THE_EDGE)
         if method is None or fits.leave_out is None:
@@ -145,10 +152,10 @@ class SpatialLag(Estimator):
         rows, variant, size = self.rows, candidate.variant, len(self.rows)
         if self.method == "ols" and self.matrices[variant] is not None:
             lagged, (widened,) = with_lag(rows, self.lags[variant], [candidate])
-            return linear.least_squares_covariance(lagged, widened, coef)
+            return least_squares_covariance(lagged, widened, coef)
         covariance = np.zeros((len(coef), len(coef)))
         if self.method == "ols":
-            covariance[:-1, :-1] = linear.least_squares_covariance(rows, candidate, coef[:-1])
+            covariance[:-1, :-1] = least_squares_covariance(rows, candidate, coef[:-1])
             return covariance
         residual = rows.y - self.predict([candidate], coef[None])[0]
         variance = residual @ residual / (size - len(candidate.columns) * (self.method == "adjusted_ml"))
@@ -171,7 +178,7 @@ class SpatialLag(Estimator):
         if self.method == "ols":
             return {}
         spent = np.array([len(own.columns) + (self.matrices[own.variant] is not None) for own in candidates])
-        return linear.gaussian_criteria(stats["_log_likelihood"], spent, len(self.rows))
+        return gaussian_criteria(stats["_log_likelihood"], spent, len(self.rows))
 
     def take(self, rows: Array, counts: Array | None = None) -> Self:
         """The other units leave the map."""

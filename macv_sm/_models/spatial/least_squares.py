@@ -13,9 +13,10 @@ import numpy as np
 from scipy import sparse
 
 from macv_sm._core.bases import orthonormal_bases
-from macv_sm._core.estimator import UNPREDICTABLE, Candidate, Fits
+from macv_sm._core.candidates import Candidate
+from macv_sm._core.fits import UNPREDICTABLE, Fits
 from macv_sm._core.rows import Rows
-from macv_sm._models.linear.estimator import fit_least_squares
+from macv_sm._engine.least_squares import fit_least_squares
 from macv_sm._support import Array
 
 _ELEMENTS = 1 << 20

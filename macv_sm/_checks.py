@@ -1,0 +1,69 @@
+"""Checks of single arguments, whose errors offer the nearest valid spelling."""
+
+import difflib
+import functools
+import inspect
+import numbers
+from collections.abc import Callable, Iterable
+from typing import Any, ParamSpec, TypeVar
+
+from macv_sm._support import listing
+from macv_sm.exceptions import InputError, InputTypeError
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def suggestion(given: Any, valid: Iterable[Any]) -> str:
+    """A sentence that offers the nearest valid name, or lists them when none is near."""
+    names = {str(name).casefold().strip(): name for name in valid}
+    close = difflib.get_close_matches(str(given).casefold().strip(), names, n=1, cutoff=0.6)
+    if close:
+        return f"Did you mean {names[close[0]]!r}?"
+    return f"The choices are {listing(names.values(), 12)}."
+
+
+def choose(given: Any, valid: Iterable[str], what: str) -> str:
+    """``given`` if it is one of ``valid``."""
+    valid = list(valid)
+    if isinstance(given, str) and given in valid:
+        return given
+    raise InputError(f"Unknown {what} {given!r}. {suggestion(given, valid)}")
+
+
+def checks_keywords(function: Callable[P, R]) -> Callable[P, R]:
+    """Make an unknown keyword an error that offers the nearest known one."""
+    known = set(inspect.signature(function).parameters)
+
+    @functools.wraps(function)
+    def checked(*args: P.args, **kwargs: P.kwargs) -> R:
+        for name in kwargs:
+            if name not in known:
+                hint = suggestion(name, sorted(known))
+                raise InputTypeError(f"{function.__name__}() has no keyword {name!r}. {hint}")
+        return function(*args, **kwargs)
+
+    return checked
+
+
+def whole_number(value: Any, name: str, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise InputTypeError(f"`{name}` must be a whole number, not {value!r}.")
+    if int(value) < least:
+        raise InputError(f"`{name}` must be at least {least}, not {value}.")
+    return int(value)
+
+
+def in_range(value: Any, name: str, low: float = 0, high: float = 1, *, closed: bool = False) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise InputTypeError(f"`{name}` must be a number, not {value!r}.")
+    number = float(value)
+    if not (low <= number <= high if closed else low < number < high):
+        raise InputError(f"`{name}` must lie {'' if closed else 'strictly '}between {low} and {high}, not {value}.")
+    return number
+
+
+def required(value: Any, name: str) -> Any:
+    if value is None:
+        raise InputError(f"`{name}` is needed: give a column name or one value per row.")
+    return value

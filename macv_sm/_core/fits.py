@@ -1,0 +1,69 @@
+"""The fits of a block of candidates, and the reasons why one can fail."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from macv_sm._support import Array
+
+COLLINEAR = "its columns are collinear or constant"
+TOO_WIDE = "it has more coefficients than the rows allow"
+SEPARATED = "it separates the responses"
+DIVERGED = "its fit does not converge"
+NOT_POSITIVE_DEFINITE = "its correlation matrix is not positive definite"
+UNPREDICTABLE = "it loses rank"
+OUT_OF_RANGE = "a leave-out prediction is outside the range of the loss"
+
+
+class FitFailed(Exception):
+    """One fit failed. It carries the reason, in the words of a candidate's status."""
+
+
+@dataclass
+class Fits:
+    """A block of candidates fitted to the whole sample and, if asked, without each unit.
+
+    ``coef`` has the bank's columns and then the estimator's ``extra_names``. ``failures`` is '' for a
+    good fit. ``leave_out`` is (candidates, rows), NaN for the ``gaps`` (candidate, unit, reason).
+    ``refitted`` lists the (candidate, unit) pairs that the guard solved exactly.
+    """
+
+    coef: Array
+    failures: list[str]
+    stats: dict[str, Array] = field(default_factory=dict)
+    leave_out: Array | None = None
+    gaps: list[tuple[int, int, str]] = field(default_factory=list)
+    refitted: Array = field(default_factory=lambda: np.zeros((0, 2), dtype=int))
+    doubts: dict[int, str] = field(default_factory=dict)
+
+    @classmethod
+    def blank(cls, count: int, width: int, rows: int | None) -> "Fits":
+        """``rows`` is None where no leave-out is asked for."""
+        leave_out = None if rows is None else np.full((count, rows), np.nan)
+        return cls(np.zeros((count, width)), [""] * count, leave_out=leave_out)
+
+    def record(self, name: str, at: Array | int, values: Array | float) -> None:
+        self.stats.setdefault(name, np.full(len(self.coef), np.nan))[at] = values
+
+    def absorb(self, part: "Fits", positions: Sequence[int] | Array) -> None:
+        """Take in the fits of some of the candidates."""
+        at = np.asarray(positions)
+        self.coef[at, : part.coef.shape[1]] = part.coef
+        if self.leave_out is not None:
+            self.leave_out[at] = part.leave_out
+        for position, failure in zip(at.tolist(), part.failures):
+            self.failures[position] = failure
+        for name, values in part.stats.items():
+            self.record(name, at, values)
+        self.gaps += [(int(at[k]), int(unit), reason) for k, unit, reason in part.gaps]
+        self.doubts.update({int(at[k]): doubt for k, doubt in part.doubts.items()})
+        if len(part.refitted):
+            self.note_refits(at[part.refitted[:, 0]], part.refitted[:, 1])
+
+    def note_refits(self, candidates: Array | int, units: Array) -> None:
+        self.refitted = np.vstack([self.refitted, np.column_stack(np.broadcast_arrays(candidates, units))])
+
+    @property
+    def good(self) -> Array:
+        return np.array([not failure for failure in self.failures], dtype=bool)

@@ -1,0 +1,81 @@
+"""Least squares for a block of candidates, with leave-out predictions in closed form."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from macv_sm._core.bases import Bases, orthonormal_bases, solve_each
+from macv_sm._core.candidates import Candidate
+from macv_sm._core.fits import Fits
+from macv_sm._core.rows import Rows
+from macv_sm._engine.panels import make_panels, scatter
+from macv_sm._engine.sandwich import cluster_correction
+from macv_sm._support import Array
+
+_ELEMENTS = 1 << 18
+
+
+def root_weights(rows: Rows) -> Array:
+    return np.ones(len(rows)) if rows.total_weights is None else np.sqrt(rows.total_weights)
+
+
+def fit_least_squares(rows: Rows, candidates: Sequence[Candidate], leave_out: bool) -> Fits:
+    root = root_weights(rows)
+    bases = orthonormal_bases(rows, candidates, root)
+    fits = Fits.blank(len(candidates), rows.x.shape[1], None)
+    fits.failures = list(bases.failures)
+    coordinates = bases.projectors @ (rows.y * root @ bases.q)
+    residuals = rows.y * root - coordinates @ bases.q.T
+    fits.coef = bases.coef(coordinates, rows.x.shape[1])
+    fits.stats["ssr"] = np.einsum("bn,bn->b", residuals, residuals)
+    if leave_out:
+        fits.gaps = bases.unpredictable(rows)
+        by_row = rows.n_units == len(rows)
+        errors = residuals / (1 - _leverages(bases)) if by_row else _unit_errors(rows, bases, residuals)
+        fits.leave_out = rows.y - errors / root
+    return fits
+
+
+def _leverages(bases: Bases) -> Array:
+    if bases.nested:
+        return np.cumsum(bases.q**2, axis=1).T[np.clip(bases.widths, 1, bases.q.shape[1]) - 1]
+    count, size, most = bases.axes.shape
+    axes = bases.axes.swapaxes(1, 2).reshape(-1, size)
+    step, leverages = max(64, _ELEMENTS // len(axes)), np.empty((count, len(bases.q)))
+    for start in range(0, len(bases.q), step):
+        own = (axes @ bases.q[start : start + step].T).reshape(count, most, -1)
+        leverages[:, start : start + step] = np.einsum("bpn,bpn->bn", own, own)
+    return leverages
+
+
+def _unit_errors(rows: Rows, bases: Bases, residuals: Array) -> Array:
+    """(I - Z Z')^-1 e for each unit's rows Z, solved in the smaller of its rows and its columns."""
+    errors = np.empty_like(residuals)
+    count, _, most = bases.axes.shape
+    for panel in make_panels(rows, bases.q, max(256, _ELEMENTS // (count * most))):
+        visits, units = panel.y.shape
+        z = (panel.q.T.reshape(units * visits, -1) @ bases.axes).reshape(count, units, visits, most)
+        e = (residuals[:, panel.rows] * panel.real).swapaxes(1, 2)[..., None]
+        if visits <= most:
+            solved = solve_each(np.eye(visits) - z @ z.swapaxes(2, 3), e)
+        else:
+            solved = e + z @ solve_each(np.eye(most) - z.swapaxes(2, 3) @ z, z.swapaxes(2, 3) @ e)
+        scatter(panel, solved[..., 0].swapaxes(1, 2), errors)
+    return errors
+
+
+def least_squares_covariance(rows: Rows, candidate: Candidate, coef: Array) -> Array:
+    """HC1, or its clustered form."""
+    root = root_weights(rows)
+    bases = orthonormal_bases(rows, [candidate], root)
+    scores = rows.unit_sums(bases.q * ((rows.y - rows.x @ coef) * root)[:, None])
+    correction = cluster_correction(len(rows), rows.n_units, len(candidate.columns))
+    return bases.coef_covariance(correction * scores.T @ scores, len(coef))
+
+
+def gaussian_criteria(log_likelihood: Array, spent: Array, rows: float) -> dict[str, Array]:
+    return {"aic": 2 * spent - 2 * log_likelihood, "bic": np.log(rows) * spent - 2 * log_likelihood}
+
+
+def gaussian_log_likelihood(squares: Array, rows: float) -> Array:
+    return -rows / 2 * (np.log(2 * np.pi * squares / rows) + 1)

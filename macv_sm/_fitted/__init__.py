@@ -1,0 +1,1 @@
+"""The record of a fitted average, and what follows directly from it."""

@@ -1,0 +1,112 @@
+"""GLM candidates, with penalised splines, on the batched engine."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from macv_sm._core.bases import orthonormal_bases, restricted_inverse
+from macv_sm._core.candidates import Candidate
+from macv_sm._core.estimator import Estimator, LeaveOut
+from macv_sm._core.fits import Fits
+from macv_sm._engine.correlations import Correlation
+from macv_sm._engine.equations import Equations, build_equations
+from macv_sm._engine.leave_out import fit_block
+from macv_sm._engine.sandwich import cluster_correction, sandwich
+from macv_sm._glm.families import Family
+from macv_sm._support import Array, quiet
+
+
+@dataclass(frozen=True)
+class FamilyEstimator(Estimator):
+    """What GEE and GLM share. ``via_statsmodels`` sends every fit through statsmodels."""
+
+    family: Family
+    via_statsmodels: bool
+
+    @property
+    def block_size(self) -> int:
+        return 1 if self.via_statsmodels else super().block_size
+
+    def equations(self, candidates: Sequence[Candidate], correlation: Correlation | None = None) -> Equations:
+        bases = orthonormal_bases(self.rows, candidates)
+        return build_equations(self.rows, bases, self.family.rows, correlation or Correlation())
+
+    def predict(self, candidates: Sequence[Candidate], coef: Array) -> Array:
+        eta = coef @ self.rows.x.T
+        return self.family.rows.mean(eta if self.rows.offset is None else eta + self.rows.offset)
+
+
+@dataclass(frozen=True)
+class GlmEstimator(FamilyEstimator):
+    """``roughness`` is the splines' penalty matrix on the bank, and ``penalties`` its multiples."""
+
+    grouped: bool
+    roughness: Array | None = None
+    penalties: tuple[float, ...] = (0.0,)
+
+    @property
+    def n_variants(self) -> int:
+        return len(self.penalties)
+
+    def is_penalised(self, columns: Sequence[int]) -> bool:
+        return self.roughness is not None and bool(np.diag(self.roughness)[list(columns)].any())
+
+    def variants_of(self, columns: tuple[int, ...]) -> Sequence[int]:
+        return range(self.n_variants if self.is_penalised(columns) else 1)
+
+    @property
+    def block_size(self) -> int:
+        return super().block_size if self.roughness is None else 1
+
+    def equations(self, candidates: Sequence[Candidate], correlation: Correlation | None = None) -> Equations:
+        penalty = None
+        if self.roughness is not None and self.is_penalised(candidates[0].columns):
+            # GLMGam subtracts alpha b'Sb from the log-likelihood at scale 1.
+            penalty = 2 * self.penalties[candidates[0].variant] * self.roughness
+        bases = orthonormal_bases(self.rows, candidates)
+        return build_equations(self.rows, bases, self.family.rows, Correlation(), penalty)
+
+    def fit(self, candidates: Sequence[Candidate], leave_out: LeaveOut | None) -> Fits:
+        if self.via_statsmodels:
+            from macv_sm._glm.through_statsmodels import GlmFitter, fit_one_by_one
+
+            return fit_one_by_one(GlmFitter(self), candidates, leave_out)
+        return fit_block(self.equations(candidates), leave_out)
+
+    def covariance(self, candidate: Candidate, coef: Array) -> Array:
+        equations = self.equations([candidate])
+        covariance = sandwich(equations, equations.bases.coordinates(coef[None]), np.zeros(1), observed=True)[0]
+        if self.grouped:
+            covariance *= cluster_correction(len(self.rows), self.rows.n_units, len(candidate.columns))
+        return equations.bases.coef_covariance(covariance, len(coef))
+
+    def _degrees_of_freedom(self, candidate: Candidate, coef: Array) -> float:
+        if not self.is_penalised(candidate.columns):
+            return len(candidate.columns)
+        equations = self.equations([candidate])
+        bases = equations.bases
+        information = equations.evaluate(
+            bases.coordinates(coef[None]), bases.widths, None, np.zeros(1, bool)
+        ).information
+        return len(candidate.columns) - float(
+            np.sum(restricted_inverse(information, bases.axes)[0] * equations.penalty)
+        )
+
+    def criteria(self, candidates: Sequence[Candidate], coef: Array, stats: dict[str, Array]) -> dict[str, Array]:
+        """As statsmodels' ``aic`` and ``bic_llf``."""
+        rows, family = self.rows.take(self.rows.with_copies()[0]), self.family.build()
+        source = self.rows.with_copies()[0]
+        weights = np.ones(len(rows)) if rows.weights is None else rows.weights
+        aic, bic = np.empty((2, len(candidates)))
+        for at, candidate in enumerate(candidates):
+            mean = self.predict([candidate], coef[[at]])[0, source]
+            spent, scale = self._degrees_of_freedom(candidate, coef[at]), 1.0
+            with quiet():
+                if not self.family.has_unit_scale:
+                    plain_normal = self.family.name == "Gaussian" and self.family.is_linear
+                    pearson = weights @ ((rows.y - mean) ** 2 / family.variance(mean))
+                    scale = pearson / (len(rows) - (0 if plain_normal else spent))
+                log_likelihood = family.loglike(rows.y, mean, var_weights=weights, scale=scale)
+            aic[at], bic[at] = -2 * log_likelihood + spent * np.array([2, np.log(len(rows))])
+        return {"aic": aic, "bic": bic}

@@ -1,0 +1,52 @@
+"""The one mean model whose residuals the second-moment estimators work on."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from macv_sm._core.candidates import Candidate
+from macv_sm._glm.estimator import GlmEstimator
+from macv_sm._glm.families import Family
+from macv_sm._glm.study import check_family
+from macv_sm._inputs.formula import Formula
+from macv_sm._inputs.options import Options
+from macv_sm._inputs.prepared import Prepared, Source, prepare
+from macv_sm._support import Array
+from macv_sm.exceptions import FitError
+
+
+@dataclass(frozen=True)
+class MeanModel:
+    """A GLM with all the formula's terms, fitted under independence."""
+
+    estimator: GlmEstimator
+    candidate: Candidate
+
+    def residuals(self, rows: Array | None = None, counts: Array | None = None) -> tuple[Array, float]:
+        """Every row's Pearson residual from a fit to ``rows``, and the scale there."""
+        rows = np.arange(len(self.estimator.rows)) if rows is None else rows
+        trainer, whole = self.estimator.take(rows, counts), self.estimator.rows
+        with np.errstate(all="ignore"):
+            fits = trainer.fit([self.candidate], None)
+            if fits.failures[0]:
+                raise FitError(f"The mean model cannot be fitted: {fits.failures[0]}. Simplify its formula.")
+            eta = whole.x @ fits.coef[0] + (0 if whole.offset is None else whole.offset)
+            residual = self.estimator.family.rows.scoring(eta, whole.y)[1]
+        if not np.isfinite(residual).all() or not residual[rows].std() > 1e-13 * np.abs(self._typical()):
+            raise FitError("The mean model leaves no usable residuals: it fits exactly, or predicts outside its range.")
+        squares = residual[rows] ** 2 @ (np.ones(len(rows)) if counts is None else counts)
+        return residual, float(squares / (trainer.rows.total - len(self.candidate.columns)))
+
+    def _typical(self) -> float:
+        return float(np.abs(self.estimator.rows.y).mean()) if self.estimator.family.name == "Gaussian" else 1.0
+
+
+def read_mean_model(
+    formula: Formula, source: Source, options: Options, family: Family, also_reads: list[str]
+) -> tuple[Prepared, MeanModel]:
+    whole = replace(options, candidates="nested", keep=None, max_terms=None, max_candidates=1 << 30, max_memory=np.inf)
+    prepared = prepare(formula, source, whole, also_reads=also_reads)
+    check_family(family, prepared)
+    assert prepared.subsets is not None
+    estimator = GlmEstimator(prepared.rows, family, options.engine == "statsmodels" or not family.batched, False)
+    return prepared, MeanModel(estimator, Candidate(prepared.subsets[-1], prepared.space.columns(prepared.subsets[-1])))

@@ -1,0 +1,137 @@
+"""Working correlations by name or as statsmodels objects."""
+
+import copy
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from macv_sm._checks import choose
+from macv_sm._core.rows import Rows
+from macv_sm._engine import correlations
+from macv_sm._inputs.candidates import unique_labels
+from macv_sm._support import Array, listing
+from macv_sm.exceptions import InputError, InputTypeError
+
+_BATCHED = {
+    "independence": correlations.Correlation,
+    "exchangeable": correlations.Exchangeable,
+    "ar1": correlations.Autoregressive,
+}
+SYNONYMS = {"independent": "independence", "ar(1)": "ar1", "autoregressive": "ar1"}
+
+
+@dataclass(frozen=True)
+class Structure:
+    """``kind`` is a key of the batched structures, 'fixed' for a given ``matrix`` by wave, or 'other'."""
+
+    name: str
+    kind: str
+    template: Any = None
+    matrix: Array | None = None
+
+    @property
+    def batched(self) -> bool:
+        return self.kind != "other"
+
+    def correlation(self, rows: Rows) -> correlations.Correlation:
+        if self.matrix is None:
+            return _BATCHED[self.kind]()
+        waves = rows.visit if rows.wave is None else rows.wave
+        patterns: dict[bytes, int] = {}
+        kind = [patterns.setdefault(own.tobytes(), len(patterns)) for own in np.split(waves, rows.starts[1:-1])]
+        seen: list[Array] = [np.frombuffer(pattern, dtype=waves.dtype) for pattern in patterns]
+        return correlations.Held([np.linalg.inv(self.matrix[np.ix_(own, own)]) for own in seen], np.array(kind))
+
+    def build(self) -> Any:
+        """A fresh statsmodels object: fitting changes one."""
+        from statsmodels.genmod import cov_struct
+
+        if self.matrix is not None:
+            from macv_sm._glm.fixed import FixedCorrelation
+
+            return FixedCorrelation(pd.DataFrame(self.matrix))
+        if self.template is not None:
+            return copy.deepcopy(self.template)
+        if self.kind == "ar1":
+            return cov_struct.Autoregressive(grid=True)
+        return cov_struct.Exchangeable() if self.kind == "exchangeable" else cov_struct.Independence()
+
+    def time(self, rows: Rows, positions: Array | None) -> Array:
+        """What statsmodels gets as ``time``: wave numbers where they index a matrix, else the times."""
+        if rows.wave is None:
+            return rows.visit
+        by_number = self.matrix is not None or type(self.template).__name__ == "Unstructured"
+        return rows.wave if by_number or positions is None else positions[rows.wave]
+
+    def on_waves(self, waves: pd.Index | None, rows: Rows) -> "Structure":
+        """A fixed correlation with its matrix arranged for this sample's waves."""
+        if self.kind != "fixed":
+            return self
+        corr = self.template.corr
+        if waves is None and (rows.sizes != len(corr)).any():
+            raise InputError(
+                f"The fixed correlation covers {len(corr)} visits, but not every subject has that many. "
+                "Pass time= so that rows can be matched to visits."
+            )
+        at = np.arange(len(corr)) if waves is None else corr.index.get_indexer(waves)
+        if waves is not None and (at < 0).any():
+            raise InputError(f"The fixed correlation has no entry for the time {listing(waves[at < 0])}.")
+        return Structure(self.name, self.kind, None, corr.to_numpy()[np.ix_(at, at)])
+
+
+def as_list(given: Any, argument: str) -> list[Any]:
+    items = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    if not items:
+        raise InputError(f"`{argument}` is empty. Give at least one.")
+    return items
+
+
+def read_structures(items: list[Any]) -> list[Structure]:
+    structures = [_read_one(item) for item in items]
+    names = unique_labels([structure.name for structure in structures])
+    return [Structure(name, own.kind, own.template) for name, own in zip(names, structures)]
+
+
+def absolute_distance(first: Array, second: Array) -> float:
+    return float(np.abs(first - second).sum())
+
+
+def unfitted(structure: Any) -> Any:
+    """A private, picklable copy of a statsmodels structure, free of any model that it was fitted to."""
+    template = copy.copy(structure)
+    vars(template).pop("model", None)
+    template.cov_adjust = []
+    if type(template).__name__ == "Autoregressive":
+        template.designx, template.dep_params = None, 0.0
+        if getattr(template.dist_func, "__module__", "").startswith("statsmodels."):
+            template.dist_func = absolute_distance
+    return copy.deepcopy(template)
+
+
+def _read_one(item: Any) -> Structure:
+    if isinstance(item, str):
+        key = item.strip().lower()
+        key = choose(SYNONYMS.get(key, key), [*_BATCHED, "unstructured", "stationary"], "cov_struct")
+        if key in _BATCHED:
+            return Structure(key, key)
+    from statsmodels.genmod import cov_struct
+
+    from macv_sm._glm.fixed import FixedCorrelation
+
+    if isinstance(item, str):
+        item = cov_struct.Unstructured() if key == "unstructured" else cov_struct.Stationary(1, grid=False)
+    if isinstance(item, type):
+        raise InputTypeError(f"`cov_struct` must be an instance: write {item.__name__}().")
+    if not isinstance(item, cov_struct.CovStruct):
+        raise InputTypeError(f"`cov_struct` must hold names or statsmodels structures, not {item!r}.")
+    name = type(item).__name__.lower()
+    if type(item) in (cov_struct.Independence, cov_struct.Exchangeable):
+        return Structure(name, name)
+    if type(item) is cov_struct.Autoregressive and item.grid:
+        return Structure("ar1", "ar1")
+    if type(item) is FixedCorrelation:
+        return Structure("fixed", "fixed", FixedCorrelation(item.corr))
+    return Structure(name, "other", unfitted(item))

@@ -1,0 +1,1 @@
+"""Estimates, errors and intervals from a record."""

@@ -1,0 +1,53 @@
+"""Split conformal prediction intervals, with subjects as the exchangeable units."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from macv_sm._checks import in_range
+from macv_sm._core.repeating import split_units
+from macv_sm._inputs.options import check_run_options
+from macv_sm.exceptions import InputError, UnavailableError
+
+if TYPE_CHECKING:
+    from macv_sm._results.model_average import ModelAverage
+
+
+def conformal_interval(
+    result: "ModelAverage",
+    newdata: Any,
+    alpha: float,
+    calibration: float,
+    whole_subject: bool,
+    seed: int | None,
+    extras: dict[str, Any],
+) -> pd.DataFrame:
+    study, estimator = result._study, result._study.estimator
+    if not study.continuous:
+        raise UnavailableError(
+            "Prediction intervals need a continuous response. For the mean, use bootstrap().predict()."
+        )
+    if newdata is None:
+        raise InputError("Prediction intervals are for new rows: pass `newdata`.")
+    check_run_options(None, seed)
+    count = int(estimator.rows.n_units * in_range(calibration, "calibration"))
+    needed = int(np.ceil(1 / in_range(alpha, "alpha") - 1 - 1e-9))
+    if count < needed:
+        raise InputError(
+            f"A {1 - alpha:.0%} interval needs {needed} {study.unit_word}s to calibrate on, but there are {count}. "
+            "Raise `calibration` or `alpha`."
+        )
+    target, index, _ = result._target(newdata, extras)
+    train, held_out = split_units(estimator, count, np.random.default_rng(seed))
+    average = result._procedure.apply(estimator.take(train))
+    errors = np.abs(estimator.rows.y - average.predict(estimator))[held_out]
+    rows = estimator.rows.take(held_out)
+    # Each subject has mass 1, shared among its rows, and the new subject's mass sits at infinity.
+    mass = 1 / rows.sizes[rows.unit]
+    if whole_subject:
+        errors, mass = np.maximum.reduceat(errors, rows.starts[:-1]), np.ones(count)
+    order = np.argsort(errors)
+    width = errors[order][np.argmax(np.cumsum(mass[order]) >= (1 - alpha) * (count + 1) - 1e-9)]
+    centre = average.predict(target)
+    return pd.DataFrame({"prediction": centre, "lower": centre - width, "upper": centre + width}, index)

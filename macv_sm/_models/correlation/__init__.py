@@ -1,0 +1,1 @@
+"""Within-subject correlation structures."""

@@ -1,0 +1,57 @@
+"""``correlation_average``."""
+
+from typing import Any
+
+from macv_sm._checks import checks_keywords, required
+from macv_sm._inputs.options import MAX_CANDIDATES, CrossValidation, Engine, Missing, read_options
+from macv_sm._inputs.prepared import from_table
+from macv_sm._models.correlation.average import CorrelationAverage
+from macv_sm._models.correlation.estimator import NAMES
+from macv_sm._models.correlation.study import CorrelationStudy
+from macv_sm._results.fitting import fit_as
+
+
+@checks_keywords
+def correlation_average(
+    formula: str,
+    groups: Any,
+    data: Any,
+    *,
+    time: Any = None,
+    family: Any = "gaussian",
+    cov_struct: Any = NAMES,
+    offset: Any = None,
+    exposure: Any = None,
+    cv: CrossValidation = "exact",
+    guard: bool = True,
+    loss: Any = None,
+    engine: Engine = "auto",
+    missing: Missing = "drop",
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    seed: int | None = 0,
+    max_candidates: int = MAX_CANDIDATES,
+    max_memory: float | None = None,
+) -> CorrelationAverage:
+    """Average within-subject correlation structures by leaving out subjects.
+
+    The keywords not listed here are those of :func:`gee_average`. The leave-out is a closed form, so
+    ``cv='seal'`` is exact too.
+
+    Parameters
+    ----------
+    formula : str
+        The one mean model. The candidates predict the products of its scaled Pearson residuals.
+    groups : str or array
+    data : DataFrame
+    time : str or array, optional
+        The visit of each row. Lags count the distinct times, so a missed visit is a gap.
+    family : str or statsmodels family
+    cov_struct : str or sequence of str
+        Any of 'independence', 'exchangeable', 'ar1', 'toeplitz', 'banded' (one lag), 'banded(k)' and
+        'unstructured'.
+    """
+    options = read_options(locals())
+    source = from_table(data, options, groups=required(groups, "groups"), time=time, offset=offset, exposure=exposure)
+    settings = {"formula": formula, "family": family, "cov_struct": cov_struct}
+    return fit_as(CorrelationAverage, CorrelationStudy(source, options, settings))

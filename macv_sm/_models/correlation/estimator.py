@@ -1,0 +1,143 @@
+"""Correlation structures as moment estimators on the products of residuals, with exact leave-out.
+
+Each structure puts the cells (j, k) of the matrix into classes, and estimates one mean per class.
+"""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from macv_sm._checks import choose
+from macv_sm._core.candidates import Candidate
+from macv_sm._core.estimator import Estimator, LeaveOut
+from macv_sm._core.fits import NOT_POSITIVE_DEFINITE, Fits
+from macv_sm._glm.mean import MeanModel
+from macv_sm._glm.structures import SYNONYMS
+from macv_sm._support import Array
+from macv_sm.exceptions import InputTypeError
+
+NAMES = ("independence", "exchangeable", "ar1", "toeplitz", "banded", "unstructured")
+UNSEEN = "no subject has a pair of visits that it needs"
+
+
+def structure_name(given: Any) -> str:
+    """A name in ``NAMES``, or 'banded(k)' for a band of k lags."""
+    if not isinstance(given, str):
+        name = type(given).__name__.lower()
+        if not type(given).__module__.startswith("statsmodels."):
+            raise InputTypeError(f"`cov_struct` must hold names or statsmodels' own structures, not {given!r}.")
+        given = f"banded({given.max_lag})" if name == "stationary" else name
+    key = given.strip().lower()
+    return key if re.fullmatch(r"banded\([1-9]\d*\)", key) else choose(SYNONYMS.get(key, key), NAMES, "cov_struct")
+
+
+def to_matrix(cells: Array, waves: int) -> Array:
+    matrix = np.eye(waves)
+    upper = np.triu_indices(waves, 1)
+    matrix[upper] = matrix.T[upper] = cells
+    return matrix
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """For each cell: the class whose mean it informs and the one it reads (-1 for none), and to what power."""
+
+    informs: Array
+    reads: Array
+    power: Array
+
+    @classmethod
+    def of(cls, name: str, waves: int) -> Self:
+        first, second = np.triu_indices(waves, 1)
+        lag = second - first
+        if name == "ar1":
+            return cls(np.where(lag == 1, 0, -1), np.zeros_like(lag), lag)
+        if name.startswith("banded"):
+            classes = np.where(lag <= int(name[7:-1] or 1), lag - 1, -1)
+        else:
+            whole = {"independence": 0 * lag - 1, "exchangeable": 0 * lag, "toeplitz": lag - 1}
+            classes = whole.get(name, np.arange(len(lag)))
+        return cls(classes, classes, np.ones_like(lag))
+
+    @property
+    def size(self) -> int:
+        return int(self.reads.max()) + 1
+
+
+@dataclass(frozen=True)
+class Correlations(Estimator):
+    """Rows are pairs of visits: ``rows.wave`` is the pair's cell, and ``pairs`` its two rows in the mean model."""
+
+    names: tuple[str, ...]
+    waves: int
+    cell_names: list[str]
+    mean: MeanModel
+    pairs: Array
+
+    @property
+    def extra_names(self) -> list[str]:
+        return self.cell_names
+
+    @property
+    def n_variants(self) -> int:
+        return len(self.names)
+
+    @property
+    def cells(self) -> Array:
+        return np.asarray(self.rows.wave)
+
+    def _sums(self, pattern: Pattern) -> tuple[Array, Array]:
+        """Each unit's sum and count of products by class. A last, spare class takes those of no class."""
+        rows, width = self.rows, pattern.size + 1
+        place = rows.unit * width + pattern.informs[self.cells] % width
+        counts = np.ones(len(rows)) if rows.counts is None else rows.counts
+        sums, seen = (np.bincount(place, values, rows.n_units * width) for values in (rows.y * counts, counts))
+        return sums.reshape(-1, width), seen.reshape(-1, width)
+
+    def fit(self, candidates: Sequence[Candidate], leave_out: LeaveOut | None) -> Fits:
+        fits, unit, cells = self.blank_fits(len(candidates), leave_out), self.rows.unit, self.cells
+        for at, candidate in enumerate(candidates):
+            pattern = Pattern.of(self.names[candidate.variant], self.waves)
+            sums, seen = self._sums(pattern)
+            means = sums.sum(axis=0) / seen.sum(axis=0)
+            fits.coef[at] = np.where(pattern.reads < 0, 0.0, means[pattern.reads] ** pattern.power)
+            fits.record("n_params", at, pattern.size)
+            if np.isnan(fits.coef[at]).any():
+                fits.failures[at] = UNSEEN
+            elif np.linalg.eigvalsh(to_matrix(fits.coef[at], self.waves))[0] <= 1e-8:
+                fits.failures[at] = NOT_POSITIVE_DEFINITE
+            elif fits.leave_out is not None:
+                reads = pattern.reads[cells]
+                others = seen.sum(axis=0)[reads] - seen[unit, reads]
+                values = ((sums.sum(axis=0)[reads] - sums[unit, reads]) / others) ** pattern.power[cells]
+                fits.leave_out[at] = np.where(reads < 0, 0.0, values)
+                fits.gaps += [(at, own, UNSEEN) for own in np.unique(unit[(reads >= 0) & (others == 0)]).tolist()]
+        return fits
+
+    def predict(self, candidates: Sequence[Candidate], coef: Array) -> Array:
+        return coef[:, self.cells]
+
+    def covariance(self, candidate: Candidate, coef: Array) -> Array:
+        """The sandwich over subjects, with the residuals taken as given."""
+        pattern = Pattern.of(self.names[candidate.variant], self.waves)
+        sums, seen = self._sums(pattern)
+        totals = np.maximum(seen.sum(axis=0), 1)
+        means = sums.sum(axis=0) / totals
+        slope = np.where(pattern.reads < 0, 0.0, pattern.power * means[pattern.reads] ** (pattern.power - 1))
+        influence = ((sums - seen * means) / totals)[:, pattern.reads] * slope
+        return influence.T @ influence
+
+    def take(self, rows: Array, counts: Array | None = None) -> Self:
+        return replace(super().take(rows, counts), pairs=self.pairs[rows])
+
+    def renewed(self, rows: Array, counts: Array | None = None) -> Self:
+        observed = self.mean.estimator.rows
+        # Subjects with one visit have no pair; they stay in the mean model.
+        drawn = (observed.sizes == 1).astype(float)
+        drawn[observed.unit[self.pairs[rows, 0]]] = 1.0 if counts is None else counts
+        chosen = observed.of_units(np.flatnonzero(drawn))
+        residual, scale = self.mean.residuals(chosen, drawn[observed.unit[chosen]])
+        return replace(self, rows=replace(self.rows, y=residual[self.pairs].prod(axis=1) / scale))

@@ -1,0 +1,157 @@
+"""The correlation study, whose rows are the pairs of a subject's visits."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from macv_sm._core.candidates import Candidate
+from macv_sm._core.rows import Rows
+from macv_sm._glm.families import read_family
+from macv_sm._glm.mean import read_mean_model
+from macv_sm._glm.structures import as_list
+from macv_sm._inputs.formula import parse
+from macv_sm._inputs.options import Options
+from macv_sm._inputs.prepared import Source
+from macv_sm._models.correlation.estimator import Correlations, structure_name, to_matrix
+from macv_sm._study.notes import binary_response_note
+from macv_sm._study.statsmodels_model import statsmodels_model
+from macv_sm._study.study import Study
+from macv_sm._support import Array
+from macv_sm.exceptions import InputError
+
+_MOST_WAVES = 100
+
+
+class CorrelationStudy(Study):
+    kind, title, continuous = "correlation", "Correlation Model Averaging", False
+    covariance_name = "sandwich"
+    estimator: Correlations
+
+    def __init__(self, source: Source, options: Options, settings: dict[str, Any]) -> None:
+        self.family = family = read_family(settings["family"])
+        self.variant_names = [structure_name(item) for item in as_list(settings["cov_struct"], "cov_struct")]
+        self.prepared, mean = read_mean_model(parse(settings["formula"]), source, options, family, [])
+        self.settings = {
+            **settings,
+            "family": family.source or settings["family"],
+            "cov_struct": self.variant_names,
+        }
+        self.options, self.sample, self.response_name = options, self.prepared.sample, "residual_product"
+        observed, time = self.prepared.rows, self.sample.time
+        wave = observed.visit if observed.wave is None else observed.wave
+        self.waves = (
+            pd.RangeIndex(wave.max() + 1, name="visit")
+            if time is None
+            else time.labels.rename(self.sample.name_of("time"))
+        )
+        count = len(self.waves)
+        if count > _MOST_WAVES:
+            raise InputError(
+                f"There are {count} distinct visits, and a correlation matrix can have {_MOST_WAVES}. Give `time` as "
+                "the planned visit, not the exact date."
+            )
+        if (observed.sizes > 1).sum() < 2:
+            raise InputError("Correlations need at least two subjects with more than one row each.")
+
+        following = observed.sizes[observed.unit] - observed.visit - 1
+        first = np.repeat(np.arange(len(observed)), following)
+        second = first + 1 + np.arange(len(first)) - np.repeat(np.cumsum(following) - following, following)
+        self.subjects, unit = np.unique(observed.unit[first], return_inverse=True)
+        upper = np.triu_indices(count, 1)
+        cell = np.zeros((count, count), dtype=int)
+        cell[upper] = np.arange(len(upper[0]))
+        self.pair_waves = wave[first], wave[second]
+        residual, scale = mean.residuals()
+        rows = Rows(
+            residual[first] * residual[second] / scale,
+            np.zeros((len(first), 0)),
+            unit,
+            np.zeros(0),
+            wave=cell[self.pair_waves],
+        )
+        labels = self.waves.astype(str)
+        cells = [f"corr({labels[j]}, {labels[k]})" for j, k in zip(*upper)]
+        self.estimator = Correlations(
+            rows, tuple(self.variant_names), count, cells, mean, np.column_stack([first, second])
+        )
+
+    def is_exact(self) -> bool:
+        return True
+
+    @property
+    def index(self) -> pd.Index:
+        levels = [self.unit_labels[self.estimator.rows.unit], *(self.waves[wave] for wave in self.pair_waves)]
+        return pd.MultiIndex.from_arrays(levels, names=[self.sample.name_of("groups"), "first", "second"])
+
+    @property
+    def order(self) -> Array:
+        return np.arange(len(self.estimator.rows))
+
+    @property
+    def unit_labels(self) -> pd.Index:
+        return self.sample.units.labels[self.subjects]
+
+    def translate_splits(self, splits: list[tuple[Array, Array]]) -> list[tuple[Array, Array]]:
+        def pairs_within(rows: Array) -> Array:
+            return np.flatnonzero(np.isin(self.estimator.pairs, rows).all(axis=1))
+
+        pairs = [(pairs_within(train), pairs_within(test)) for train, test in splits]
+        if not all(len(train) and len(test) for train, test in pairs):
+            raise InputError("Every training and test set of `cv` needs two rows of one subject. Split by subject.")
+        return pairs
+
+    def candidate_plan(self) -> tuple[list[Candidate] | None, Any, str]:
+        return [Candidate((), (), variant) for variant in range(len(self.variant_names))], None, "listed"
+
+    def describe(self, candidates: Sequence[Candidate]) -> dict[str, list[Any]]:
+        names = [self.variant_names[candidate.variant] for candidate in candidates]
+        return {"label": names, "formula": [self.settings["formula"]] * len(names), "cov_struct": names}
+
+    def term_table(self, candidates: Sequence[Candidate]) -> tuple[list[str], Array]:
+        names = list(dict.fromkeys(self.variant_names))
+        return names, np.array([[self.variant_names[own.variant] == name for name in names] for own in candidates])
+
+    @property
+    def param_names(self) -> list[str]:
+        return self.estimator.cell_names
+
+    def setup(self) -> list[tuple[str, str]]:
+        return [
+            ("Residuals of", self.prepared.response.name),
+            ("Family", self.family.name),
+            ("No. subjects", f"{len(self.sample.units.labels):,}"),
+            ("No. visits", str(len(self.waves))),
+        ]
+
+    def notes(self) -> list[str]:
+        notes = [f"Residuals come from {self.settings['formula']}, fitted once under independence and taken as given."]
+        if event := self.prepared.response.event:
+            notes.append(f"The event (coded 1) is {self.prepared.response.name} = {event}.")
+        if self.sample.time is None:
+            notes.append("No time was given, so each subject's rows count in the order given.")
+        return notes + (binary_response_note(self.prepared.rows.y) if self.family.name == "Gaussian" else [])
+
+    def labelled(self, cells: Array) -> pd.DataFrame:
+        return pd.DataFrame(to_matrix(cells, len(self.waves)), self.waves.copy(), self.waves.copy())
+
+    def results_of(self, candidate: Candidate, coef: Array) -> Any:
+        """The GEE of the mean model with this structure's estimate as its working correlation."""
+        from statsmodels.genmod.generalized_estimating_equations import GEE
+
+        from macv_sm._glm.fixed import FixedCorrelation
+
+        rows = self.prepared.rows
+        model = statsmodels_model(
+            self.prepared,
+            GEE,
+            self.estimator.mean.candidate,
+            rows.y,
+            groups=rows.unit,
+            time=rows.visit if rows.wave is None else rows.wave,
+            family=self.family.build(),
+            offset=rows.offset,
+            cov_struct=FixedCorrelation(pd.DataFrame(to_matrix(coef, len(self.waves)))),
+        )
+        return model.fit(maxiter=200)

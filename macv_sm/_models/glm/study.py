@@ -1,0 +1,118 @@
+"""The GLM study: its penalties and statsmodels results."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from macv_sm._checks import in_range
+from macv_sm._core.candidates import Candidate
+from macv_sm._glm.estimator import GlmEstimator
+from macv_sm._glm.families import read_family
+from macv_sm._glm.structures import as_list
+from macv_sm._glm.study import FamilyStudy, check_family
+from macv_sm._inputs.formula import parse
+from macv_sm._inputs.options import Options
+from macv_sm._inputs.prepared import Source, prepare
+from macv_sm._support import Array
+from macv_sm.exceptions import FormulaError, InputError
+
+
+class GlmStudy(FamilyStudy):
+    kind, title, variant_column = "glm", "GLM Model Averaging", "penalty"
+    estimator: GlmEstimator
+
+    def __init__(self, source: Source, options: Options, settings: dict[str, Any]) -> None:
+        family = read_family(settings["family"])
+        given = settings["penalties"]
+        penalties = (
+            []
+            if given is None
+            else [in_range(p, "penalties", 0, np.inf, closed=True) for p in as_list(given, "penalties")]
+        )
+        prepared = prepare(
+            parse(settings["formula"]),
+            source,
+            options,
+            allow_trials=family.name == "Binomial",
+            penalised=True,
+        )
+        check_family(family, prepared)
+        super().__init__(prepared, options, {**settings, "penalties": penalties or None}, family)
+        roughness = self._roughness()
+        if roughness is None and penalties:
+            raise InputError("`penalties` needs a penalised spline in the formula, such as ps(x, df=10).")
+        if roughness is not None:
+            penalties = penalties or self._default_penalties(roughness)
+            self.variant_names = [f"{penalty:g}" for penalty in penalties]
+        self.covariance_name = "cluster-robust" if self.sample.grouped else "HC0"
+        self.estimator = GlmEstimator(
+            prepared.rows,
+            family,
+            self.via_statsmodels,
+            self.sample.grouped,
+            roughness,
+            tuple(penalties or [0.0]),
+        )
+
+    def _splines(self) -> dict[str, tuple[Any, tuple[int, ...]]]:
+        splines = {}
+        for block, columns in self.prepared.space.places.items():
+            for code, _ in block:
+                if (spline := self.prepared.design.spline(code)) is not None:
+                    if len(block) > 1 or not code.startswith("ps(") or len(columns) != len(spline.penalty):
+                        raise FormulaError(f"A penalised spline must be a term by itself, unlike in {code}.")
+                    splines[code] = spline, columns
+        return splines
+
+    def _roughness(self) -> Array | None:
+        if not (splines := self._splines()):
+            return None
+        roughness = np.zeros((len(self.prepared.design.names),) * 2)
+        for spline, columns in splines.values():
+            roughness[np.ix_(columns, columns)] = spline.penalty
+        return roughness
+
+    def _default_penalties(self, roughness: Array) -> list[float]:
+        """Powers of ten around the one at which the penalty and the information have the same trace."""
+        rows, model = self.prepared.rows, self.family.rows
+        typical, centre, _ = model.start(rows.y)
+        weight = model.scoring(np.array([centre]), np.array([typical]))[2][0] ** 2
+        weight *= 1 if rows.weights is None else rows.weights.mean()
+        smooth = np.diag(roughness) > 0
+        middle = round(np.log10(weight * (rows.x[:, smooth] ** 2).sum() / (2 * np.trace(roughness))))
+        return [10.0**power for power in range(middle - 1, middle + 5)]
+
+    def variant_of(self, candidate: Candidate) -> str:
+        return super().variant_of(candidate) if self.estimator.is_penalised(candidate.columns) else ""
+
+    def results_of(self, candidate: Candidate, coef: Array) -> Any:
+        from statsmodels.genmod.generalized_linear_model import GLM
+
+        rows = self.estimator.rows
+        if self.estimator.is_penalised(candidate.columns):
+            return self._additive_results(candidate)
+        model = self.statsmodels_model(GLM, candidate, var_weights=rows.weights, **self.model_keywords())
+        return model.fit(self.own_params(candidate, coef), **self.robust_keywords("HC0"))
+
+    def _additive_results(self, candidate: Candidate) -> Any:
+        from statsmodels.gam.generalized_additive_model import GLMGam
+        from statsmodels.gam.smooth_basis import BSplines
+
+        rows, index = self.estimator.rows, self.index[self.order]
+        splines = {code: own for code, own in self._splines().items() if own[1][0] in candidate.columns}
+        smoother = BSplines(
+            pd.DataFrame({code: spline.x[self.order] for code, (spline, _) in splines.items()}, index),
+            df=[spline.df for spline, _ in splines.values()],
+            degree=[spline.degree for spline, _ in splines.values()],
+        )
+        linear = [at for at in candidate.columns if not self.estimator.is_penalised([at])]
+        design = rows.x[:, linear] + self.prepared.design.shift[linear]
+        model = GLMGam(
+            pd.Series(rows.y, index, name=self.response_name),
+            pd.DataFrame(design, index, [self.param_names[at] for at in linear]) if linear else None,
+            smoother=smoother,
+            alpha=[self.estimator.penalties[candidate.variant]] * len(splines),
+            **self.model_keywords(),
+        )
+        return model.fit(tol=1e-12, weights=rows.weights)

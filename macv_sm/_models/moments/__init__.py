@@ -1,1 +1,0 @@
-"""Second moments: conditional variances and within-subject correlations."""

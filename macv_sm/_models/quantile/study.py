@@ -1,0 +1,64 @@
+"""The quantile study: its choice of solver, notes and statsmodels results."""
+
+from typing import Any
+
+import numpy as np
+
+from macv_sm._checks import in_range
+from macv_sm._core.candidates import Candidate
+from macv_sm._inputs.formula import parse
+from macv_sm._inputs.options import Options
+from macv_sm._inputs.prepared import Prepared, Source, prepare
+from macv_sm._models.quantile.estimator import QuantileRegression
+from macv_sm._study.formula_study import FormulaStudy
+from macv_sm._support import Array
+from macv_sm.exceptions import InputError
+from macv_sm.losses import Check
+
+
+class QuantileStudy(FormulaStudy):
+    kind, title = "quantile", "Quantile Regression Model Averaging"
+    estimator: QuantileRegression
+
+    def __init__(
+        self, source: Source, options: Options, settings: dict[str, Any], prepared: Prepared | None = None
+    ) -> None:
+        q, bandwidth = in_range(settings["q"], "q"), settings["bandwidth"]
+        if bandwidth is not None:
+            bandwidth = in_range(bandwidth, "bandwidth", 0, np.inf)
+        smoothed = bandwidth is not None or (isinstance(options.cv, str) and options.cv == "seal")
+        if smoothed and options.engine == "statsmodels":
+            raise InputError(
+                "statsmodels has no smoothed quantile regression. Use engine='auto', or cv='exact' with no bandwidth."
+            )
+        super().__init__(prepared or prepare(parse(settings["formula"]), source, options), options, settings)
+        solver = "smoothed" if smoothed else "statsmodels" if options.engine == "statsmodels" else "exact"
+        self.estimator = QuantileRegression(self.prepared.rows, q, solver, bandwidth, self.sample.grouped)
+        self.default_loss = Check(q)
+        self.covariance_name = "cluster-robust" if self.sample.grouped else "kernel-based"
+
+    def setup(self) -> list[tuple[str, str]]:
+        fit = {"statsmodels": "QuantReg"}.get(self.estimator.solver, self.estimator.solver)
+        return [("Quantile", f"{self.estimator.q:g}"), ("Fit", fit), *self.group_lines()]
+
+    def notes(self) -> list[str]:
+        if self.estimator.solver != "smoothed":
+            return super().notes()
+        width = "each candidate's default" if self.estimator.bandwidth is None else f"{self.estimator.bandwidth:g}"
+        return [
+            *super().notes(),
+            f"The fit is smoothed: the check loss is convolved with a Gaussian kernel (bandwidth: {width}).",
+        ]
+
+    def results_of(self, candidate: Candidate, coef: Array) -> Any:
+        from statsmodels.regression.linear_model import RegressionResultsWrapper
+        from statsmodels.regression.quantile_regression import QuantReg, QuantRegResults
+
+        model, columns = self.statsmodels_model(QuantReg, candidate), list(candidate.columns)
+        model.rank = len(columns)
+        covariance = self.to_params(self.to_params(self.estimator.covariance(candidate, coef)).T)
+        results = QuantRegResults(model, self.own_params(candidate, coef), covariance[np.ix_(columns, columns)])
+        _, bandwidth, kernel = self.estimator.density_terms(coef)
+        vars(results).update(q=self.estimator.q, bandwidth=bandwidth, sparsity=1 / kernel.mean(), iterations=0)
+        results.cov_type = "cluster" if self.sample.grouped else "robust"
+        return RegressionResultsWrapper(results)

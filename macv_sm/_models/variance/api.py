@@ -1,0 +1,60 @@
+"""``variance_average``."""
+
+from typing import Any
+
+from macv_sm._checks import checks_keywords
+from macv_sm._inputs.keyword_docs import with_shared_docs
+from macv_sm._inputs.options import (
+    MAX_CANDIDATES,
+    Candidates,
+    CrossValidation,
+    Engine,
+    Keep,
+    Missing,
+    read_options,
+)
+from macv_sm._inputs.prepared import from_table
+from macv_sm._models.variance.study import VarianceStudy
+from macv_sm._results.fitting import fit_average
+from macv_sm._results.model_average import ModelAverage
+
+
+@checks_keywords
+@with_shared_docs
+def variance_average(
+    formula: str,
+    variance: str,
+    data: Any,
+    *,
+    groups: Any = None,
+    candidates: Candidates = "all",
+    keep: Keep = None,
+    max_terms: int | None = None,
+    cv: CrossValidation = "seal",
+    guard: bool = True,
+    loss: Any = None,
+    engine: Engine = "auto",
+    missing: Missing = "drop",
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    seed: int | None = 0,
+    max_candidates: int = MAX_CANDIDATES,
+    max_memory: float | None = None,
+) -> ModelAverage:
+    """Average log-linear models of the conditional variance. ``predict`` returns variances.
+
+    Parameters
+    ----------
+    formula : str
+        The mean model, fitted once by least squares. Its squared residuals are what the candidates predict.
+    variance : str
+        A right-hand side with the terms to choose from. ``candidates``, ``keep`` and ``max_terms`` act on it.
+        The loss is squared error, or with ``loss='gaussian'`` log f + e^2 / f.
+    data : DataFrame
+    groups : str or array, optional
+        Leave out whole groups.
+    {shared}
+    """
+    options = read_options(locals())
+    settings = {"formula": formula, "variance": variance}
+    return fit_average(VarianceStudy(from_table(data, options, groups=groups), options, settings))

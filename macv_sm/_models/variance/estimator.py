@@ -1,0 +1,34 @@
+"""Log-linear models for the squared residuals of one mean model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from macv_sm._core.candidates import Candidate
+from macv_sm._engine.least_squares import gaussian_criteria
+from macv_sm._engine.row_models import GlmRows, Link
+from macv_sm._glm.estimator import GlmEstimator
+from macv_sm._glm.families import Family
+from macv_sm._glm.mean import MeanModel
+from macv_sm._support import Array
+from macv_sm.losses import GaussianVariance
+
+# The Gaussian score for log-variance coefficients is that of a gamma GLM for the squared residuals.
+LOG_LINEAR = Family("Gamma", "Log", GlmRows(Link("log"), (0.0, 0.0, 1.0)), GaussianVariance())
+
+
+@dataclass(frozen=True, kw_only=True)
+class LogLinearVariance(GlmEstimator):
+    mean: MeanModel
+
+    def renewed(self, rows: Array, counts: Array | None = None) -> Self:
+        return replace(self, rows=replace(self.rows, y=self.mean.residuals(rows, counts)[0] ** 2))
+
+    def criteria(self, candidates: Sequence[Candidate], coef: Array, stats: dict[str, Array]) -> dict[str, Array]:
+        rows, widths = self.rows, np.array([len(candidate.columns) for candidate in candidates])
+        losses = [
+            np.average(GaussianVariance().value(rows.y, np.exp(rows.x @ own)), weights=rows.counts) for own in coef
+        ]
+        return gaussian_criteria(-rows.total * (np.array(losses) + np.log(2 * np.pi)) / 2, widths, rows.total)
