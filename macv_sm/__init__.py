@@ -1,12 +1,14 @@
 """Optimal model averaging by cross-validation, in the style of statsmodels."""
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 from macv_sm import datasets, exceptions, losses, protocols, simulate
 from macv_sm._evaluation import Evaluation, evaluate
 from macv_sm._fitted.diagnostics import Diagnostics
 from macv_sm._listing import candidate_set
+from macv_sm._loading import load
 from macv_sm._models.correlation.api import correlation_average
 from macv_sm._models.correlation.average import CorrelationAverage
 from macv_sm._models.custom.api import average
@@ -21,7 +23,6 @@ from macv_sm._models.variance.api import variance_average
 from macv_sm._results.bootstrap import Bootstrap
 from macv_sm._results.margeff import MarginalEffects
 from macv_sm._results.model_average import ModelAverage
-from macv_sm._storage.averages import load
 from macv_sm._version import __version__
 from macv_sm._weights.api import OptimalWeights, optimal_weights
 from macv_sm.protocols import EstimatingEquation, Loss
@@ -63,7 +64,7 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> ModuleType:
     if name == "sklearn":  # scikit-learn is optional, and slow to import
         return importlib.import_module("macv_sm.sklearn")
     raise AttributeError(f"module 'macv_sm' has no attribute {name!r}")

@@ -4,8 +4,8 @@ import difflib
 import functools
 import inspect
 import numbers
-from collections.abc import Callable, Iterable
-from typing import Any, ParamSpec, TypeVar
+from collections.abc import Callable, Hashable, Iterable
+from typing import ParamSpec, SupportsInt, TypeVar, cast
 
 from macv_sm._support import listing
 from macv_sm.exceptions import InputError, InputTypeError
@@ -14,7 +14,7 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 
-def suggestion(given: Any, valid: Iterable[Any]) -> str:
+def suggestion(given: Hashable, valid: Iterable[Hashable]) -> str:
     """A sentence that offers the nearest valid name, or lists them when none is near."""
     names = {str(name).casefold().strip(): name for name in valid}
     close = difflib.get_close_matches(str(given).casefold().strip(), names, n=1, cutoff=0.6)
@@ -23,7 +23,7 @@ def suggestion(given: Any, valid: Iterable[Any]) -> str:
     return f"The choices are {listing(names.values(), 12)}."
 
 
-def choose(given: Any, valid: Iterable[str], what: str) -> str:
+def choose(given: str, valid: Iterable[str], what: str) -> str:
     """``given`` if it is one of ``valid``."""
     valid = list(valid)
     if isinstance(given, str) and given in valid:
@@ -46,7 +46,7 @@ def checks_keywords(function: Callable[P, R]) -> Callable[P, R]:
     return checked
 
 
-def whole_number(value: Any, name: str, least: int) -> int:
+def whole_number(value: SupportsInt, name: str, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise InputTypeError(f"`{name}` must be a whole number, not {value!r}.")
     if int(value) < least:
@@ -54,7 +54,7 @@ def whole_number(value: Any, name: str, least: int) -> int:
     return int(value)
 
 
-def in_range(value: Any, name: str, low: float = 0, high: float = 1, *, closed: bool = False) -> float:
+def in_range(value: float, name: str, low: float = 0, high: float = 1, *, closed: bool = False) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise InputTypeError(f"`{name}` must be a number, not {value!r}.")
     number = float(value)
@@ -63,7 +63,14 @@ def in_range(value: Any, name: str, low: float = 0, high: float = 1, *, closed: 
     return number
 
 
-def required(value: Any, name: str) -> Any:
+def required(value: R | None, name: str) -> R:
     if value is None:
         raise InputError(f"`{name}` is needed: give a column name or one value per row.")
     return value
+
+
+def as_list(given: R | Iterable[R], argument: str) -> list[R]:
+    items = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [cast(R, given)]
+    if not items:
+        raise InputError(f"`{argument}` is empty. Give at least one.")
+    return items

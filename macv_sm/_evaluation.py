@@ -1,21 +1,22 @@
 """``evaluate``: averaging against its rivals, out of sample, on the user's own data."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from macv_sm._checks import checks_keywords, choose, in_range, whole_number
-from macv_sm._core import rules
 from macv_sm._core.estimator import Estimator
 from macv_sm._core.parallel import Runner
 from macv_sm._core.pipeline import Recipe
 from macv_sm._core.repeating import repeat, rerun, split_units
+from macv_sm._core.rules import OPTIMAL, RULES, available_rules
 from macv_sm._inputs.options import check_run_options
-from macv_sm._results.model_average import ModelAverage
+from macv_sm._results.model_average import ModelAverage, record_of
 from macv_sm._support import Array, counted, warn
-from macv_sm._weights.problem import own_criteria
+from macv_sm._weights.problem import summed_losses
 from macv_sm.exceptions import CandidateWarning, InputError, InputTypeError
 
 if TYPE_CHECKING:
@@ -73,7 +74,7 @@ class Evaluation:
     def summary(self) -> "Summary":
         """:attr:`table` as a statsmodels ``Summary``."""
         from macv_sm._reports.report import Report
-        from macv_sm._reports.summary import frame_table
+        from macv_sm._reports.tables import frame_table
 
         table = self.table
         frames = [
@@ -85,9 +86,9 @@ class Evaluation:
 
     def plot(self, *, ax: "Axes | None" = None) -> "Figure":
         """A box plot of :attr:`losses` with the means marked. Points past the whiskers are not drawn."""
-        from macv_sm._reports import plots
+        from macv_sm._reports import frame_plots
 
-        return plots.loss_boxes(self.losses, ax)
+        return frame_plots.loss_boxes(self.losses, ax)
 
 
 def _one_split(
@@ -97,13 +98,15 @@ def _one_split(
     train, test = split_units(estimator, held_out, rng)
     trainer, tester = estimator.renewed(train).split(train, test)
     outcome, optimal = rerun(trainer, recipe)
-    criteria = rules.information_criteria(outcome) if set(methods) - set(rules.RULES[:3]) else {}
-    weights = [optimal, *(rules.weights_by(method, outcome, criteria) for method in methods)]
+    weights = [optimal, *(RULES[method].weights(outcome) for method in methods)]
     singles = outcome.predict(tester, np.flatnonzero(outcome.scored.fits.good))
-    averages = np.array([outcome.weighted(own).predict(tester) for own in weights])
-    losses = [own_criteria(tester.rows.y, own, recipe.loss, tester.rows.weights) for own in (averages, singles)]
+    averages = np.array([outcome.weighted(shares).predict(tester) for shares in weights])
+    losses = [
+        summed_losses(tester.rows.y, predictions, recipe.loss, tester.rows.weights)
+        for predictions in (averages, singles)
+    ]
     # A prediction outside the loss's range is a failure of the method, not a missing value.
-    of_methods, of_singles = (np.where(np.isnan(own), np.inf, own) for own in losses)
+    of_methods, of_singles = (np.where(np.isnan(totals), np.inf, totals) for totals in losses)
     return np.append(of_methods, of_singles.min()) / held_out, np.unique(estimator.rows.unit[test])
 
 
@@ -140,7 +143,8 @@ def evaluate(
             f"`res` must be a ModelAverage, not {type(res).__name__}. For a quantile process pass process[q]."
         )
     check_run_options(n_jobs, seed)
-    study, units = res._study, res._study.estimator.rows.n_units
+    record = record_of(res)
+    study, units = record.study, record.study.estimator.rows.n_units
     by_number = isinstance(test_size, int | np.integer)
     held_out = (
         whole_number(test_size, "test_size", 1) if by_number else int(units * in_range(test_size, "test_size") + 1e-9)
@@ -149,15 +153,15 @@ def evaluate(
         raise InputError(
             f"test_size={test_size} tests on {held_out} of {units} units; it must leave 1 to test and 2 to train on."
         )
-    rivals = rules.available_rules(res._criteria)[1:]
+    rivals = [rule for rule in available_rules(record.outcome) if rule != OPTIMAL]
     if methods is not None:
         rivals = [choose(method, rivals, "method") for method in ([methods] if isinstance(methods, str) else methods)]
-    arguments: tuple[Any, ...] = (study.estimator, res._recipe, rivals, held_out)
-    found = repeat(_one_split, arguments, whole_number(splits, "splits", 1), seed, Runner(n_jobs, progress), "Splits")
+    one_split = partial(_one_split, study.estimator, record.recipe, rivals, held_out)
+    found = repeat(one_split, whole_number(splits, "splits", 1), seed, Runner(n_jobs, progress), "Splits")
     done = {number: result for number, result in enumerate(found) if result is not None}
     values, index = np.array([losses for losses, _ in done.values()]), pd.Index(list(done), name="split")
     setting = (
-        f"{res._recipe.loss.name[0].upper()}{res._recipe.loss.name[1:]} per test {study.unit_word}, over "
+        f"{record.recipe.loss.name[0].upper()}{record.recipe.loss.name[1:]} per test {study.unit_word}, over "
         f"{counted(len(done), 'split')} with {held_out} of {units} {study.unit_word}s held out."
     )
     if len(done) < splits:

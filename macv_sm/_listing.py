@@ -1,15 +1,20 @@
 """``candidate_set``: the candidates of a formula, with no data and no fitting."""
 
-from typing import Any
+from __future__ import annotations
+
+import itertools
 
 import pandas as pd
 
-from macv_sm._checks import checks_keywords
-from macv_sm._glm.structures import as_list, read_structures
-from macv_sm._inputs.candidates import DATA_DRIVEN, plan_candidates, subset_side, unique_labels
+from macv_sm._checks import as_list, checks_keywords
+from macv_sm._core.candidates import Axis, Candidate
+from macv_sm._glm.structures import read_structures, structure_axis
+from macv_sm._inputs.candidates import DATA_DRIVEN, plan_candidates, unique_labels
 from macv_sm._inputs.formula import parse
 from macv_sm._inputs.options import MAX_CANDIDATES, Candidates, Keep, read_options
-from macv_sm._study.labels import labels_for
+from macv_sm._models.spatial.weights import named
+from macv_sm._study.labels import describe_subsets
+from macv_sm._types import Structures, WeightMatrices
 from macv_sm.exceptions import InputError
 
 
@@ -20,8 +25,8 @@ def candidate_set(
     candidates: Candidates = "all",
     keep: Keep = None,
     max_terms: int | None = None,
-    cov_struct: Any = None,
-    w: Any = None,
+    cov_struct: Structures = None,
+    w: WeightMatrices = None,
     max_candidates: int = MAX_CANDIDATES,
 ) -> pd.DataFrame:
     """List the candidates that an averaging function would fit, by label; ``len`` counts them.
@@ -36,19 +41,14 @@ def candidate_set(
         )
     if cov_struct is not None and w is not None:
         raise InputError("Pass `cov_struct` or `w`, not both.")
-    column, names = "", [""]
+    axes = []
     if cov_struct is not None:
-        column, names = "cov_struct", [own.name for own in read_structures(as_list(cov_struct, "cov_struct"))]
+        axes.append(structure_axis(read_structures(as_list(cov_struct, "cov_struct"))))
     elif w is not None:
-        column, names = "w", [str(name) for name in w] if isinstance(w, dict) else ["W"]
-    parsed = parse(formula, response=None)
-    plan = plan_candidates(parsed, options.candidates, options.keep, max_terms, max_candidates, len(names))
-    subsets = (plan.subsets or []) * len(names)
-    sides = [subset_side(plan.space, subset) for subset in subsets]
-    variants = [name for name in names for _ in plan.subsets or []]
-    table = {
-        "formula": [f"{parsed.left} ~ {side}".strip() for side in sides],
-        **({column: variants} if column else {}),
-        "n_terms": [len(subset) - (0 in subset) for subset in subsets],
-    }
-    return pd.DataFrame(table, pd.Index(unique_labels(labels_for(sides, variants, len(names) > 1)), name="candidate"))
+        axes.append(Axis("w", tuple(named(w))))
+    parsed, levels = parse(formula, response=None), list(itertools.product(*(axis.choices(()) for axis in axes)))
+    plan = plan_candidates(parsed, options.candidates, options.keep, max_terms, max_candidates, len(levels))
+    listed = [Candidate(subset, (), chosen) for chosen in levels for subset in plan.subsets or []]
+    columns = describe_subsets(parsed.left, plan.space, axes, listed)
+    labels = pd.Index(unique_labels(map(str, columns.pop("label"))), name="candidate")
+    return pd.DataFrame({**columns, "n_terms": [len(set(candidate.terms) - {0}) for candidate in listed]}, labels)

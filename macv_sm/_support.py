@@ -3,18 +3,19 @@
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager
+from types import FrameType
 from typing import Any, TypeAlias
 
 import numpy as np
 
-Array: TypeAlias = np.ndarray[Any, Any]
+Array: TypeAlias = np.ndarray
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
 
-def outside_frame() -> tuple[Any, int]:
+def outside_frame() -> tuple[FrameType, int]:
     """The nearest stack frame outside this package, and its distance from the caller."""
     frame, depth = sys._getframe(1), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
@@ -40,7 +41,7 @@ def plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def listing(values: Iterable[Any], most: int = 5) -> str:
+def listing(values: Iterable[Hashable], most: int = 5) -> str:
     """The first few values, for a message."""
     items = list(values)
     shown = ", ".join(repr(plain(item)) for item in items[:most])

@@ -4,14 +4,18 @@
 unless ``x`` gives them. ``corr`` is a matrix by visit, or a number rho for the AR(1) matrix rho^|j - k|.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from macv_sm._checks import in_range, whole_number
 from macv_sm._support import Array
+from macv_sm._types import Seed, WeightMatrix
 from macv_sm.exceptions import InputError
 
 __all__ = [
@@ -25,7 +29,7 @@ __all__ = [
 ]
 
 
-def _design(rows: int, beta: Any, x: Any, rng: np.random.Generator) -> tuple[pd.DataFrame, Array]:
+def _design(rows: int, beta: ArrayLike, x: ArrayLike | None, rng: np.random.Generator) -> tuple[pd.DataFrame, Array]:
     beta = np.asarray(beta, dtype=float)
     if beta.ndim != 1 or not len(beta) or not np.isfinite(beta).all():
         raise InputError("`beta` must be a list of finite numbers that starts with the intercept.")
@@ -36,12 +40,12 @@ def _design(rows: int, beta: Any, x: Any, rng: np.random.Generator) -> tuple[pd.
 
 
 def _panel(
-    n: int, beta: Any, corr: Any, visits: int, x: Any, rng: np.random.Generator
+    n: int, beta: ArrayLike, corr: ArrayLike, visits: int, x: ArrayLike | None, rng: np.random.Generator
 ) -> tuple[pd.DataFrame, Array, Array]:
     """The table, the linear predictor as (subjects, visits), and the Cholesky factor of the correlation."""
     if np.ndim(corr) == 0:
         lags = np.arange(whole_number(visits, "visits", 1))
-        corr = in_range(corr, "corr", -1, 1) ** np.abs(lags[:, None] - lags)
+        corr = in_range(cast(float, corr), "corr", -1, 1) ** np.abs(lags[:, None] - lags)
     matrix = np.asarray(corr, dtype=float)
     square = matrix.ndim == 2 and matrix.shape[0] == matrix.shape[1]
     if not (
@@ -80,7 +84,7 @@ def _conditional_linear(
 
 
 def binary_panel(
-    n: int, beta: Any, corr: Any = 0.0, *, visits: int = 4, x: Any = None, seed: Any = None
+    n: int, beta: ArrayLike, corr: ArrayLike = 0.0, *, visits: int = 4, x: ArrayLike | None = None, seed: Seed = None
 ) -> pd.DataFrame:
     """Correlated 0/1 responses with logistic means, in columns ``subject``, ``time``, ``y`` and ``mean``.
 
@@ -93,7 +97,7 @@ def binary_panel(
 
 
 def count_panel(
-    n: int, beta: Any, corr: Any = 0.0, *, visits: int = 4, x: Any = None, seed: Any = None
+    n: int, beta: ArrayLike, corr: ArrayLike = 0.0, *, visits: int = 4, x: ArrayLike | None = None, seed: Seed = None
 ) -> pd.DataFrame:
     """Correlated counts with log-linear means; the columns are those of :func:`binary_panel`.
 
@@ -107,13 +111,13 @@ def count_panel(
 
 def gaussian_panel(
     n: int,
-    beta: Any,
-    corr: Any = 0.0,
+    beta: ArrayLike,
+    corr: ArrayLike = 0.0,
     *,
     visits: int = 4,
     sigma: float = 1.0,
-    x: Any = None,
-    seed: Any = None,
+    x: ArrayLike | None = None,
+    seed: Seed = None,
 ) -> pd.DataFrame:
     """Linear means with correlated normal errors; the columns are those of :func:`binary_panel`."""
     rng = np.random.default_rng(seed)
@@ -124,15 +128,15 @@ def gaussian_panel(
 
 def quantile_panel(
     n: int,
-    beta: Any,
-    corr: Any = 0.0,
+    beta: ArrayLike,
+    corr: ArrayLike = 0.0,
     *,
     q: float = 0.5,
     visits: int = 4,
     df: float | None = None,
     heteroskedasticity: float = 0.0,
-    x: Any = None,
-    seed: Any = None,
+    x: ArrayLike | None = None,
+    seed: Seed = None,
 ) -> pd.DataFrame:
     """Responses whose ``q`` quantile, in the column ``quantile``, is linear in the covariates.
 
@@ -150,14 +154,14 @@ def quantile_panel(
 
 
 def spatial_lag(
-    w: Any,
-    beta: Any,
+    w: WeightMatrix,
+    beta: ArrayLike,
     rho: float,
     *,
     sigma: float = 1.0,
     standardize: bool = True,
-    x: Any = None,
-    seed: Any = None,
+    x: ArrayLike | None = None,
+    seed: Seed = None,
 ) -> pd.DataFrame:
     """y = rho W y + X b + e, for the units of ``w`` in its order. ``mean`` is rho W y + X b."""
     from scipy import sparse
@@ -177,14 +181,14 @@ def spatial_lag(
     return frame.assign(y=y, mean=y - errors).set_axis(frame.index if labels is None else labels)
 
 
-def _loss_matrix(losses: Any) -> Array:
+def _loss_matrix(losses: ArrayLike) -> Array:
     matrix = np.asarray(losses, dtype=float)
     if matrix.ndim != 2 or min(matrix.shape) < 2 or not np.isfinite(matrix).all():
         raise InputError("`losses` must be finite, with at least two replications (rows) and two candidates (columns).")
     return matrix
 
 
-def similarity(losses: Any) -> float:
+def similarity(losses: ArrayLike) -> float:
     """The paper's gamma hat, from losses by replication (rows) and candidate (columns).
 
     It is the mean covariance between two candidates' losses, over the square of their mean standard deviation.
@@ -193,6 +197,6 @@ def similarity(losses: Any) -> float:
     return float(covariance[np.triu_indices(len(covariance), 1)].mean() / np.sqrt(np.diag(covariance)).mean() ** 2)
 
 
-def mean_candidate_loss(losses: Any) -> float:
+def mean_candidate_loss(losses: ArrayLike) -> float:
     """The mean loss over all replications and candidates."""
     return float(_loss_matrix(losses).mean())

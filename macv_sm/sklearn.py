@@ -1,18 +1,25 @@
 """Model averaging as scikit-learn estimators. They need scikit-learn 1.6 or later."""
 
-from typing import Any, Self
+from __future__ import annotations
+
+from typing import Any, Literal, Self, cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.model_selection import BaseCrossValidator
+from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets, type_of_target
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from macv_sm._inputs.options import Candidates, CrossValidation, Keep
 from macv_sm._models.gee.api import gee_average
 from macv_sm._models.glm.api import glm_average
 from macv_sm._models.linear.api import ols_average
 from macv_sm._models.quantile.api import quantreg_average
 from macv_sm._support import Array
+from macv_sm._types import FamilyOption, LossOption, Structures
 from macv_sm.exceptions import InputError
 
 __all__ = ["ModelAverageClassifier", "ModelAverageRegressor"]
@@ -21,19 +28,19 @@ _MOST_FOR_ALL_SUBSETS = 10
 
 
 class _Averager(BaseEstimator):
-    candidates: Any
-    keep: Any
+    candidates: Candidates | Literal["auto"]
+    keep: Keep
     max_terms: int | None
-    cov_struct: Any
-    cv: Any
-    loss: Any
+    cov_struct: Structures
+    cv: CrossValidation | BaseCrossValidator | None
+    loss: LossOption
     n_jobs: int | None
 
     def _frame(self, features: Array) -> pd.DataFrame:
         names = getattr(self, "feature_names_in_", [f"x{k}" for k in range(features.shape[1])])
         return pd.DataFrame(features, columns=list(names))
 
-    def _fit(self, features: Array, y: Array, groups: Any, family: Any, q: float | None) -> Self:
+    def _fit(self, features: Array, y: Array, groups: ArrayLike | None, family: FamilyOption, q: float | None) -> Self:
         frame, response = self._frame(features), "y"
         terms = [name if name.isidentifier() else f"Q({name!r})" for name in frame.columns]
         while response in frame:
@@ -44,7 +51,7 @@ class _Averager(BaseEstimator):
             candidates = (
                 "all" if len(terms) <= _MOST_FOR_ALL_SUBSETS else "search" if 5 * len(terms) < len(y) else "screen"
             )
-        shared = {
+        shared: dict[str, Any] = {
             "candidates": candidates,
             "keep": self.keep,
             "max_terms": self.max_terms,
@@ -53,7 +60,8 @@ class _Averager(BaseEstimator):
         }
         shared |= {"groups": None if groups is None else np.asarray(groups), "data": frame}
         if self.cv is not None:
-            shared["cv"] = self.cv.split(features, y, groups) if hasattr(self.cv, "get_n_splits") else self.cv
+            splitter = cast(BaseCrossValidator, self.cv)
+            shared["cv"] = splitter.split(features, y, groups) if hasattr(self.cv, "get_n_splits") else self.cv
         gaussian = isinstance(family, str) and family == "gaussian"
         if q is not None and not (gaussian and self.cov_struct is None):
             raise InputError("`q` asks for quantile regression, which takes no `family` or `cov_struct`.")
@@ -66,7 +74,7 @@ class _Averager(BaseEstimator):
         self.weights_ = self.result_.weights
         return self
 
-    def _mean(self, features: Any) -> Array:
+    def _mean(self, features: ArrayLike) -> Array:
         check_is_fitted(self, "result_")
         checked = validate_data(self, features, reset=False, dtype=np.float64)
         return self.result_.predict(self._frame(checked)).to_numpy(copy=True)
@@ -96,14 +104,14 @@ class ModelAverageRegressor(RegressorMixin, _Averager):
     def __init__(
         self,
         *,
-        family: Any = "gaussian",
+        family: FamilyOption = "gaussian",
         q: float | None = None,
-        cov_struct: Any = None,
-        candidates: Any = "auto",
-        keep: Any = None,
+        cov_struct: Structures = None,
+        candidates: Candidates | Literal["auto"] = "auto",
+        keep: Keep = None,
         max_terms: int | None = None,
-        cv: Any = None,
-        loss: Any = None,
+        cv: CrossValidation | BaseCrossValidator | None = None,
+        loss: LossOption = None,
         n_jobs: int | None = None,
     ) -> None:
         self.family, self.q, self.cov_struct, self.candidates, self.keep = (
@@ -115,12 +123,12 @@ class ModelAverageRegressor(RegressorMixin, _Averager):
         )
         self.max_terms, self.cv, self.loss, self.n_jobs = max_terms, cv, loss, n_jobs
 
-    def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
+    def fit(self, X: ArrayLike, y: ArrayLike, groups: ArrayLike | None = None) -> Self:
         """Fit the average, leaving out whole ``groups`` if they are given."""
-        features, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=3)
-        return self._fit(features, y, groups, self.family, self.q)
+        features, target = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=3)
+        return self._fit(features, target, groups, self.family, self.q)
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: ArrayLike) -> Array:
         """The averaged prediction."""
         return self._mean(X)
 
@@ -135,23 +143,23 @@ class ModelAverageClassifier(ClassifierMixin, _Averager):
     def __init__(
         self,
         *,
-        cov_struct: Any = None,
-        candidates: Any = "auto",
-        keep: Any = None,
+        cov_struct: Structures = None,
+        candidates: Candidates | Literal["auto"] = "auto",
+        keep: Keep = None,
         max_terms: int | None = None,
-        cv: Any = None,
-        loss: Any = None,
+        cv: CrossValidation | BaseCrossValidator | None = None,
+        loss: LossOption = None,
         n_jobs: int | None = None,
     ) -> None:
         self.cov_struct, self.candidates, self.keep = cov_struct, candidates, keep
         self.max_terms, self.cv, self.loss, self.n_jobs = max_terms, cv, loss, n_jobs
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.classifier_tags.multi_class = False
         return tags
 
-    def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
+    def fit(self, X: ArrayLike, y: ArrayLike, groups: ArrayLike | None = None) -> Self:
         """Fit the average, leaving out whole ``groups`` if they are given."""
         features, y = validate_data(self, X, y, dtype=np.float64, ensure_min_samples=3)
         check_classification_targets(y)
@@ -164,12 +172,12 @@ class ModelAverageClassifier(ClassifierMixin, _Averager):
             raise InputError("The target has only one class, so there is nothing to predict.")
         return self._fit(features, events, groups, "binomial", None)
 
-    def predict_proba(self, X: Any) -> Array:
+    def predict_proba(self, X: ArrayLike) -> Array:
         """The averaged probability of each class."""
         event = self._mean(X)
         return np.column_stack([1 - event, event])
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: ArrayLike) -> Array:
         """The more probable class."""
         likelier = np.argmax(self.predict_proba(X), axis=1)
         return self.classes_[likelier]

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from macv_sm._core.candidates import Candidate
-from macv_sm._core.fits import COLLINEAR, TOO_WIDE, UNPREDICTABLE
+from macv_sm._core.fits import COLLINEAR, TOO_WIDE, UNPREDICTABLE, FitFailed
 from macv_sm._core.rows import Rows
 from macv_sm._support import Array
 
@@ -42,7 +42,7 @@ class Bases:
             axes=self.axes[chosen],
             to_coef=self.to_coef[chosen],
             widths=self.widths[chosen],
-            failures=[self.failures[at] for at in chosen],
+            failures=[self.failures[position] for position in chosen],
         )
 
     @property
@@ -53,9 +53,9 @@ class Bases:
     def projectors(self) -> Array:
         return self.axes @ self.axes.swapaxes(1, 2)
 
-    def design(self, at: int) -> Array:
+    def design(self, position: int) -> Array:
         """One candidate's orthonormal design."""
-        return self.q @ self.axes[at, :, : self.widths[at]]
+        return self.q @ self.axes[position, :, : self.widths[position]]
 
     def coef(self, coordinates: Array, width: int) -> Array:
         """(B, K) coordinates as coefficients on a bank of ``width`` columns."""
@@ -77,16 +77,20 @@ class Bases:
         gaps = []
         total_leverage = rows.unit_sums(np.einsum("nk,nk->n", self.q, self.q))
         for unit in np.flatnonzero(total_leverage > _LEVERAGE_OF_ONE).tolist():
-            own = self.q[rows.of_unit(unit)]
-            largest = np.linalg.eigvalsh(self.axes.swapaxes(1, 2) @ (own.T @ own) @ self.axes)[:, -1]
-            gaps += [(int(at), int(unit), UNPREDICTABLE) for at in np.flatnonzero(largest > _LEVERAGE_OF_ONE)]
+            unit_rows = self.q[rows.of_unit(unit)]
+            largest = np.linalg.eigvalsh(self.axes.swapaxes(1, 2) @ (unit_rows.T @ unit_rows) @ self.axes)[:, -1]
+            gaps += [
+                (int(position), int(unit), UNPREDICTABLE) for position in np.flatnonzero(largest > _LEVERAGE_OF_ONE)
+            ]
         return gaps
 
 
 def orthonormal_bases(rows: Rows, candidates: Sequence[Candidate], row_scale: Array | None = None) -> Bases:
     """``row_scale`` multiplies the rows first, as for weighted least squares."""
     column_lists = [candidate.columns for candidate in candidates]
-    union = np.array(list(dict.fromkeys(at for columns in sorted(column_lists, key=len) for at in columns)), int)
+    union = np.array(
+        list(dict.fromkeys(column for columns in sorted(column_lists, key=len) for column in columns)), int
+    )
     typical = np.sqrt(len(rows) if row_scale is None else row_scale @ row_scale)
     lengths = np.where(rows.magnitude[union] > 0, rows.magnitude[union], 1.0) * typical
     x = rows.x[:, union] / lengths
@@ -96,12 +100,12 @@ def orthonormal_bases(rows: Rows, candidates: Sequence[Candidate], row_scale: Ar
     q *= signs
     r *= signs[:, None]
 
-    position = {column: at for at, column in enumerate(union.tolist())}
+    position = {column: place for place, column in enumerate(union.tolist())}
     widths = np.array([len(columns) for columns in column_lists])
     most = max(1, min(widths.max(), len(r)))
     chosen = np.zeros((len(candidates), most), dtype=int)
-    for at, columns in enumerate(column_lists):
-        chosen[at, : len(columns)] = sorted(position[column] for column in columns)[:most]
+    for row, columns in enumerate(column_lists):
+        chosen[row, : len(columns)] = sorted(position[column] for column in columns)[:most]
     live = np.arange(most) < widths[:, None]
     nested = bool(((chosen == np.arange(most)) | ~live).all())
     if not len(union):
@@ -124,6 +128,14 @@ def orthonormal_bases(rows: Rows, candidates: Sequence[Candidate], row_scale: Ar
         for width, bad in zip(widths.tolist(), collinear.tolist())
     ]
     return Bases(union, q, r * lengths, axes, to_coef / lengths[:, None], widths, failures, nested)
+
+
+def single_bases(rows: Rows, candidate: Candidate, row_scale: Array | None = None) -> Bases:
+    """The bases of one candidate, which fails if it lacks full rank."""
+    bases = orthonormal_bases(rows, [candidate], row_scale)
+    if bases.failures[0]:
+        raise FitFailed(bases.failures[0])
+    return bases
 
 
 def restricted_inverse(matrices: Array, axes: Array) -> Array:

@@ -1,29 +1,64 @@
-"""Candidates as arrays see them, and their grouping into blocks."""
+"""A candidate is a set of terms and one level on each of its estimator's axes."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+import itertools
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
+
+from macv_sm._core.terms import Subset, TermSpace
+
+Levels: TypeAlias = tuple[int, ...]
 
 
 class Candidate(NamedTuple):
-    """Terms, their columns in the bank, and a working correlation, weight matrix or penalty by number."""
+    """Terms, their columns in the bank, and the number of its level on each axis."""
 
     terms: tuple[int, ...]
     columns: tuple[int, ...]
-    variant: int = 0
+    levels: Levels = ()
+
+
+@dataclass(frozen=True)
+class Axis:
+    """A way in which candidates differ beside their terms, such as a working correlation or a weight matrix.
+
+    An axis with ``columns``, such as a penalty, acts only on the candidates that hold one of them. The
+    others take its level 0.
+    """
+
+    name: str
+    levels: tuple[str, ...]
+    columns: frozenset[int] | None = None
+
+    def acts_on(self, columns: Sequence[int]) -> bool:
+        return self.columns is None or not self.columns.isdisjoint(columns)
+
+    def choices(self, columns: Sequence[int]) -> range:
+        return range(len(self.levels) if self.acts_on(columns) else 1)
+
+
+def crossed(space: TermSpace, subsets: Iterable[Subset], axes: Sequence[Axis]) -> list[Candidate]:
+    """Every subset at all the levels that apply to it. The first axis changes slowest."""
+    candidates = []
+    for subset in subsets:
+        columns = space.columns(subset)
+        combinations = itertools.product(*(axis.choices(columns) for axis in axes))
+        candidates += [Candidate(subset, columns, levels) for levels in combinations]
+    return sorted(candidates, key=lambda candidate: candidate.levels)
 
 
 def blocks_of(candidates: Sequence[Candidate], size: int) -> list[list[int]]:
-    """Positions of candidates that share a variant and whose columns together stay few."""
+    """Positions of candidates that share their levels and whose columns together stay few."""
     blocks: list[list[int]] = []
-    open_blocks: dict[int, tuple[list[int], set[int], int]] = {}
-    for at, candidate in enumerate(candidates):
-        members, union, widest = open_blocks.get(candidate.variant, ([], set(), 0))
+    open_blocks: dict[Levels, tuple[list[int], set[int], int]] = {}
+    for position, candidate in enumerate(candidates):
+        members, union, widest = open_blocks.get(candidate.levels, ([], set(), 0))
         union, widest = union.union(candidate.columns), max(widest, len(candidate.columns))
         # Products of columns grow as the cube of the union, for every member.
         crowded = len(union) > max(16, 2 * widest) or len(members) * len(union) ** 3 > 1 << 23
         if not members or len(members) >= size or crowded:
             members, union, widest = [], set(candidate.columns), len(candidate.columns)
             blocks.append(members)
-        members.append(at)
-        open_blocks[candidate.variant] = members, union, widest
+        members.append(position)
+        open_blocks[candidate.levels] = members, union, widest
     return blocks

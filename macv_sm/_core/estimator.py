@@ -3,17 +3,15 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple, Self, TypeAlias
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from macv_sm._core.candidates import Candidate
+from macv_sm._core.candidates import Axis, Candidate
 from macv_sm._core.fits import Fits
 from macv_sm._core.rows import Rows
+from macv_sm._core.tiers import LeaveOut
 from macv_sm._support import Array
-
-LeaveOut: TypeAlias = Literal["seal", "plain", "exact"]
-"""Guarded SEAL, SEAL without the guard, or exact refits."""
 
 
 class Weighted(NamedTuple):
@@ -42,14 +40,12 @@ class Estimator(ABC):
         return []
 
     @property
-    def n_variants(self) -> int:
-        return 1
+    def axes(self) -> tuple[Axis, ...]:
+        """The ways in which candidates differ beside their terms."""
+        return ()
 
-    def variants_of(self, columns: tuple[int, ...]) -> Sequence[int]:
-        return range(self.n_variants)
-
-    def may_coincide(self, first: int, second: int) -> bool:
-        """Whether two variants, where they give one fit, also give one fit without any unit."""
+    def may_coincide(self, first: Candidate, second: Candidate) -> bool:
+        """Whether two candidates with the same columns, where they have one fit, also do without any unit."""
         return False
 
     @property
@@ -66,7 +62,7 @@ class Estimator(ABC):
 
     @abstractmethod
     def fit(self, candidates: Sequence[Candidate], leave_out: LeaveOut | None) -> Fits:
-        """Fit a block of candidates that share one variant."""
+        """Fit a block of candidates that share their levels."""
 
     def predict(self, candidates: Sequence[Candidate], coef: Array) -> Array:
         """(candidates, rows) predictions on the response scale."""

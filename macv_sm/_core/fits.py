@@ -43,23 +43,23 @@ class Fits:
         leave_out = None if rows is None else np.full((count, rows), np.nan)
         return cls(np.zeros((count, width)), [""] * count, leave_out=leave_out)
 
-    def record(self, name: str, at: Array | int, values: Array | float) -> None:
-        self.stats.setdefault(name, np.full(len(self.coef), np.nan))[at] = values
+    def record(self, name: str, positions: Array | int, values: Array | float) -> None:
+        self.stats.setdefault(name, np.full(len(self.coef), np.nan))[positions] = values
 
     def absorb(self, part: "Fits", positions: Sequence[int] | Array) -> None:
         """Take in the fits of some of the candidates."""
-        at = np.asarray(positions)
-        self.coef[at, : part.coef.shape[1]] = part.coef
+        places = np.asarray(positions)
+        self.coef[places, : part.coef.shape[1]] = part.coef
         if self.leave_out is not None:
-            self.leave_out[at] = part.leave_out
-        for position, failure in zip(at.tolist(), part.failures):
+            self.leave_out[places] = part.leave_out
+        for position, failure in zip(places.tolist(), part.failures):
             self.failures[position] = failure
         for name, values in part.stats.items():
-            self.record(name, at, values)
-        self.gaps += [(int(at[k]), int(unit), reason) for k, unit, reason in part.gaps]
-        self.doubts.update({int(at[k]): doubt for k, doubt in part.doubts.items()})
+            self.record(name, places, values)
+        self.gaps += [(int(places[k]), int(unit), reason) for k, unit, reason in part.gaps]
+        self.doubts.update({int(places[k]): doubt for k, doubt in part.doubts.items()})
         if len(part.refitted):
-            self.note_refits(at[part.refitted[:, 0]], part.refitted[:, 1])
+            self.note_refits(places[part.refitted[:, 0]], part.refitted[:, 1])
 
     def note_refits(self, candidates: Array | int, units: Array) -> None:
         self.refitted = np.vstack([self.refitted, np.column_stack(np.broadcast_arrays(candidates, units))])

@@ -1,11 +1,10 @@
 """Candidate sets that the data choose: by screening terms, or by growing the set where it helps."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from macv_sm._core.candidates import Candidate
-from macv_sm._core.estimator import Estimator
+from macv_sm._core.candidates import Axis, Candidate
 from macv_sm._core.rows import Rows
 from macv_sm._core.terms import Subset, TermSpace
 from macv_sm._support import Array
@@ -28,19 +27,19 @@ def screened(space: TermSpace, rows: Rows) -> list[Subset]:
     base = _span(np.column_stack([kept, *([] if rows.offset is None else [rows.offset])]) * root[:, None])
     residual = rows.y * root - base @ (base.T @ (rows.y * root))
     keys = {}
-    for at in space.optional:
-        values = rows.x[:, list(space.columns(tuple(sorted(space.kept | space.margins[at] | {at}))))]
-        own = _span(values * root[:, None], base)
-        share = min(float(((own.T @ residual) ** 2).sum() / (residual @ residual)), 1.0)
-        spare = max(len(rows) - base.shape[1] - own.shape[1], 1)
-        keys[at] = (betainc(spare / 2, own.shape[1] / 2, 1 - share) if own.shape[1] else 2.0, -share)
+    for term in space.optional:
+        values = rows.x[:, list(space.columns(tuple(sorted(space.kept | space.margins[term] | {term}))))]
+        added = _span(values * root[:, None], base)
+        share = min(float(((added.T @ residual) ** 2).sum() / (residual @ residual)), 1.0)
+        spare = max(len(rows) - base.shape[1] - added.shape[1], 1)
+        keys[term] = (betainc(spare / 2, added.shape[1] / 2, 1 - share) if added.shape[1] else 2.0, -share)
 
     most = kept.shape[1] + max(2, int(len(rows) / np.log(len(rows) + 1)))
     current = space.kept
     subsets = [tuple(sorted(current))] if current else []
-    for at in sorted(keys, key=keys.__getitem__):
-        grown = current | space.margins[at] | {at}
-        if grown != current and keys[at][0] < 2 and space.admits(grown):
+    for term in sorted(keys, key=keys.__getitem__):
+        grown = current | space.margins[term] | {term}
+        if grown != current and keys[term][0] < 2 and space.admits(grown):
             if len(space.columns(tuple(sorted(grown)))) > most and subsets:
                 break
             current = grown
@@ -66,8 +65,8 @@ def seeds(space: TermSpace) -> list[Subset]:
 def _neighbours(space: TermSpace, subset: Subset) -> Iterator[Subset]:
     """Subsets with one term more (with its margins) or one fewer."""
     members = frozenset(subset)
-    for at in space.optional:
-        other = members - {at} if at in members else members | space.margins[at] | {at}
+    for term in space.optional:
+        other = members - {term} if term in members else members | space.margins[term] | {term}
         if space.admits(other):
             yield tuple(sorted(other))
 
@@ -79,9 +78,8 @@ class Search:
     after rounds in which none does.
     """
 
-    def __init__(self, space: TermSpace | None, estimator: Estimator) -> None:
-        assert space is not None
-        self.space, self.estimator = space, estimator
+    def __init__(self, space: TermSpace, axes: Sequence[Axis]) -> None:
+        self.space, self.axes = space, axes
         self.expanded: set[int] = set()
         self.best, self.idle = np.inf, 0
 
@@ -91,19 +89,23 @@ class Search:
         if self.idle > _PATIENCE:
             return []
         prices = problem.price(solution.slope)
-        waiting = [at for at in np.argsort(prices, kind="stable").tolist() if at not in self.expanded]
-        parents = [at for at in waiting if solution.weights[at] > 0]
+        waiting = [position for position in np.argsort(prices, kind="stable").tolist() if position not in self.expanded]
+        parents = [position for position in waiting if solution.weights[position] > 0]
         if self.idle or not parents:
-            parents += [at for at in waiting if solution.weights[at] == 0 and prices[at] < np.inf][:_RUNNERS_UP]
+            parents += [
+                position for position in waiting if solution.weights[position] == 0 and prices[position] < np.inf
+            ][:_RUNNERS_UP]
         self.expanded.update(parents)
         known = set(candidates)
-        fresh: dict[Candidate, None] = {}
-        for at in parents:
-            parent = candidates[at]
-            for subset in (parent.terms, *_neighbours(self.space, parent.terms)):
-                columns = self.space.columns(subset)
-                variants = self.estimator.variants_of(columns)
-                keeps_variant = subset != parent.terms and parent.variant in variants
-                for variant in [parent.variant] if keeps_variant else variants:
-                    fresh[Candidate(subset, columns, variant)] = None
+        fresh = dict.fromkeys(other for parent in parents for other in self._around(candidates[parent]))
         return [candidate for candidate in fresh if candidate not in known]
+
+    def _around(self, parent: Candidate) -> Iterator[Candidate]:
+        """The candidates that differ from ``parent`` on one axis, or by one term."""
+        for k, axis in enumerate(self.axes):
+            for level in axis.choices(parent.columns):
+                yield parent._replace(levels=(*parent.levels[:k], level, *parent.levels[k + 1 :]))
+        for subset in _neighbours(self.space, parent.terms):
+            columns = self.space.columns(subset)
+            levels = tuple(level if axis.acts_on(columns) else 0 for axis, level in zip(self.axes, parent.levels))
+            yield Candidate(subset, columns, levels)

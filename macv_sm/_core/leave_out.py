@@ -1,61 +1,46 @@
 """Fit candidates block by block and gather their leave-out predictions."""
 
 from dataclasses import dataclass
-from typing import Any, TypeAlias
 
 import numpy as np
 
 from macv_sm._core.candidates import Candidate, blocks_of
-from macv_sm._core.estimator import Estimator, LeaveOut
+from macv_sm._core.estimator import Estimator
 from macv_sm._core.fits import DIVERGED, Fits
 from macv_sm._core.parallel import Runner
 from macv_sm._core.rows import Rows
+from macv_sm._core.schemes import Scheme, Scorer
 from macv_sm._core.seal import GUARD_TOLERANCE
 from macv_sm._support import Array
-from macv_sm._weights.problem import own_criteria
-from macv_sm.exceptions import InputError
-
-Splits: TypeAlias = list[tuple[Array, Array]]
+from macv_sm._weights.problem import summed_losses
+from macv_sm.losses import Loss
 
 
 @dataclass(frozen=True)
 class Scored:
-    """Fitted candidates, each with its own criterion over all rows (NaN if it lacks a prediction)."""
+    """Fitted candidates, each with its criterion over all rows (NaN if it lacks a prediction)."""
 
     candidates: list[Candidate]
     fits: Fits
-    own: Array
-
-
-def folds(rows: Rows, count: int, seed: int | None) -> Splits:
-    """``count`` folds of whole units."""
-    if count > rows.n_units:
-        raise InputError(f"cv={count} asks for more folds than there are units ({rows.n_units}).")
-    fold = np.empty(rows.n_units, dtype=int)
-    fold[rows.canonical_units()] = np.random.default_rng(seed).permutation(rows.n_units) % count
-    return [(np.flatnonzero(fold[rows.unit] != k), np.flatnonzero(fold[rows.unit] == k)) for k in range(count)]
+    candidate_criteria: Array
 
 
 def score_candidates(
-    estimator: Estimator, candidates: list[Candidate], scheme: LeaveOut | Splits, loss: Any, runner: Runner
+    estimator: Estimator, candidates: list[Candidate], scheme: Scheme, loss: Loss, runner: Runner
 ) -> Scored:
     estimator.prepare(candidates)
-    parts = None
-    if not isinstance(scheme, str):
-        parts = [(*estimator.split(train, test), test) for train, test in scheme] if len(scheme) <= 20 else None
-        for trainer, _, _ in parts or []:
-            trainer.prepare(candidates)
+    scorer, rows = scheme.scorer(estimator, candidates), estimator.rows
     blocks = blocks_of(candidates, estimator.block_size)
     # Wide blocks take longest. Starting with them lets workers finish together.
-    blocks.sort(key=lambda block: -len(block) * len({at for k in block for at in candidates[k].columns}))
-    tasks = [(estimator, [candidates[at] for at in block], scheme, parts, loss) for block in blocks]
-    total = estimator.blank_fits(len(candidates), "exact")
-    own = np.empty(len(candidates))
+    blocks.sort(key=lambda block: -len(block) * len({column for k in block for column in candidates[k].columns}))
+    tasks = [(scorer, [candidates[position] for position in block], rows, loss) for block in blocks]
+    width = rows.x.shape[1] + len(estimator.extra_names)
+    scored = Scored(candidates, Fits.blank(len(candidates), width, len(rows)), np.empty(len(candidates)))
     for (fits, criteria), block in zip(runner.map(_score_block, tasks, "Candidates"), blocks, strict=True):
-        total.absorb(fits, block)
-        own[block] = criteria
-    _merge_twins(estimator, candidates, total, own, exact=scheme not in ("seal", "plain"))
-    return Scored(candidates, total, own)
+        scored.fits.absorb(fits, block)
+        scored.candidate_criteria[block] = criteria
+    _merge_twins(estimator, scored, (1e-6 if scheme.is_exact else 2 * GUARD_TOLERANCE) * np.std(rows.y))
+    return scored
 
 
 def joined(first: Scored, second: Scored) -> Scored:
@@ -64,56 +49,42 @@ def joined(first: Scored, second: Scored) -> Scored:
     total = Fits.blank(count + more, first.fits.coef.shape[1], first.fits.leave_out.shape[1])
     total.absorb(first.fits, range(count))
     total.absorb(second.fits, range(count, count + more))
-    return Scored(first.candidates + second.candidates, total, np.concatenate([first.own, second.own]))
+    criteria = np.concatenate([first.candidate_criteria, second.candidate_criteria])
+    return Scored(first.candidates + second.candidates, total, criteria)
 
 
-def _score_block(
-    estimator: Estimator, candidates: list[Candidate], scheme: LeaveOut | Splits, parts: Any, loss: Any
-) -> tuple[Fits, Array]:
-    rows = estimator.rows
-    if isinstance(scheme, str):
-        fits = estimator.fit(candidates, scheme)
-        assert fits.leave_out is not None
-        for at, unit, _ in fits.gaps:
-            fits.leave_out[at, rows.of_unit(unit)] = np.nan
-    else:
-        fits = estimator.fit(candidates, None)
-        fits.leave_out = np.full((len(candidates), len(rows)), np.nan)
-        for trainer, tester, test in parts or ((*estimator.split(train, test), test) for train, test in scheme):
-            part = trainer.fit(candidates, None)
-            fits.leave_out[:, test] = tester.predict(candidates, np.nan_to_num(part.coef))
-            for at in np.flatnonzero(~part.good).tolist():
-                fits.leave_out[at, test] = np.nan
-                fits.gaps += [(at, unit, part.failures[at]) for unit in np.unique(rows.unit[test]).tolist()]
-    for at in np.flatnonzero(~np.isfinite(fits.coef).all(axis=1)).tolist():
-        fits.failures[at] = fits.failures[at] or DIVERGED
+def _score_block(scorer: Scorer, candidates: list[Candidate], rows: Rows, loss: Loss) -> tuple[Fits, Array]:
+    fits = scorer(candidates)
+    assert fits.leave_out is not None
+    for position in np.flatnonzero(~np.isfinite(fits.coef).all(axis=1)).tolist():
+        fits.failures[position] = fits.failures[position] or DIVERGED
     failed = ~fits.good
     fits.leave_out[failed] = fits.coef[failed] = np.nan
     fits.gaps = [gap for gap in fits.gaps if not failed[gap[0]]]
-    return fits, own_criteria(rows.y, fits.leave_out, loss, rows.total_weights)
+    return fits, summed_losses(rows.y, fits.leave_out, loss, rows.total_weights)
 
 
-def _merge_twins(estimator: Estimator, candidates: list[Candidate], fits: Fits, own: Array, exact: bool) -> None:
-    """Give variants that are one and the same fit the same column, so that they share their weight.
+def _merge_twins(estimator: Estimator, scored: Scored, tolerance: float) -> None:
+    """Give candidates that are one and the same fit the same column, so that they share their weight.
 
     With balanced subjects and subject-level covariates, independence and exchangeable have the same
     roots, but their expansions differ at third order.
     """
-    assert fits.leave_out is not None
-    rows = estimator.rows
-    tolerance = (1e-6 if exact else 2 * GUARD_TOLERANCE) * np.std(rows.y)
+    coef, predictions, criteria = scored.fits.coef, scored.fits.leave_out, scored.candidate_criteria
+    assert predictions is not None
+    magnitude = estimator.rows.magnitude
     seen: dict[tuple[int, ...], list[int]] = {}
-    for at, candidate in enumerate(candidates):
-        if np.isnan(own[at]):
+    for position, candidate in enumerate(scored.candidates):
+        if np.isnan(criteria[position]):
             continue
         earlier = seen.setdefault(candidate.columns, [])
         for other in earlier:
-            if not estimator.may_coincide(candidate.variant, candidates[other].variant):
+            if not estimator.may_coincide(candidate, scored.candidates[other]):
                 continue
-            size = np.abs(fits.coef[at]) @ rows.magnitude
-            same_fit = np.abs(fits.coef[at] - fits.coef[other]) @ rows.magnitude <= 1e-7 * size + 1e-12
-            if same_fit and np.abs(fits.leave_out[at] - fits.leave_out[other]).max() <= tolerance:
-                fits.leave_out[at], own[at] = fits.leave_out[other], own[other]
+            size = np.abs(coef[position]) @ magnitude
+            same_fit = np.abs(coef[position] - coef[other]) @ magnitude <= 1e-7 * size + 1e-12
+            if same_fit and np.abs(predictions[position] - predictions[other]).max() <= tolerance:
+                predictions[position], criteria[position] = predictions[other], criteria[other]
                 break
         else:
-            earlier.append(at)
+            earlier.append(position)

@@ -3,16 +3,22 @@
 import functools
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import AbstractContextManager, closing
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar, TypeVarTuple
 
 import numpy as np
 
 from macv_sm._support import quiet
 
+if TYPE_CHECKING:
+    from threadpoolctl import ThreadpoolController
+    from tqdm import tqdm
+
+
 T = TypeVar("T")
+Arguments = TypeVarTuple("Arguments")
 
 _BAR_AFTER_SECONDS = 2.0
 _WORKERS_AFTER_SECONDS = 6.0
@@ -23,7 +29,7 @@ class Runner:
     n_jobs: int | None = 1
     progress: bool | None = False
 
-    def map(self, function: Callable[..., T], tasks: Sequence[tuple[Any, ...]], label: str) -> Iterator[T]:
+    def map(self, function: Callable[[*Arguments], T], tasks: Sequence[tuple[*Arguments]], label: str) -> Iterator[T]:
         started, bar = time.perf_counter(), None
         try:
             with closing(self._results(function, tasks)) as results:
@@ -37,7 +43,9 @@ class Runner:
             if bar is not None:
                 bar.close()
 
-    def _results(self, function: Callable[..., T], tasks: Sequence[tuple[Any, ...]]) -> Any:
+    def _results(
+        self, function: Callable[[*Arguments], T], tasks: Sequence[tuple[*Arguments]]
+    ) -> Generator[T, None, None]:
         n_jobs, done = self.n_jobs, 0
         if n_jobs == 1 or (n_jobs is None and not _joblib_is_configured()):
             started = time.perf_counter()
@@ -59,7 +67,7 @@ class Runner:
             ) as results:
                 yield from results
 
-    def _bar(self, label: str, done: int, total: int) -> Any:
+    def _bar(self, label: str, done: int, total: int) -> "tqdm | None":
         watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
         if not (watched if self.progress is None else self.progress):
             return None
@@ -79,7 +87,7 @@ def _joblib_is_configured() -> bool:
 
 
 @functools.cache
-def _thread_pools() -> Any:
+def _thread_pools() -> "ThreadpoolController":
     from threadpoolctl import ThreadpoolController
 
     # glibc hands freed memory back to the system until it has seen a large block freed. Without this,
@@ -88,11 +96,11 @@ def _thread_pools() -> Any:
     return ThreadpoolController()
 
 
-def one_blas_thread() -> Any:
+def one_blas_thread() -> AbstractContextManager:
     """A context in which BLAS uses one thread: our products are small, and workers use the other cores."""
     return _thread_pools().limit(limits=1, user_api="blas")
 
 
-def _single_threaded(function: Callable[..., T], task: tuple[Any, ...]) -> T:
+def _single_threaded(function: Callable[[*Arguments], T], task: tuple[*Arguments]) -> T:
     with one_blas_thread(), np.errstate(all="ignore"):
         return function(*task)

@@ -1,69 +1,85 @@
-"""Rivals of the optimal weights: equal weights, selection, and smoothed information criteria."""
+"""The rules that turn an outcome into weights: the optimal one and its rivals."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
-from macv_sm._core.pipeline import Outcome
+from macv_sm._core.outcome import Outcome
 from macv_sm._support import Array
-from macv_sm._weights.problem import WeightProblem, own_criteria
+from macv_sm._weights.problem import WeightProblem, summed_losses
 from macv_sm._weights.solve import solve
 from macv_sm.losses import Squared
 
-RULES = (
-    "optimal",
-    "equal",
-    "cv",
-    "qic",
-    "qic_modified",
-    "aic",
-    "bic",
-    "smoothed_aic",
-    "smoothed_bic",
-    "mallows",
-)
+OPTIMAL, GIVEN = "optimal", "given"
+"""Saved files hold these, and the names of the other rules. Weights that the user gives have no rule."""
 
 
-def information_criteria(outcome: Outcome) -> dict[str, Array]:
-    """Each criterion for every candidate, NaN for the excluded."""
-    scored, good = outcome.scored, np.flatnonzero(np.isfinite(outcome.own))
-    stats = {name: values[good] for name, values in scored.fits.stats.items()}
-    with np.errstate(all="ignore"):
-        found = outcome.estimator.criteria([scored.candidates[at] for at in good], scored.fits.coef[good], stats)
-    criteria = {name: np.full(len(outcome.own), np.nan) for name in found}
-    for name, values in found.items():
-        criteria[name][good] = values
-    return criteria
+@dataclass(frozen=True)
+class Rule:
+    """``needs`` names the information criterion whose values ``weigh`` gets; without one it gets cross-validation's."""
+
+    name: str
+    needs: str | None
+    weigh: Callable[[Outcome, Array], Array]
+    title: str
+
+    def applies_to(self, outcome: Outcome) -> bool:
+        return self.needs is None or not np.isnan(outcome.information_criteria.get(self.needs, np.nan)).all()
+
+    def weights(self, outcome: Outcome) -> Array:
+        values = outcome.candidate_criteria if self.needs is None else outcome.information_criteria[self.needs]
+        return self.weigh(outcome, values)
 
 
-def available_rules(criteria: dict[str, Array]) -> list[str]:
-    usable = {name for name, values in criteria.items() if not np.isnan(values).all()}
-    return [rule for rule in RULES if rule in RULES[:3] or rule.removeprefix("smoothed_") in usable]
+def _optimal(outcome: Outcome, values: Array) -> Array:
+    return solve(outcome.problem).weights
 
 
-def weights_by(rule: str, outcome: Outcome, criteria: dict[str, Array]) -> Array:
-    good = np.isfinite(outcome.own)
-    if rule == "optimal":
-        return solve(outcome.problem).weights
-    if rule == "equal":
-        return good / good.sum()
-    if rule == "mallows":
-        return _mallows(outcome, criteria["mallows"])
-    values = outcome.own if rule == "cv" else criteria[rule.removeprefix("smoothed_")]
-    values = np.where(np.isnan(values), np.inf, values)
-    if rule.startswith("smoothed_") and np.isfinite(values.min()):
-        weights = np.exp((values.min() - values) / 2)
-        return weights / weights.sum()
+def _equal(outcome: Outcome, values: Array) -> Array:
+    return np.isfinite(values) / np.isfinite(values).sum()
+
+
+def _select(outcome: Outcome, values: Array) -> Array:
     # The first of those that tie, so that rounding does not choose between twins.
-    best = np.argmax(np.isclose(values, values.min(), rtol=1e-12, atol=0))
+    best = np.argmax(np.isclose(values, np.fmin.reduce(values), rtol=1e-12, atol=0))
     return (np.arange(len(values)) == best).astype(float)
 
 
-def _mallows(outcome: Outcome, mallows: Array) -> Array:
+def _smooth(outcome: Outcome, values: Array) -> Array:
+    if not np.isfinite(least := np.fmin.reduce(values)):
+        return _select(outcome, values)
+    weights = np.nan_to_num(np.exp((least - values) / 2))
+    return weights / weights.sum()
+
+
+def _mallows(outcome: Outcome, values: Array) -> Array:
     """Hansen's criterion: the average's residual sum of squares plus its members' penalties, averaged."""
-    rows, good = outcome.estimator.rows, np.flatnonzero(np.isfinite(outcome.own))
-    fitted = outcome.predict(outcome.estimator, good)
-    penalties = mallows[good] - own_criteria(rows.y, fitted, Squared(), rows.total_weights)
-    weights = np.zeros(len(mallows))
-    weights[good] = solve(
-        WeightProblem(rows.y, fitted, Squared(), rows.total_weights, mallows[good], penalties)
-    ).weights
+    rows, admitted = outcome.estimator.rows, outcome.admitted
+    fitted = outcome.predict(outcome.estimator, admitted)
+    penalties = values[admitted] - summed_losses(rows.y, fitted, Squared(), rows.total_weights)
+    problem = WeightProblem(rows.y, fitted, Squared(), rows.total_weights, values[admitted], penalties)
+    weights = np.zeros(len(values))
+    weights[admitted] = solve(problem).weights
     return weights
+
+
+RULES = {
+    rule.name: rule
+    for rule in (
+        Rule(OPTIMAL, None, _optimal, "optimal"),
+        Rule("equal", None, _equal, "equal"),
+        Rule("cv", None, _select, "best by CV"),
+        Rule("qic", "qic", _select, "best by QIC"),
+        Rule("qic_modified", "qic_modified", _select, "best by modified QIC"),
+        Rule("aic", "aic", _select, "best by AIC"),
+        Rule("bic", "bic", _select, "best by BIC"),
+        Rule("smoothed_aic", "aic", _smooth, "smoothed AIC"),
+        Rule("smoothed_bic", "bic", _smooth, "smoothed BIC"),
+        Rule("mallows", "mallows", _mallows, "Mallows"),
+    )
+}
+
+
+def available_rules(outcome: Outcome) -> list[str]:
+    return [name for name, rule in RULES.items() if rule.applies_to(outcome)]

@@ -36,12 +36,12 @@ class TermSpace:
 
     @cached_property
     def optional(self) -> list[int]:
-        return [at for at in range(1, len(self.terms)) if at not in self.kept]
+        return [position for position in range(1, len(self.terms)) if position not in self.kept]
 
     @cached_property
     def margins(self) -> list[frozenset[int]]:
         """For each term, the formula's other terms whose factors it contains."""
-        position = {frozenset(term): at for at, term in enumerate(self.terms)}
+        position = {frozenset(term): k for k, term in enumerate(self.terms)}
         return [
             frozenset(position[part] for part in _parts(term) if part in position and 0 < len(part) < len(term))
             for term in self.terms
@@ -53,15 +53,15 @@ class TermSpace:
 
     def admits(self, subset: frozenset[int]) -> bool:
         """Whether ``subset`` has the kept terms, all margins, one size per spline and few enough terms."""
-        if not subset or not self.kept <= subset or any(not self.margins[at] <= subset for at in subset):
+        if not subset or not self.kept <= subset or any(not self.margins[position] <= subset for position in subset):
             return False
         if self.max_terms is not None and len(subset - self.kept) > self.max_terms:
             return False
-        sizes = {pair for at in subset for pair in zip(self.written[at], self.terms[at])}
+        sizes = {pair for position in subset for pair in zip(self.written[position], self.terms[position])}
         return len(sizes) == len(dict(sizes))
 
-    def _split(self, at: int) -> tuple[frozenset[str], tuple[str, ...]]:
-        term = self.terms[at]
+    def _split(self, position: int) -> tuple[frozenset[str], tuple[str, ...]]:
+        term = self.terms[position]
         numeric = frozenset(code for code in term if code not in self.categorical)
         return numeric, tuple(code for code in term if code in self.categorical)
 
@@ -80,21 +80,23 @@ class TermSpace:
         if not self.categorical:
             return list(subset)
         buckets: dict[frozenset[str], list[int]] = {frozenset(): []}
-        for at in subset:
-            buckets.setdefault(self._split(at)[0], []).append(at)
-        return [at for bucket in buckets.values() for at in sorted(bucket, key=lambda k: len(self.terms[k]))]
+        for position in subset:
+            buckets.setdefault(self._split(position)[0], []).append(position)
+        return [
+            position for bucket in buckets.values() for position in sorted(bucket, key=lambda k: len(self.terms[k]))
+        ]
 
     def blocks(self, subset: Subset) -> list[Block]:
         """The blocks that patsy builds for ``subset``; a factor's coding depends on its company."""
         if self.one_coding:
-            return [self._reduced[at] for at in self.ordered(subset)]
+            return [self._reduced[position] for position in self.ordered(subset)]
         from patsy import Term
         from patsy.redundancy import pick_contrasts_for_term
 
         spanned: dict[frozenset[str], set[object]] = {}
         blocks = []
-        for at in self.ordered(subset):
-            term, numeric = self.terms[at], self._split(at)[0]
+        for position in self.ordered(subset):
+            term, numeric = self.terms[position], self._split(position)[0]
             for coding in pick_contrasts_for_term(Term(term), numeric, spanned.setdefault(numeric, set())):
                 used = [code for code in term if code in numeric or code in coding]
                 blocks.append(tuple((code, coding.get(code, False)) for code in used))
@@ -105,19 +107,19 @@ class TermSpace:
         return [tuple((code, False) for code in term) for term in self.terms]
 
     def every_block(self) -> list[Block]:
-        everything = tuple(at for at in range(len(self.terms)) if at or 0 in self.kept)
+        everything = tuple(position for position in range(len(self.terms)) if position or 0 in self.kept)
         if self.one_coding:
             return self.blocks(everything)
-        return [block for at in self.ordered(everything) for block in self._codings(at)]
+        return [block for position in self.ordered(everything) for block in self._codings(position)]
 
-    def _codings(self, at: int) -> Iterator[Block]:
-        term = self.terms[at]
+    def _codings(self, position: int) -> Iterator[Block]:
+        term = self.terms[position]
         options = [(False, True, None) if code in self.categorical else (False,) for code in term]
         for coding in itertools.product(*options):
             yield tuple((code, full) for code, full in zip(term, coding) if full is not None)
 
     def columns(self, subset: Subset) -> tuple[int, ...]:
-        return tuple(at for block in self.blocks(subset) for at in self.places[block])
+        return tuple(column for block in self.blocks(subset) for column in self.places[block])
 
 
 def _parts(term: tuple[str, ...]) -> Iterator[frozenset[str]]:

@@ -81,23 +81,23 @@ class Exchangeable(Correlation):
 
     def _coefficients(self, alpha: Array, panel: Panel, order: int) -> tuple[Array, Array]:
         alpha, sizes = alpha[:, None, None], panel.common_sizes
-        own = _pole(alpha, -1.0, order)
-        return own, (_pole(alpha, sizes - 1.0, order) - own) / sizes
+        diagonal = _pole(alpha, -1.0, order)
+        return diagonal, (_pole(alpha, sizes - 1.0, order) - diagonal) / sizes
 
     def inverse(self, alpha: Array, panel: Panel, order: int = 0) -> Operator:
-        own, shared = self._coefficients(alpha, panel, order)
+        diagonal, shared = self._coefficients(alpha, panel, order)
 
         def apply(values: Array) -> Array:
-            result = _like(own, values) * values
+            result = _like(diagonal, values) * values
             result += _like(shared, values) * values.sum(axis=-2, keepdims=True)
             return result
 
         return apply
 
     def information(self, alpha: Array, panel: Panel, a: Array) -> Array:
-        own, shared = self._coefficients(alpha, panel, 0)
+        diagonal, shared = self._coefficients(alpha, panel, 0)
         totals = panel.unit_totals(a)
-        return own * panel.gram(a * a) + (totals * shared) @ totals.swapaxes(1, 2)
+        return diagonal * panel.gram(a * a) + (totals * shared) @ totals.swapaxes(1, 2)
 
     def lowest(self, longest: int) -> float:
         return -1 / max(longest - 1, 1)
@@ -164,9 +164,9 @@ class Held(Correlation):
     def inverse(self, alpha: Array, panel: Panel, order: int = 0) -> Operator:
         kinds, which = np.unique(self.kind[panel.units], return_inverse=True)
         padded = np.zeros((len(panel.y), len(panel.y), len(kinds)))
-        for at, kind in enumerate(kinds):
+        for layer, kind in enumerate(kinds):
             size = len(self.inverses[kind])
-            padded[:size, :size, at] = self.inverses[kind]
+            padded[:size, :size, layer] = self.inverses[kind]
         if len(kinds) == 1:
             return lambda values: padded[:, :, 0] @ values
         matrices = padded[:, :, which]

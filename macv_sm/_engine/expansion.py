@@ -19,18 +19,18 @@ class PanelExpansion:
     """The ``Expansion`` that SEAL takes, for the units of one panel."""
 
     totals: Totals
-    own: PanelTerms
+    part: PanelTerms
 
     @property
     def equations(self) -> Equations:
-        return self.own.equations
+        return self.part.equations
 
     @property
     def panel(self) -> Panel:
-        return self.own.panel
+        return self.part.panel
 
     def take(self, units: Array) -> "PanelExpansion":
-        return replace(self, own=replace(self.own, panel=self.panel.take(units)))
+        return replace(self, part=replace(self.part, panel=self.panel.take(units)))
 
     @property
     def inverse_jacobian(self) -> Array:
@@ -42,14 +42,14 @@ class PanelExpansion:
 
     @cached_property
     def scores(self) -> Array:
-        scores = self.panel.unit_totals(self.own.terms.a[0] * self.own.solved[0])
+        scores = self.panel.unit_totals(self.part.terms.a[0] * self.part.solved[0])
         if not self.equations.correlation.estimated:
             return scores
         squares, rows, pairs = self._moment_weights
-        r, alpha, scale = self.own.terms.r[0], self.totals.alpha[:, None], self.totals.scale[:, None]
+        r, alpha, scale = self.part.terms.r[0], self.totals.alpha[:, None], self.totals.scale[:, None]
         moments = [
-            unit_inner(r, self.own.paired) - alpha * scale * pairs,
-            squares * self.own.squares - scale * rows,
+            unit_inner(r, self.part.paired) - alpha * scale * pairs,
+            squares * self.part.squares - scale * rows,
         ]
         return np.concatenate([scores, np.stack(moments, axis=1)], axis=1)
 
@@ -58,36 +58,36 @@ class PanelExpansion:
         half_applied = self.totals.tensor.reshape(count, width * width, width) @ (0.5 * steps)
         result = np.einsum("bkln,bln->bkn", half_applied.reshape(count, width, width, -1), steps)
         size = len(self.panel.q)
-        (a, a1, a2), (r, r1, r2) = self.own.terms.a, self.own.terms.r
+        (a, a1, a2), (r, r1, r2) = self.part.terms.a, self.part.terms.r
         eta = self.panel.own_linear(steps[:, :size])
         half_square = 0.5 * eta * eta
         # The changes in r and a to first order, and in r to second.
         r_first, a_first = r1 * eta, a1 * eta
         r_second = r_first + r2 * half_square
-        inverse = self.own.inverses[0]
+        inverse = self.part.inverses[0]
         solved_first, solved_second = inverse(r_first), inverse(r_second)
         if self.equations.correlation.estimated:
             d_alpha = steps[:, -2, None]
-            solved_first += d_alpha * self.own.solved[1]
+            solved_first += d_alpha * self.part.solved[1]
             solved_second += d_alpha * (
-                self.own.inverses[1](r_first) + self.own.solved[1] + 0.5 * d_alpha * self.own.solved[2]
+                self.part.inverses[1](r_first) + self.part.solved[1] + 0.5 * d_alpha * self.part.solved[2]
             )
             squares, rows, pairs = self._moment_weights
             alpha, scale = self.totals.alpha[:, None], self.totals.scale[:, None]
             d_alpha, d_scale = steps[:, -2], steps[:, -1]
-            paired_first = self.own.pair_sums(r_first)
-            result[:, -2] -= 2 * unit_inner(self.own.paired, r_second) + unit_inner(paired_first, r_first)
+            paired_first = self.part.pair_sums(r_first)
+            result[:, -2] -= 2 * unit_inner(self.part.paired, r_second) + unit_inner(paired_first, r_first)
             result[:, -2] += pairs * ((alpha + d_alpha) * d_scale + scale * d_alpha)
             result[:, -1] -= squares * (2 * unit_inner(r, r_second) + unit_inner(r_first, r_first))
             result[:, -1] += rows * d_scale
-        change = (a_first + a2 * half_square) * self.own.solved[0]
+        change = (a_first + a2 * half_square) * self.part.solved[0]
         change += a_first * solved_first
         change += a * solved_second
         result[:, :size] -= self.panel.unit_totals(change)
         return result
 
     def predictions(self, steps: Array) -> Array:
-        eta = self.panel.eta(self.own.coordinates) + self.panel.own_linear(steps[:, : len(self.panel.q)])
+        eta = self.panel.eta(self.part.coordinates) + self.panel.own_linear(steps[:, : len(self.panel.q)])
         return self.equations.model.mean(eta)
 
     @cached_property
@@ -98,7 +98,7 @@ class PanelExpansion:
     @cached_property
     def _sensitivity(self) -> Array:
         """The most that a step of length 1 in the metric H moves one of the unit's predictions."""
-        return np.sqrt((self._variances * self.own.terms.mean_slope**2).max(axis=1))
+        return np.sqrt((self._variances * self.part.terms.mean_slope**2).max(axis=1))
 
     def _length(self, steps: Array) -> Array:
         beta = steps[:, : len(self.panel.q)]
@@ -109,19 +109,19 @@ class PanelExpansion:
 
     def _leverage(self) -> Array:
         """The unit's share of the information, or of the sums that estimate alpha and phi if that is more."""
-        root, (a, a1, _), (r, r1, _) = self.own.terms.root_information, self.own.terms.a, self.own.terms.r
+        root, (a, a1, _), (r, r1, _) = self.part.terms.root_information, self.part.terms.a, self.part.terms.r
         # Away from a canonical link a large residual adds observed information of its own.
         observed = unit_inner(self._variances, np.abs(a1 * r + a * r1 + root * root))
-        if self.own.independent:
+        if self.part.independent:
             return observed + unit_inner(self._variances, root * root)
-        weighted = self.own.a_x
+        weighted = self.part.a_x
         solved = self.totals.inverse_information @ weighted.reshape(*weighted.shape[:2], -1)
-        share = observed + np.einsum("bkmn,bkmn->bn", solved.reshape(weighted.shape), self.own.k_a_x)
+        share = observed + np.einsum("bkmn,bkmn->bn", solved.reshape(weighted.shape), self.part.k_a_x)
         if not self.equations.correlation.estimated:
             return share
         squares, _, pairs = self._moment_weights
         row_divisor, pair_divisor = self.equations.divisors(self.equations.bases.widths)
-        of_squares = squares * self.own.squares / (self.totals.scale * row_divisor)[:, None]
+        of_squares = squares * self.part.squares / (self.totals.scale * row_divisor)[:, None]
         return np.maximum(share, np.maximum(of_squares, pairs / np.maximum(pair_divisor, 1e-9)[:, None]))
 
     def error(self, steps: Array) -> Array:

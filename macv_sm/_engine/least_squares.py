@@ -43,8 +43,8 @@ def _leverages(bases: Bases) -> Array:
     axes = bases.axes.swapaxes(1, 2).reshape(-1, size)
     step, leverages = max(64, _ELEMENTS // len(axes)), np.empty((count, len(bases.q)))
     for start in range(0, len(bases.q), step):
-        own = (axes @ bases.q[start : start + step].T).reshape(count, most, -1)
-        leverages[:, start : start + step] = np.einsum("bpn,bpn->bn", own, own)
+        rotated = (axes @ bases.q[start : start + step].T).reshape(count, most, -1)
+        leverages[:, start : start + step] = np.einsum("bpn,bpn->bn", rotated, rotated)
     return leverages
 
 

@@ -34,7 +34,7 @@ class Panel:
     def take(self, units: Array) -> "Panel":
         values = {name: getattr(self, name) for name in self.__dataclass_fields__}
         parts: dict[str, Any] = {
-            name: own.take(units, axis=-1) for name, own in values.items() if isinstance(own, np.ndarray)
+            name: value.take(units, axis=-1) for name, value in values.items() if isinstance(value, np.ndarray)
         }
         return replace(self, **parts)
 

@@ -4,12 +4,17 @@ The equations are sum_i X_i' (a_i * K r_i) = 0, with K the inverse working corre
 a = mu' / sqrt(v) and r = (y - mu) / sqrt(v), the Pearson residual.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
 from macv_sm._support import Array
+
+if TYPE_CHECKING:
+    from statsmodels.genmod.families.links import Link as StatsmodelsLink
+
 
 _LARGEST_ETA = 600.0
 
@@ -52,7 +57,7 @@ class Link:
 
     name: str
     power: float = 1.0
-    source: Any = None
+    source: "StatsmodelsLink" = None
 
     def eta(self, mean: Array) -> Array:
         from scipy.special import ndtri
@@ -90,7 +95,7 @@ class Link:
         mean, density, g, g_slope = self._distribution(eta)
         return [mean, density] if order < 2 else [mean, density, density * g, density * (g * g + g_slope)]
 
-    def _distribution(self, eta: Array) -> tuple[Array, Array, Array, Any]:
+    def _distribution(self, eta: Array) -> tuple[Array, Array, Array, Array | float]:
         if self.name == "logit":
             odds = np.exp(np.clip(eta, -_LARGEST_ETA, _LARGEST_ETA))
             mean = odds / (1 + odds)
@@ -114,9 +119,9 @@ class Link:
         return [mean, *_with_two_derivatives(self.source.inverse_deriv, eta)] if order else [mean]
 
 
-def _with_two_derivatives(function: Any, at: Array) -> list[Array]:
-    step = 1e-4 * (np.abs(at) + 1e-2 * np.abs(np.nan_to_num(at)).mean()) + 1e-300
-    below, value, above = (function((at + k * step).ravel()).reshape(at.shape) for k in (-1, 0, 1))
+def _with_two_derivatives(function: Callable[[Array], Array], points: Array) -> list[Array]:
+    step = 1e-4 * (np.abs(points) + 1e-2 * np.abs(np.nan_to_num(points)).mean()) + 1e-300
+    below, value, above = (function((points + k * step).ravel()).reshape(points.shape) for k in (-1, 0, 1))
     return [value, (above - below) / (2 * step), (above - 2 * value + below) / step**2]
 
 
@@ -126,7 +131,7 @@ class GlmRows:
 
     link: Link
     polynomial: tuple[float, float, float] | None
-    variance: Any = None
+    variance: Callable[[Array], Array] | None = None
 
     @property
     def is_binomial(self) -> bool:
@@ -159,6 +164,7 @@ class GlmRows:
 
     def _variance(self, mean: Array, derivatives: bool) -> list[Any]:
         if self.polynomial is None:
+            assert self.variance is not None
             return _with_two_derivatives(self.variance, mean)
         c0, c1, c2 = self.polynomial
         if c0:

@@ -53,7 +53,7 @@ class _Problems:
     allowed_slope: Array
 
     def keep(self, chosen: Array) -> "_Problems":
-        parts: dict[str, Any] = {name: own if own is None else own[chosen] for name, own in vars(self).items()}
+        parts: dict[str, Any] = {name: value if value is None else value[chosen] for name, value in vars(self).items()}
         return _Problems(**parts)
 
     def advance(self, step: Array, size: Array, score: Array, retreat: Array) -> None:
@@ -97,7 +97,7 @@ def find_roots(
     """
     count, width = start.shape
     roots = Roots(start.copy(), np.zeros(count), np.full(count, _DIVERGED))
-    own = _Problems(
+    active = _Problems(
         number=np.arange(count),
         axes=equations.bases.axes[candidates],
         widths=equations.bases.widths[candidates],
@@ -117,35 +117,35 @@ def find_roots(
 
     for iteration in range(_MAX_ITERATIONS):
         # Near the root the information hardly changes, and it is half of the work.
-        stale = own.last_size > _SMALL_STEP
+        stale = active.last_size > _SMALL_STEP
         score, information, alpha, in_range = equations.evaluate(
-            own.point, own.widths, own.left_out, own.with_alpha, bool(stale.any())
+            active.point, active.widths, active.left_out, active.with_alpha, bool(stale.any())
         )
         if stale.any():
-            own.inverse[stale] = restricted_inverse(information[stale], own.axes[stale])
-        step = (own.inverse @ score[:, :, None])[:, :, 0]
-        size, moved = equations.largest_change(step), own.point - own.base
+            active.inverse[stale] = restricted_inverse(information[stale], active.axes[stale])
+        step = (active.inverse @ score[:, :, None])[:, :, 0]
+        size, moved = equations.largest_change(step), active.point - active.base
         # Retreat from a point out of range, or from a long step that overshot the root by too much.
-        retreat = ~np.isfinite(size) | (_dot(moved, score) < own.allowed_slope)
-        small = size <= (early_tolerance[own.number] if iteration < 2 else tolerance)
-        stalled = (size < 1e-7) & (size > 0.9 * own.last_size)
-        converged = (small | stalled) & own.with_alpha & ~retreat
+        retreat = ~np.isfinite(size) | (_dot(moved, score) < active.allowed_slope)
+        small = size <= (early_tolerance[active.number] if iteration < 2 else tolerance)
+        stalled = (size < 1e-7) & (size > 0.9 * active.last_size)
+        converged = (small | stalled) & active.with_alpha & ~retreat
         # Separation leaves a direction along which eta keeps moving and the likelihood gains nothing.
         separated = (size > 0.05) & (_dot(step, score) < 1e-11) & ~retreat & equations.model.can_separate
-        lost = retreat & ~(np.abs(moved).max(axis=1) > 1e-12 * np.abs(own.base).max(axis=1))
-        own.advance(step, size, score, retreat)
+        lost = retreat & ~(np.abs(moved).max(axis=1) > 1e-12 * np.abs(active.base).max(axis=1))
+        active.advance(step, size, score, retreat)
 
         finished = converged | separated | lost | (iteration == _MAX_ITERATIONS - 1)
         if finished.any():
             failure = np.where(in_range, np.where(converged, _GOOD, _DIVERGED), _NOT_POSITIVE_DEFINITE)
             failure[separated], failure[lost] = _SEPARATED, _DIVERGED
-            done = own.number[finished]
+            done = active.number[finished]
             roots.coordinates[done], roots.alpha[done], roots.failure[done] = (
-                own.point[finished],
+                active.point[finished],
                 alpha[finished],
                 failure[finished],
             )
             if finished.all():
                 break
-            own = own.keep(~finished)
+            active = active.keep(~finished)
     return roots

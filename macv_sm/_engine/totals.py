@@ -114,15 +114,15 @@ def expand(equations: Equations, coordinates: Array, alpha: Array, kept: list[Pa
     slope, tensor = np.zeros((count, width, width)), np.zeros((count, width, width, width))
     information, squares, dispersion = np.zeros((count, size, size)), np.zeros(count), np.zeros(count)
     rates = []
-    for own in kept or panel_terms(equations, coordinates, alpha):
-        information += own.information
-        _add_coefficient_rows(slope, tensor, own)
-        dispersion += own.squares.sum(axis=1) / len(equations.rows)
+    for part in kept or panel_terms(equations, coordinates, alpha):
+        information += part.information
+        _add_coefficient_rows(slope, tensor, part)
+        dispersion += part.squares.sum(axis=1) / len(equations.rows)
         if correlation.estimated:
-            weights = equations.moment_weights.squares[own.panel.units]
-            squares += own.squares @ weights
-            _add_moment_rows(slope, tensor, weights, own)
-        rates.append(own.terms.rate)
+            weights = equations.moment_weights.squares[part.panel.units]
+            squares += part.squares @ weights
+            _add_moment_rows(slope, tensor, weights, part)
+        rates.append(part.terms.rate)
 
     axes, scale = bases.axes, np.ones(count)
     if correlation.estimated:
@@ -157,31 +157,33 @@ def expand(equations: Equations, coordinates: Array, alpha: Array, kept: list[Pa
     )
 
 
-def _add_coefficient_rows(slope: Array, tensor: Array, own: PanelTerms) -> None:
+def _add_coefficient_rows(slope: Array, tensor: Array, part: PanelTerms) -> None:
     """Differentiate sum X' (a * K r) twice."""
-    panel, (a, a1, a2), (r, r1, r2) = own.panel, own.terms.a, own.terms.r
+    panel, (a, a1, a2), (r, r1, r2) = part.panel, part.terms.a, part.terms.r
     beta = slice(len(panel.q))
-    if own.independent:
+    if part.independent:
         slope += panel.gram(a1 * r + a * r1)
         tensor += panel.gram((a2 * r + 2 * a1 * r1 + a * r2)[:, None] * panel.q)
         return
-    slope[:, beta, beta] += panel.gram(a1 * own.solved[0]) + cross(own.k_a_x, own.r1_x)
-    bent = own.inverses[0](own.r1_x)
+    slope[:, beta, beta] += panel.gram(a1 * part.solved[0]) + cross(part.k_a_x, part.r1_x)
+    bent = part.inverses[0](part.r1_x)
     bent *= 2 * a1[:, None]
-    bent += (a2 * own.solved[0])[:, None] * panel.q
+    bent += (a2 * part.solved[0])[:, None] * panel.q
     # The tensor is applied to one step twice, so its last two axes need not be symmetric.
-    tensor[:, beta, beta, beta] += panel.gram(bent).transpose(0, 2, 3, 1) + panel.gram(own.k_a_x * r2[:, None])
-    if own.equations.correlation.estimated:
-        slope[:, beta, -2] += panel.total(a * own.solved[1])
-        tensor[:, beta, beta, -2] += 2 * (panel.gram(a1 * own.solved[1]) + cross(own.inverses[1](own.a_x), own.r1_x))
-        tensor[:, beta, -2, -2] += panel.total(a * own.solved[2])
+    tensor[:, beta, beta, beta] += panel.gram(bent).transpose(0, 2, 3, 1) + panel.gram(part.k_a_x * r2[:, None])
+    if part.equations.correlation.estimated:
+        slope[:, beta, -2] += panel.total(a * part.solved[1])
+        tensor[:, beta, beta, -2] += 2 * (
+            panel.gram(a1 * part.solved[1]) + cross(part.inverses[1](part.a_x), part.r1_x)
+        )
+        tensor[:, beta, -2, -2] += panel.total(a * part.solved[2])
 
 
-def _add_moment_rows(slope: Array, tensor: Array, weights: Array, own: PanelTerms) -> None:
+def _add_moment_rows(slope: Array, tensor: Array, weights: Array, part: PanelTerms) -> None:
     """Differentiate r'Mr and d r'r twice."""
-    panel, (r, r1, r2) = own.panel, own.terms.r
+    panel, (r, r1, r2) = part.panel, part.terms.r
     beta = slice(len(panel.q))
-    slope[:, -2, beta] += 2 * panel.total(own.paired * r1)
-    tensor[:, -2, beta, beta] += 2 * (panel.gram(own.paired * r2) + cross(own.pair_sums(own.r1_x), own.r1_x))
+    slope[:, -2, beta] += 2 * panel.total(part.paired * r1)
+    tensor[:, -2, beta, beta] += 2 * (panel.gram(part.paired * r2) + cross(part.pair_sums(part.r1_x), part.r1_x))
     slope[:, -1, beta] += 2 * panel.total(weights * r * r1)
     tensor[:, -1, beta, beta] += 2 * panel.gram(weights * (r * r2 + r1 * r1))

@@ -1,11 +1,15 @@
-"""What happened on the way to an average."""
+"""What went wrong on the way to an average, as ``Diagnostics`` and as warnings."""
 
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
-from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from macv_sm._support import counted
+from macv_sm._fitted.record import FittedAverage
+from macv_sm._support import counted, listing, plain, warn
+from macv_sm.exceptions import CandidateWarning, DataWarning
 
 
 @dataclass(frozen=True, repr=False)
@@ -38,7 +42,7 @@ class Diagnostics:
     def keys(self) -> list[str]:
         return [field.name for field in fields(self)]
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> pd.Index | pd.Series | pd.DataFrame | float:
         return vars(self)[name]
 
     def __repr__(self) -> str:
@@ -51,3 +55,56 @@ class Diagnostics:
             f"{counted(len(self.refitted), 'candidate-unit pair')} refitted by the guard ({self.refitted_share:.1%})",
         ]
         return "\n".join(lines)
+
+
+def exclusion_reasons(record: FittedAverage) -> dict[int, str]:
+    study = record.study
+    return {
+        position: reason + ("" if unit is None else f" without {study.unit_word} {plain(study.unit_labels[unit])!r}")
+        for position, (reason, unit) in sorted(record.outcome.excluded.items())
+    }
+
+
+def diagnose(record: FittedAverage) -> Diagnostics:
+    fits, units, labels = record.fits, record.study.unit_labels, record.label_index()
+
+    def by_label(texts: Mapping[int, str], name: str) -> pd.Series:
+        return pd.Series(list(texts.values()), labels[list(texts)], dtype=object, name=name)
+
+    pairs = fits.refitted[np.lexsort(fits.refitted.T[::-1])]
+    return Diagnostics(
+        rows_dropped=record.study.sample.dropped.copy(),
+        excluded=by_label(exclusion_reasons(record), "reason"),
+        doubtful=by_label(fits.doubts, "doubt"),
+        units_unscored=units[record.outcome.unscored_units],
+        refitted=pd.DataFrame({"candidate": labels[pairs[:, 0]], "unit": units[pairs[:, 1]].to_flat_index()}),
+        refitted_share=len(pairs) / (max(fits.good.sum(), 1) * len(units)),
+    )
+
+
+def warn_of_trouble(records: Sequence[FittedAverage]) -> None:
+    """One warning for all troubled candidates of ``records``, and one for units that none can predict."""
+    unit_word = records[0].study.unit_word
+    outcomes = [record.outcome for record in records]
+    reasons = Counter(
+        reason + ("" if unit is None else f" when a {unit_word} is left out")
+        for outcome in outcomes
+        for reason, unit in outcome.excluded.values()
+    )
+    doubts = Counter(doubt for outcome in outcomes for doubt in outcome.scored.fits.doubts.values())
+    sentences = [f"For {counted(count, 'candidate')} kept, {doubt}." for doubt, count in doubts.items()]
+    if reasons:
+        example = diagnose(next(record for record in records if record.outcome.excluded)).excluded
+        told = "; ".join(f"for {count}, {reason}" for reason, count in reasons.most_common(5))
+        total = sum(len(outcome.candidate_criteria) for outcome in outcomes)
+        sentences.insert(
+            0, f"{reasons.total()} of {total} candidates were excluded, such as {example.index[0]!r}: {told}."
+        )
+    if sentences:
+        warn(" ".join([*sentences, "See .diagnostics and .candidates['status']."]), CandidateWarning)
+    if outcomes[0].unscored_units:
+        warn(
+            f"No candidate can predict {unit_word} {listing(diagnose(records[0]).units_unscored)} "
+            "without it, as when it alone has a level of a kept term. It stays in the fits but leaves the criterion.",
+            DataWarning,
+        )

@@ -2,13 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from macv_sm._core.bases import orthonormal_bases, restricted_inverse
-from macv_sm._core.candidates import Candidate
-from macv_sm._core.estimator import Estimator, LeaveOut
+from macv_sm._core.candidates import Axis, Candidate
+from macv_sm._core.estimator import Estimator
 from macv_sm._core.fits import Fits
+from macv_sm._core.one_by_one import fit_each
+from macv_sm._core.tiers import LeaveOut
 from macv_sm._engine.correlations import Correlation
 from macv_sm._engine.equations import Equations, build_equations
 from macv_sm._engine.leave_out import fit_block
@@ -28,10 +31,6 @@ class FamilyEstimator(Estimator):
     def block_size(self) -> int:
         return 1 if self.via_statsmodels else super().block_size
 
-    def equations(self, candidates: Sequence[Candidate], correlation: Correlation | None = None) -> Equations:
-        bases = orthonormal_bases(self.rows, candidates)
-        return build_equations(self.rows, bases, self.family.rows, correlation or Correlation())
-
     def predict(self, candidates: Sequence[Candidate], coef: Array) -> Array:
         eta = coef @ self.rows.x.T
         return self.family.rows.mean(eta if self.rows.offset is None else eta + self.rows.offset)
@@ -43,36 +42,39 @@ class GlmEstimator(FamilyEstimator):
 
     grouped: bool
     roughness: Array | None = None
-    penalties: tuple[float, ...] = (0.0,)
+    penalties: tuple[float, ...] = ()
 
-    @property
-    def n_variants(self) -> int:
-        return len(self.penalties)
+    @cached_property
+    def axes(self) -> tuple[Axis, ...]:
+        if self.roughness is None:
+            return ()
+        smooth = frozenset(np.flatnonzero(np.diag(self.roughness)).tolist())
+        return (Axis("penalty", tuple(f"{penalty:g}" for penalty in self.penalties), smooth),)
 
     def is_penalised(self, columns: Sequence[int]) -> bool:
-        return self.roughness is not None and bool(np.diag(self.roughness)[list(columns)].any())
-
-    def variants_of(self, columns: tuple[int, ...]) -> Sequence[int]:
-        return range(self.n_variants if self.is_penalised(columns) else 1)
+        return any(axis.acts_on(columns) for axis in self.axes)
 
     @property
     def block_size(self) -> int:
         return super().block_size if self.roughness is None else 1
 
-    def equations(self, candidates: Sequence[Candidate], correlation: Correlation | None = None) -> Equations:
+    def equations(self, candidates: Sequence[Candidate]) -> Equations:
         penalty = None
         if self.roughness is not None and self.is_penalised(candidates[0].columns):
             # GLMGam subtracts alpha b'Sb from the log-likelihood at scale 1.
-            penalty = 2 * self.penalties[candidates[0].variant] * self.roughness
+            penalty = 2 * self.penalties[candidates[0].levels[0]] * self.roughness
         bases = orthonormal_bases(self.rows, candidates)
         return build_equations(self.rows, bases, self.family.rows, Correlation(), penalty)
 
     def fit(self, candidates: Sequence[Candidate], leave_out: LeaveOut | None) -> Fits:
         if self.via_statsmodels:
-            from macv_sm._glm.through_statsmodels import GlmFitter, fit_one_by_one
-
-            return fit_one_by_one(GlmFitter(self), candidates, leave_out)
+            return fit_each(self, candidates, self._by_statsmodels, leave_out)
         return fit_block(self.equations(candidates), leave_out)
+
+    def _by_statsmodels(self, candidate: Candidate, leave_out: LeaveOut | None) -> Fits:
+        from macv_sm._glm.through_statsmodels import GlmFitter, fit_through
+
+        return fit_through(GlmFitter(self.family), self.equations([candidate]), leave_out)
 
     def covariance(self, candidate: Candidate, coef: Array) -> Array:
         equations = self.equations([candidate])
@@ -95,18 +97,18 @@ class GlmEstimator(FamilyEstimator):
 
     def criteria(self, candidates: Sequence[Candidate], coef: Array, stats: dict[str, Array]) -> dict[str, Array]:
         """As statsmodels' ``aic`` and ``bic_llf``."""
-        rows, family = self.rows.take(self.rows.with_copies()[0]), self.family.build()
         source = self.rows.with_copies()[0]
+        rows, family = self.rows.take(source), self.family.build()
         weights = np.ones(len(rows)) if rows.weights is None else rows.weights
         aic, bic = np.empty((2, len(candidates)))
-        for at, candidate in enumerate(candidates):
-            mean = self.predict([candidate], coef[[at]])[0, source]
-            spent, scale = self._degrees_of_freedom(candidate, coef[at]), 1.0
+        for position, candidate in enumerate(candidates):
+            mean = self.predict([candidate], coef[[position]])[0, source]
+            spent, scale = self._degrees_of_freedom(candidate, coef[position]), 1.0
             with quiet():
                 if not self.family.has_unit_scale:
                     plain_normal = self.family.name == "Gaussian" and self.family.is_linear
                     pearson = weights @ ((rows.y - mean) ** 2 / family.variance(mean))
                     scale = pearson / (len(rows) - (0 if plain_normal else spent))
                 log_likelihood = family.loglike(rows.y, mean, var_weights=weights, scale=scale)
-            aic[at], bic[at] = -2 * log_likelihood + spent * np.array([2, np.log(len(rows))])
+            aic[position], bic[position] = -2 * log_likelihood + spent * np.array([2, np.log(len(rows))])
         return {"aic": aic, "bic": bic}

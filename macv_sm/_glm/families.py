@@ -2,15 +2,22 @@
 
 import copy
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from macv_sm import losses
 from macv_sm._checks import choose
 from macv_sm._engine.row_models import GlmRows, Link
 from macv_sm._support import Array, quiet
+from macv_sm._types import FamilyOption, NamedLoss
 from macv_sm._weights.resolve import FamilyDeviance, deviance_of, resolve_loss
 from macv_sm.exceptions import InputError, InputTypeError
+
+if TYPE_CHECKING:
+    from statsmodels.genmod.families import Family as StatsmodelsFamily
+    from statsmodels.genmod.families.links import Link as StatsmodelsLink
+
 
 _NAMES = {
     "gaussian": ("Gaussian", "Identity"),
@@ -31,8 +38,8 @@ class Family:
     name: str
     link_name: str
     rows: GlmRows
-    loss: Any
-    source: Any = None
+    loss: NamedLoss
+    source: "StatsmodelsFamily | None" = None
 
     @property
     def batched(self) -> bool:
@@ -46,7 +53,7 @@ class Family:
     def is_linear(self) -> bool:
         return self.rows.link == Link("power")
 
-    def build(self) -> Any:
+    def build(self) -> "StatsmodelsFamily":
         """A fresh statsmodels family: fitting changes one."""
         if self.source is not None:
             return copy.deepcopy(self.source)
@@ -71,7 +78,7 @@ class Family:
             )
 
 
-def read_family(family: Any) -> Family:
+def read_family(family: FamilyOption) -> Family:
     if isinstance(family, str):
         key = family.strip().lower().replace(" ", "_").replace("-", "_")
         key = choose(_SYNONYMS.get(key, key), _NAMES, "family")
@@ -83,7 +90,7 @@ def read_family(family: Any) -> Family:
                 GlmRows(_link(link_name), _polynomial(name, 1.0)),
                 resolve_loss(key, np.ones(1)),
             )
-        family = Family(name, link_name, GlmRows(_link(link_name), None), None).build()
+        family = Family(name, link_name, GlmRows(_link(link_name), None), losses.Squared()).build()
     from statsmodels.genmod import families
 
     if isinstance(family, type) and issubclass(family, families.Family):
@@ -110,7 +117,7 @@ def _polynomial(name: str, alpha: float) -> tuple[float, float, float]:
     }[name]
 
 
-def _link(name: str, source: Any = None) -> Link:
+def _link(name: str, source: "StatsmodelsLink" = None) -> Link:
     key = name.lower().replace("_", "")
     if source is None or type(source).__module__.startswith("statsmodels."):
         if key in ("logit", "probit", "cloglog", "loglog", "cauchy", "log"):

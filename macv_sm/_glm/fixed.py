@@ -1,6 +1,6 @@
 """A statsmodels working correlation that is given, not estimated."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -8,6 +8,9 @@ from statsmodels.genmod.cov_struct import CovStruct
 
 from macv_sm._support import Array, listing
 from macv_sm.exceptions import InputError
+
+if TYPE_CHECKING:
+    from statsmodels.genmod.generalized_estimating_equations import GEE
 
 
 class FixedCorrelation(CovStruct):
@@ -21,11 +24,11 @@ class FixedCorrelation(CovStruct):
         self.corr = corr.copy()
         self.dep_params = corr.to_numpy(dtype=float, copy=True)
 
-    def initialize(self, model: Any) -> None:
+    def initialize(self, model: "GEE") -> None:
         super().initialize(model)
         size = len(self.corr)
         # Without `time`, statsmodels numbers each subject's rows from 0.0, and cannot be told from that.
-        if all(own.dtype == float and np.array_equal(own[:, 0], np.arange(len(own))) for own in model.time_li):
+        if all(times.dtype == float and np.array_equal(times[:, 0], np.arange(len(times))) for times in model.time_li):
             if any(len(rows) != size for rows in model.endog_li):
                 raise InputError(
                     f"The correlation covers {size} visits, but not every subject has that many. Pass time= to "

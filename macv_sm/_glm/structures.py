@@ -3,17 +3,23 @@
 import copy
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from macv_sm._checks import choose
+from macv_sm._core.candidates import Axis
 from macv_sm._core.rows import Rows
 from macv_sm._engine import correlations
 from macv_sm._inputs.candidates import unique_labels
 from macv_sm._support import Array, listing
+from macv_sm._types import StructureOption
 from macv_sm.exceptions import InputError, InputTypeError
+
+if TYPE_CHECKING:
+    from statsmodels.genmod.cov_struct import CovStruct
+
 
 _BATCHED = {
     "independence": correlations.Correlation,
@@ -29,7 +35,7 @@ class Structure:
 
     name: str
     kind: str
-    template: Any = None
+    template: "CovStruct" = None
     matrix: Array | None = None
 
     @property
@@ -41,11 +47,13 @@ class Structure:
             return _BATCHED[self.kind]()
         waves = rows.visit if rows.wave is None else rows.wave
         patterns: dict[bytes, int] = {}
-        kind = [patterns.setdefault(own.tobytes(), len(patterns)) for own in np.split(waves, rows.starts[1:-1])]
+        kind = [patterns.setdefault(visits.tobytes(), len(patterns)) for visits in np.split(waves, rows.starts[1:-1])]
         seen: list[Array] = [np.frombuffer(pattern, dtype=waves.dtype) for pattern in patterns]
-        return correlations.Held([np.linalg.inv(self.matrix[np.ix_(own, own)]) for own in seen], np.array(kind))
+        return correlations.Held(
+            [np.linalg.inv(self.matrix[np.ix_(visits, visits)]) for visits in seen], np.array(kind)
+        )
 
-    def build(self) -> Any:
+    def build(self) -> "CovStruct":
         """A fresh statsmodels object: fitting changes one."""
         from statsmodels.genmod import cov_struct
 
@@ -76,30 +84,27 @@ class Structure:
                 f"The fixed correlation covers {len(corr)} visits, but not every subject has that many. "
                 "Pass time= so that rows can be matched to visits."
             )
-        at = np.arange(len(corr)) if waves is None else corr.index.get_indexer(waves)
-        if waves is not None and (at < 0).any():
-            raise InputError(f"The fixed correlation has no entry for the time {listing(waves[at < 0])}.")
-        return Structure(self.name, self.kind, None, corr.to_numpy()[np.ix_(at, at)])
+        places = np.arange(len(corr)) if waves is None else corr.index.get_indexer(waves)
+        if waves is not None and (places < 0).any():
+            raise InputError(f"The fixed correlation has no entry for the time {listing(waves[places < 0])}.")
+        return Structure(self.name, self.kind, None, corr.to_numpy()[np.ix_(places, places)])
 
 
-def as_list(given: Any, argument: str) -> list[Any]:
-    items = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-    if not items:
-        raise InputError(f"`{argument}` is empty. Give at least one.")
-    return items
-
-
-def read_structures(items: list[Any]) -> list[Structure]:
+def read_structures(items: list[StructureOption]) -> list[Structure]:
     structures = [_read_one(item) for item in items]
     names = unique_labels([structure.name for structure in structures])
-    return [Structure(name, own.kind, own.template) for name, own in zip(names, structures)]
+    return [Structure(name, structure.kind, structure.template) for name, structure in zip(names, structures)]
+
+
+def structure_axis(structures: Iterable[Structure]) -> Axis:
+    return Axis("cov_struct", tuple(structure.name for structure in structures))
 
 
 def absolute_distance(first: Array, second: Array) -> float:
     return float(np.abs(first - second).sum())
 
 
-def unfitted(structure: Any) -> Any:
+def unfitted(structure: "CovStruct") -> "CovStruct":
     """A private, picklable copy of a statsmodels structure, free of any model that it was fitted to."""
     template = copy.copy(structure)
     vars(template).pop("model", None)
@@ -111,7 +116,7 @@ def unfitted(structure: Any) -> Any:
     return copy.deepcopy(template)
 
 
-def _read_one(item: Any) -> Structure:
+def _read_one(item: StructureOption) -> Structure:
     if isinstance(item, str):
         key = item.strip().lower()
         key = choose(SYNONYMS.get(key, key), [*_BATCHED, "unstructured", "stationary"], "cov_struct")

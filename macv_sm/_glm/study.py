@@ -1,13 +1,17 @@
 """The study of a model with a GLM family."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 from macv_sm._glm.families import Family
-from macv_sm._inputs.options import Options
 from macv_sm._inputs.prepared import Prepared
 from macv_sm._study.formula_study import FormulaStudy
 from macv_sm._study.notes import binary_response_note
+from macv_sm._study.study import Settings
+from macv_sm._support import Array
 from macv_sm.exceptions import InputError
+
+if TYPE_CHECKING:
+    from statsmodels.genmod.families import Family as StatsmodelsFamily
 
 
 def check_family(family: Family, prepared: Prepared) -> None:
@@ -16,12 +20,13 @@ def check_family(family: Family, prepared: Prepared) -> None:
         raise InputError(f"`exposure` needs the log link, not {family.link_name}. Use offset= instead.")
 
 
-class FamilyStudy(FormulaStudy):
-    def __init__(self, prepared: Prepared, options: Options, settings: dict[str, Any], family: Family) -> None:
-        super().__init__(prepared, options, {**settings, "family": family.source or settings["family"]})
+class FamilyStudy(FormulaStudy[Settings]):
+    def adopt_family(self, family: Family) -> None:
+        """The step after ``adopt``."""
+        check_family(family, self.prepared)
         self.family, self.default_loss = family, family.loss
         self.continuous = not family.has_unit_scale
-        self.via_statsmodels = options.engine == "statsmodels" or not family.batched
+        self.via_statsmodels = self.options.engine == "statsmodels" or not family.batched
 
     def setup(self) -> list[tuple[str, str]]:
         return [("Family", self.family.name), ("Link", self.family.link_name), *self.group_lines()]
@@ -37,7 +42,7 @@ class FamilyStudy(FormulaStudy):
             )
         return notes
 
-    def model_keywords(self) -> dict[str, Any]:
+    def model_keywords(self) -> "dict[str, StatsmodelsFamily | Array]":
         given = {name: self.sample.numbers(name) for name in ("offset", "exposure")}
         return {
             "family": self.family.build(),

@@ -3,92 +3,79 @@
 statsmodels gets the candidate's orthonormal design, and a tolerance in the units of its score.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Protocol, TypeVar
 
 import numpy as np
-from statsmodels.genmod.generalized_linear_model import GLM
+from statsmodels.genmod.generalized_linear_model import GLM, GLMResults
 
-from macv_sm._core.candidates import Candidate
-from macv_sm._core.estimator import LeaveOut
 from macv_sm._core.fits import DIVERGED, SEPARATED, FitFailed, Fits
+from macv_sm._core.one_by_one import leave_units_out
 from macv_sm._core.rows import Rows
+from macv_sm._core.tiers import LeaveOut
 from macv_sm._engine.equations import Equations
 from macv_sm._engine.leave_out import approximate
 from macv_sm._engine.scoring import REASONS, Roots, find_roots, fit_all
-from macv_sm._support import Array, quiet
-
-if TYPE_CHECKING:
-    from macv_sm._glm.estimator import FamilyEstimator, GlmEstimator
+from macv_sm._glm.families import Family
+from macv_sm._support import Array
 
 
-class Fitter(Protocol):
-    @property
-    def estimator(self) -> "FamilyEstimator": ...
+class Converging(Protocol):
+    """What is read from statsmodels' results of a GLM or a GEE."""
 
-    def fit(self, equations: Equations, without: int | None, start: Array | None) -> tuple[Array, Any]:
+    converged: bool
+    params: Array
+
+
+Fitted = TypeVar("Fitted", bound=Converging)
+
+
+class Fitter(Protocol[Fitted]):
+    def fit(self, equations: Equations, without: int | None, start: Array | None) -> tuple[Array, Fitted]:
         """The coordinates, and statsmodels' results."""
 
-    def at_solution(self, equations: Equations, results: Any) -> tuple[Equations, float]:
+    def at_solution(self, equations: Equations, results: Fitted) -> tuple[Equations, float]:
         """The equations that SEAL expands, and alpha."""
 
 
-def fit_one_by_one(fitter: Fitter, candidates: Sequence[Candidate], method: LeaveOut | None) -> Fits:
-    fits = fitter.estimator.blank_fits(len(candidates), method)
-    for at, candidate in enumerate(candidates):
-        try:
-            with quiet():
-                _fit_candidate(fitter, candidate, method, fits, at)
-        except FitFailed as failure:
-            fits.failures[at] = str(failure)
-    return fits
-
-
-def _fit_candidate(fitter: Fitter, candidate: Candidate, method: LeaveOut | None, fits: Fits, at: int) -> None:
-    independent = fitter.estimator.equations([candidate])
+def fit_through(fitter: Fitter[Fitted], independent: Equations, leave_out: LeaveOut | None) -> Fits:
+    """Fit the one candidate whose equations under independence are given."""
     rows, bases = independent.rows, independent.bases
     if bases.failures[0]:
         raise FitFailed(bases.failures[0])
-    # statsmodels reports a separated fit as converged, so look for separation first.
-    screen = fit_all(independent)
-    if REASONS[screen.failure[0]] == SEPARATED:
-        raise FitFailed(SEPARATED)
-    try:
-        coordinates, results = fitter.fit(independent, None, None)
-    except FitFailed:
-        coordinates, results = fitter.fit(independent, None, screen.coordinates[0])
-    fits.coef[at] = bases.coef(coordinates[None], rows.x.shape[1])[0]
-    equations, alpha = fitter.at_solution(independent, results)
-    if equations.correlation.estimated:
-        fits.record("alpha", at, alpha)
-    if method is None or fits.leave_out is None:
-        return
 
-    gaps = bases.unpredictable(rows)
-    roots = Roots(coordinates[None], np.array([alpha]), np.zeros(1, dtype=int))
-    predictions, pairs, _ = approximate(equations, roots, method, gaps)
-    for unit in pairs[:, 1].tolist():
+    def checked_fit(without: int | None, start: Array | None, screen: Roots) -> tuple[Array, Fitted]:
+        # statsmodels reports a separated fit as converged, so the batched engine looks first.
+        if REASONS[screen.failure[0]] == SEPARATED:
+            raise FitFailed(SEPARATED)
         try:
-            alone = find_roots(
-                independent, np.zeros(1, int), np.array([unit]), screen.coordinates, screen.coordinates, 1e-4
-            )
-            if REASONS[alone.failure[0]] == SEPARATED:
-                raise FitFailed(SEPARATED)
-            try:
-                refit, _ = fitter.fit(independent, unit, coordinates)
-            except FitFailed:
-                refit, _ = fitter.fit(independent, unit, alone.coordinates[0])
-        except FitFailed as failure:
-            gaps.append((0, unit, str(failure)))
-            continue
-        own = rows.of_unit(unit)
-        eta = bases.q[own] @ refit + (0 if rows.offset is None else rows.offset[own])
-        predictions[0, own] = equations.model.mean(eta)
-    fits.leave_out[at] = predictions[0]
-    fits.gaps += [(at, unit, reason) for _, unit, reason in gaps]
-    if method != "exact":
-        fits.note_refits(at, pairs[:, 1])
+            return fitter.fit(independent, without, start)
+        except FitFailed:
+            return fitter.fit(independent, without, screen.coordinates[0])
+
+    whole = fit_all(independent)
+    coordinates, results = checked_fit(None, None, whole)
+    equations, alpha = fitter.at_solution(independent, results)
+    fits = Fits.blank(1, rows.x.shape[1], None if leave_out is None else len(rows))
+    fits.coef = bases.coef(coordinates[None], rows.x.shape[1])
+    fits.gaps = bases.unpredictable(rows) if leave_out else []
+    if equations.correlation.estimated:
+        fits.record("alpha", 0, alpha)
+
+    def by_seal(leave_out: LeaveOut) -> tuple[Array, Array]:
+        roots = Roots(coordinates[None], np.array([alpha]), np.zeros(1, dtype=int))
+        predictions, pairs, _ = approximate(equations, roots, leave_out, fits.gaps)
+        return predictions[0], np.isin(np.arange(rows.n_units), pairs[:, 1])
+
+    def refit(unit: int) -> Array:
+        screen = find_roots(independent, np.zeros(1, int), np.array([unit]), whole.coordinates, whole.coordinates, 1e-4)
+        unit_rows = rows.of_unit(unit)
+        eta = bases.q[unit_rows] @ checked_fit(unit, coordinates, screen)[0]
+        return equations.model.mean(eta if rows.offset is None else eta + rows.offset[unit_rows])
+
+    leave_units_out(fits, rows, leave_out, refit, by_seal)
+    return fits
 
 
 def rows_without(rows: Rows, unit: int | None) -> tuple[Array, Array]:
@@ -97,7 +84,7 @@ def rows_without(rows: Rows, unit: int | None) -> tuple[Array, Array]:
     return source[keep], copy[keep]
 
 
-def converged_fit(fit: Any) -> Any:
+def converged_fit(fit: Callable[[], Fitted]) -> Fitted:
     try:
         results = fit()
     except Exception as error:
@@ -117,20 +104,20 @@ def score_noise(equations: Equations) -> float:
 
 @dataclass(frozen=True)
 class GlmFitter:
-    estimator: "GlmEstimator"
+    family: Family
 
-    def fit(self, equations: Equations, without: int | None, start: Array | None) -> tuple[Array, Any]:
+    def fit(self, equations: Equations, without: int | None, start: Array | None) -> tuple[Array, GLMResults]:
         rows, axes = equations.rows, equations.bases.axes[0] * np.sqrt(len(equations.rows))
         chosen, _ = rows_without(rows, without)
         design = equations.bases.q[chosen] @ axes
         initial = None if start is None else start @ axes / len(rows)
         keywords = {
-            "family": self.estimator.family.build(),
+            "family": self.family.build(),
             "offset": None if rows.offset is None else rows.offset[chosen],
         }
         weights = None if rows.weights is None else rows.weights[chosen]
 
-        def fit() -> Any:
+        def fit() -> GLMResults:
             if equations.penalty is None:
                 model = GLM(rows.y[chosen], design, var_weights=weights, **keywords)
                 return model.fit(
@@ -147,5 +134,5 @@ class GlmFitter:
         results = converged_fit(fit)
         return axes @ np.asarray(results.params), results
 
-    def at_solution(self, equations: Equations, results: Any) -> tuple[Equations, float]:
+    def at_solution(self, equations: Equations, results: GLMResults) -> tuple[Equations, float]:
         return equations, 0.0

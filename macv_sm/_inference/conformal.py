@@ -1,29 +1,27 @@
 """Split conformal prediction intervals, with subjects as the exchangeable units."""
 
-from typing import TYPE_CHECKING, Any
-
 import numpy as np
 import pandas as pd
 
 from macv_sm._checks import in_range
 from macv_sm._core.repeating import split_units
+from macv_sm._fitted.predictions import target_of
+from macv_sm._fitted.record import FittedAverage
 from macv_sm._inputs.options import check_run_options
+from macv_sm._types import PerRow, Table
 from macv_sm.exceptions import InputError, UnavailableError
-
-if TYPE_CHECKING:
-    from macv_sm._results.model_average import ModelAverage
 
 
 def conformal_interval(
-    result: "ModelAverage",
-    newdata: Any,
+    record: FittedAverage,
+    newdata: Table,
     alpha: float,
     calibration: float,
     whole_subject: bool,
     seed: int | None,
-    extras: dict[str, Any],
+    extras: PerRow,
 ) -> pd.DataFrame:
-    study, estimator = result._study, result._study.estimator
+    study, estimator = record.study, record.study.estimator
     if not study.continuous:
         raise UnavailableError(
             "Prediction intervals need a continuous response. For the mean, use bootstrap().predict()."
@@ -38,9 +36,9 @@ def conformal_interval(
             f"A {1 - alpha:.0%} interval needs {needed} {study.unit_word}s to calibrate on, but there are {count}. "
             "Raise `calibration` or `alpha`."
         )
-    target, index, _ = result._target(newdata, extras)
+    target, index, _ = target_of(record, newdata, extras)
     train, held_out = split_units(estimator, count, np.random.default_rng(seed))
-    average = result._procedure.apply(estimator.take(train))
+    average = record.procedure.apply(estimator.take(train))
     errors = np.abs(estimator.rows.y - average.predict(estimator))[held_out]
     rows = estimator.rows.take(held_out)
     # Each subject has mass 1, shared among its rows, and the new subject's mass sits at infinity.

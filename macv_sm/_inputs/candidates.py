@@ -2,13 +2,13 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 from macv_sm._checks import choose, suggestion
 from macv_sm._core.terms import Subset, TermSpace
 from macv_sm._inputs.formula import Formula, Term, basis_choices, parse, right_side, term_name
+from macv_sm._inputs.options import Candidates, Keep
 from macv_sm.exceptions import FormulaError, InputError, InputTypeError, LimitError
 
 DATA_DRIVEN = ("screen", "search")
@@ -24,7 +24,7 @@ class CandidatePlan:
 
 
 def plan_candidates(
-    formula: Formula, candidates: Any, keep: Any, max_terms: int | None, limit: int, variants: int = 1
+    formula: Formula, candidates: Candidates, keep: Keep, max_terms: int | None, limit: int, levels: int = 1
 ) -> CandidatePlan:
     """Check the request against ``limit`` before enumerating it."""
     listed = None
@@ -38,7 +38,7 @@ def plan_candidates(
         raise InputTypeError("`candidates` must be 'all', 'nested', 'screen', 'search' or a list of formulas.")
 
     written = _distinct([(), *formula.terms, *(term for side in listed or [] for term in side.terms)])
-    position = {frozenset(term): at for at, term in enumerate(written)}
+    position = {frozenset(term): k for k, term in enumerate(written)}
     outline = TermSpace(tuple(written), tuple(written), frozenset())
     kept = {0} if formula.intercept else set()
     for term in _kept_terms(keep):
@@ -49,7 +49,7 @@ def plan_candidates(
     outline = replace(outline, kept=frozenset(kept), max_terms=max_terms)
     space = _with_sizes(outline)
     if strategy in DATA_DRIVEN:
-        if any(len(basis_choices(code)) > 1 for at in kept for code in written[at]):
+        if any(len(basis_choices(code)) > 1 for k in kept for code in written[k]):
             raise InputError(f"With candidates={strategy!r}, a kept spline must have one basis size.")
         return CandidatePlan(space, None, strategy)
 
@@ -62,11 +62,11 @@ def plan_candidates(
     elif strategy == "nested":
         outlines = _nested(outline)
     else:
-        _refuse_above(_count_all(outline) * variants, limit, outline, exact=not space.has_choices)
+        _refuse_above(_count_all(outline) * levels, limit, outline, exact=not space.has_choices)
         outlines = _all_subsets(outline)
     sized = _sized(outline, space, (subset for subset in outlines if subset))
-    subsets = list(itertools.islice(sized, limit // variants + 1))
-    _refuse_above(len(subsets) * variants, limit, outline, exact=False)
+    subsets = list(itertools.islice(sized, limit // levels + 1))
+    _refuse_above(len(subsets) * levels, limit, outline, exact=False)
     if not subsets:
         raise InputError("No candidate has a term or an intercept. Check the formula and `max_terms`.")
     if strategy == "all":
@@ -78,7 +78,7 @@ def plan_candidates(
 
 
 def _is_regular(space: TermSpace, subset: Subset) -> bool:
-    return (0 in subset) == (0 in space.kept) and all(space.margins[at] <= {*subset} for at in subset)
+    return (0 in subset) == (0 in space.kept) and all(space.margins[k] <= {*subset} for k in subset)
 
 
 def _distinct(terms: Iterable[Term]) -> list[Term]:
@@ -88,7 +88,7 @@ def _distinct(terms: Iterable[Term]) -> list[Term]:
     return list(first.values())
 
 
-def _kept_terms(keep: Any) -> list[Term]:
+def _kept_terms(keep: Keep) -> list[Term]:
     if keep is None:
         return []
     if not isinstance(keep, Iterable):
@@ -97,7 +97,7 @@ def _kept_terms(keep: Any) -> list[Term]:
     return [term for text in texts for term in parse(text, response=False).terms]
 
 
-def _listed_side(text: Any, formula: Formula) -> Formula:
+def _listed_side(text: str, formula: Formula) -> Formula:
     side = parse(text, response=None)
     if side.response and side.response != formula.response:
         raise FormulaError(f"The candidate {text!r} has another response than the formula, {formula.left}.")
@@ -115,9 +115,9 @@ def _with_sizes(outline: TermSpace) -> TermSpace:
     """Give each listed basis size its own term."""
     terms: list[Term] = []
     written, kept = [], set()
-    for at, term in enumerate(outline.terms):
+    for k, term in enumerate(outline.terms):
         for concrete in itertools.product(*map(basis_choices, term)):
-            if at in outline.kept:
+            if k in outline.kept:
                 kept.add(len(terms))
             terms.append(concrete)
             written.append(term)
@@ -128,9 +128,9 @@ def _sized(outline: TermSpace, space: TermSpace, outlines: Iterable[Subset]) -> 
     if not space.has_choices:
         yield from outlines
         return
-    position = {term: at for at, term in enumerate(space.terms)}
+    position = {term: k for k, term in enumerate(space.terms)}
     for subset in outlines:
-        terms = [outline.terms[at] for at in subset]
+        terms = [outline.terms[k] for k in subset]
         codes = list(dict.fromkeys(itertools.chain(*terms)))
         for sizes in itertools.product(*map(basis_choices, codes)):
             chosen = dict(zip(codes, sizes))
@@ -140,9 +140,9 @@ def _sized(outline: TermSpace, space: TermSpace, outlines: Iterable[Subset]) -> 
 def _nested(space: TermSpace) -> list[Subset]:
     current = set(space.kept)
     subsets = [tuple(sorted(current))]
-    for at in space.optional:
-        if at not in current:
-            current |= {at, *space.margins[at]}
+    for k in space.optional:
+        if k not in current:
+            current |= {k, *space.margins[k]}
             if space.max_terms is not None and len(current - space.kept) > space.max_terms:
                 break
             subsets.append(tuple(sorted(current)))
@@ -151,7 +151,7 @@ def _nested(space: TermSpace) -> list[Subset]:
 
 def _all_subsets(space: TermSpace) -> Iterator[Subset]:
     """Every subset that holds its terms' margins, with no time spent on those that do not."""
-    order = sorted(space.optional, key=lambda at: len(space.terms[at]))
+    order = sorted(space.optional, key=lambda k: len(space.terms[k]))
     most = len(order) if space.max_terms is None else space.max_terms
     stack = [(space.kept, 0, 0)]
     while stack:
@@ -167,14 +167,14 @@ def _all_subsets(space: TermSpace) -> Iterator[Subset]:
 
 def _count_all(space: TermSpace) -> int:
     """The number of subsets of the terms that need no margin: exact without interactions, else a floor."""
-    free = sum(space.margins[at] <= space.kept for at in space.optional)
+    free = sum(space.margins[k] <= space.kept for k in space.optional)
     most = free if space.max_terms is None else min(free, space.max_terms)
     return sum(math.comb(free, size) for size in range(most + 1)) - (not space.kept)
 
 
 def _refuse_above(count: int, limit: int, space: TermSpace, exact: bool) -> None:
     if count > limit:
-        exact = exact and all(space.margins[at] <= space.kept for at in space.optional)
+        exact = exact and all(space.margins[k] <= space.kept for k in space.optional)
         number = f"{count:,}" if count < 10**18 else f"10^{len(str(count)) - 1}"
         raise LimitError(
             f"{len(space.optional)} optional terms give {'' if exact and count < 10**18 else 'at least '}"
@@ -184,10 +184,10 @@ def _refuse_above(count: int, limit: int, space: TermSpace, exact: bool) -> None
 
 
 def subset_side(space: TermSpace, subset: Subset) -> str:
-    return right_side([space.names[at] for at in subset if at], 0 in subset)
+    return right_side([space.names[k] for k in subset if k], 0 in subset)
 
 
-def unique_labels(labels: Sequence[str]) -> list[str]:
+def unique_labels(labels: Iterable[str]) -> list[str]:
     """Number the repeats: 'a', 'a (2)'."""
     seen: dict[str, int] = {}
     result = []

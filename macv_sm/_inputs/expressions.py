@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy.builtins
+from numpy.typing import ArrayLike
 
 from macv_sm._inputs.penalised import ps
 from macv_sm._inputs.table import refuse_numbers_as_text
@@ -23,7 +24,7 @@ from macv_sm.exceptions import FormulaError, MacvError
 class Categories:
     """What ``C(...)`` returns."""
 
-    data: Any
+    data: ArrayLike
     contrast: Any = None
     levels: Any = None
 
@@ -154,7 +155,7 @@ class Expression:
             self._compiled = compile(tree, "<formula>", "eval")
             self.transforms = binder.transforms
 
-    def __call__(self, columns: Mapping[str, Any]) -> Any:
+    def __call__(self, columns: Mapping[str, pd.Series]) -> Any:
         if self._compiled is None:
             return columns[self.code]
         try:

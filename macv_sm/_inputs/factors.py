@@ -1,6 +1,6 @@
 """Factors learnt from the training data: numeric columns, or levels with their contrasts."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,7 +18,7 @@ from macv_sm.exceptions import FormulaError, InputError
 @dataclass(frozen=True)
 class Factor:
     expression: Expression
-    levels: tuple[Any, ...] | None
+    levels: tuple[Hashable, ...] | None
     contrast: Any = None
 
     def encode(self, value: Any, labels: pd.Index) -> Array:
@@ -27,7 +27,7 @@ class Factor:
         if self.levels is None:
             return _numeric(value, code, labels)
         values = _as_series(value.data if isinstance(value, Categories) else value, code, len(labels))
-        position = {level: at for at, level in enumerate(self.levels)}
+        position = {level: number for number, level in enumerate(self.levels)}
         codes, seen = pd.factorize(values)
         if (codes < 0).any():
             raise InputError(f"{code} gives no level in row {plain(labels[np.argmin(codes)])!r}.")
@@ -54,7 +54,7 @@ class Factor:
         return [code + suffix for suffix in coding.column_suffixes], coding.matrix[encoded]
 
 
-def learn_factor(expression: Expression, columns: Mapping[str, Any], labels: pd.Index) -> tuple[Factor, Array]:
+def learn_factor(expression: Expression, columns: Mapping[str, pd.Series], labels: pd.Index) -> tuple[Factor, Array]:
     """The factor that ``expression`` defines on the training data, and its encoding of them."""
     value = expression(columns)
     code = expression.code
@@ -76,7 +76,7 @@ def learn_factor(expression: Expression, columns: Mapping[str, Any], labels: pd.
     return factor, factor.encode(value, labels)
 
 
-def levels_of(values: pd.Series) -> tuple[Any, ...]:
+def levels_of(values: pd.Series) -> tuple[Hashable, ...]:
     """The levels in use, in patsy's order."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         return tuple(values.cat.remove_unused_categories().cat.categories)

@@ -3,7 +3,6 @@
 import ast
 import itertools
 from dataclasses import dataclass
-from typing import Any
 
 import patsy
 from patsy.parse_formula import ParseNode, parse_formula
@@ -36,7 +35,7 @@ def right_side(names: list[str], intercept: bool) -> str:
     return " + ".join(names if intercept else ["0", *names]) or "1"
 
 
-def parse(text: Any, *, response: bool | None = True) -> Formula:
+def parse(text: str, *, response: bool | None = True) -> Formula:
     """Parse ``text``. ``response`` says if a left side is needed, forbidden or (None) optional."""
     if not isinstance(text, str):
         raise InputTypeError(f"A formula must be text such as 'y ~ a + b', not {type(text).__name__}.")
@@ -61,7 +60,7 @@ def parse(text: Any, *, response: bool | None = True) -> Formula:
     return Formula(tuple(term[0] for term in left), tuple(term for term in right if term), () in right)
 
 
-def _shallow(node: Any) -> Any:
+def _shallow(node: ParseNode) -> ParseNode:
     """Regroup a long sum, on which patsy would recurse once per term and overflow the stack."""
     operands, spine = [], node
     while spine.type == "+" and len(spine.args) == 2:
@@ -70,7 +69,7 @@ def _shallow(node: Any) -> Any:
     if spine.type == "-" and len(spine.args) == 2:
         spine = ParseNode("-", spine.token, [_shallow(spine.args[0]), spine.args[1]], spine.origin)
 
-    def add(parts: list[Any]) -> Any:
+    def add(parts: list[ParseNode]) -> ParseNode:
         total = parts[0]
         for part in parts[1:]:
             total = ParseNode("+", node.token, [total, part], node.origin)
@@ -81,7 +80,7 @@ def _shallow(node: Any) -> Any:
     for is_plain, run in itertools.groupby(reversed(operands), lambda part: part.type in ("PYTHON_EXPR", ":")):
         parts = list(run)
         chunks = range(0, len(parts), _LONGEST_SUM)
-        grouped += [add(parts[at : at + _LONGEST_SUM]) for at in chunks] if is_plain else parts
+        grouped += [add(parts[start : start + _LONGEST_SUM]) for start in chunks] if is_plain else parts
     return add(grouped)
 
 

@@ -3,16 +3,18 @@
 import numbers
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, TypeAlias, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from macv_sm._checks import choose, in_range, whole_number
-from macv_sm._support import Array, listing
+from macv_sm._types import LossOption
 from macv_sm.exceptions import InputError, InputTypeError
 
 Candidates: TypeAlias = Literal["all", "nested", "screen", "search"] | Iterable[str]
-CrossValidation: TypeAlias = Literal["seal", "exact"] | int | Iterable[tuple[Any, Any]]
+UserSplit: TypeAlias = tuple[ArrayLike, ArrayLike]
+CrossValidation: TypeAlias = Literal["seal", "exact"] | int | Iterable[UserSplit]
 Engine: TypeAlias = Literal["auto", "statsmodels"]
 Missing: TypeAlias = Literal["drop", "raise"]
 Keep: TypeAlias = str | Iterable[str] | None
@@ -22,25 +24,29 @@ MAX_CANDIDATES = 65_536
 
 @dataclass(frozen=True)
 class Options:
-    candidates: Any = "all"
-    keep: Any = None
+    candidates: Candidates = "all"
+    keep: Keep = None
     max_terms: int | None = None
-    cv: Any = "seal"
+    cv: CrossValidation = "seal"
     guard: bool = True
-    loss: Any = None
-    engine: str = "auto"
-    missing: str = "drop"
+    loss: LossOption = None
+    engine: Engine = "auto"
+    missing: Missing = "drop"
     n_jobs: int | None = None
     progress: bool | None = None
     seed: int | None = 0
     max_candidates: int = MAX_CANDIDATES
     max_memory: float | None = None
 
+    @property
+    def asks_for_seal(self) -> bool:
+        return self.cv == "seal"
+
 
 def read_options(arguments: Mapping[str, Any]) -> Options:
     """The shared keywords among an entry function's ``arguments``."""
     given = {field.name: arguments[field.name] for field in fields(Options) if field.name in arguments}
-    for name in ("candidates", "keep"):
+    for name in ("candidates", "keep", "cv"):
         if isinstance(given.get(name), Iterable) and not isinstance(given[name], str):
             given[name] = list(given[name])  # our own copy, and a generator is read once
     options = Options(**given)
@@ -49,7 +55,7 @@ def read_options(arguments: Mapping[str, Any]) -> Options:
     if isinstance(options.cv, str):
         choose(options.cv, ("seal", "exact"), "`cv` option")
     elif isinstance(options.cv, numbers.Number):
-        whole_number(options.cv, "cv", 2)
+        whole_number(cast(int, options.cv), "cv", 2)
     elif not isinstance(options.cv, Iterable):
         raise InputTypeError(
             "`cv` must be 'seal', 'exact', a number of folds or an iterable of (train, test) row positions. "
@@ -66,49 +72,8 @@ def read_options(arguments: Mapping[str, Any]) -> Options:
     return options
 
 
-def check_run_options(n_jobs: Any, seed: Any) -> None:
+def check_run_options(n_jobs: int | None, seed: int | None) -> None:
     if n_jobs is not None and whole_number(n_jobs, "n_jobs", -1024) == 0:
         raise InputError("`n_jobs` cannot be 0. Use 1 for no workers, or -1 for one per core.")
     if seed is not None:
         whole_number(seed, "seed", 0)
-
-
-def read_splits(splits: Iterable[Any], sorted_place: Array) -> list[tuple[Array, Array]]:
-    """The user's splits in model order. ``sorted_place`` maps their row positions, -1 for a dropped row."""
-    result = []
-    tested = np.zeros(len(sorted_place), dtype=int)
-    for number, split in enumerate(splits, 1):
-        try:
-            train, test = split
-        except (TypeError, ValueError):
-            raise InputError(f"Split {number} of `cv` is not a (train, test) pair.") from None
-        train, test = (_positions(rows, len(sorted_place), number) for rows in (train, test))
-        if len(both := np.intersect1d(train, test)):
-            raise InputError(f"Split {number} of `cv` trains on the rows it tests: {listing(both)}.")
-        tested[test] += 1
-        train, test = (np.sort(places[places >= 0]) for places in (sorted_place[train], sorted_place[test]))
-        if len(test) and not len(train):
-            raise InputError(f"Split {number} of `cv` has no training rows.")
-        if len(test):
-            result.append((train, test))
-    if tested.max() > 1:
-        raise InputError(
-            f"`cv` tests row {np.argmax(tested)} more than once. Each row has one leave-out prediction, so "
-            "the test sets must not overlap."
-        )
-    if not result:
-        raise InputError("`cv` has no split with test rows. If it is a generator, it may be used up.")
-    return result
-
-
-def _positions(rows: Any, total: int, number: int) -> Array:
-    rows = np.asarray(rows)
-    if rows.dtype == bool and rows.shape == (total,):
-        return np.flatnonzero(rows)
-    if rows.size == 0:
-        return np.zeros(0, dtype=int)
-    if rows.ndim != 1 or rows.dtype.kind not in "iu" or rows.min() < 0 or rows.max() >= total:
-        raise InputError(f"Split {number} of `cv` must hold row positions from 0 to {total - 1}.")
-    if len(np.unique(rows)) < len(rows):
-        raise InputError(f"Split {number} of `cv` lists a row twice.")
-    return rows

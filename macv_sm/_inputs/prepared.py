@@ -4,7 +4,7 @@ import functools
 import itertools
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -19,13 +19,14 @@ from macv_sm._inputs.options import Options
 from macv_sm._inputs.response import Response, read_response, refuse_constant
 from macv_sm._inputs.sample import Sample, read_sample
 from macv_sm._support import Array
+from macv_sm._types import Column, Table
 from macv_sm.exceptions import FormulaError, InputError
 
 Source: TypeAlias = Callable[[Iterable[str]], Sample]
 """Gives the sample for the factors' code: from the caller's table, or from a saved file."""
 
 
-def from_table(data: Any, options: Options, **extras: Any) -> Source:
+def from_table(data: Table, options: Options, **extras: Column | None) -> Source:
     return functools.partial(read_sample, data, scope=caller_scope(), extras=extras, missing=options.missing)
 
 
@@ -46,19 +47,18 @@ def prepare(
     source: Source,
     options: Options,
     *,
-    variants: int = 1,
+    levels: int = 1,
     allow_trials: bool = False,
     penalised: bool = False,
     also_reads: Iterable[str] = (),
 ) -> Prepared:
-    plan = plan_candidates(
-        formula, options.candidates, options.keep, options.max_terms, options.max_candidates, variants
-    )
+    """``levels`` is how many candidates the estimator's axes make of each subset."""
+    plan = plan_candidates(formula, options.candidates, options.keep, options.max_terms, options.max_candidates, levels)
     in_use = range(len(plan.space.terms)) if plan.subsets is None else sorted({*itertools.chain(*plan.subsets)})
-    codes = [code for at in in_use for code in plan.space.terms[at]]
+    codes = [code for position in in_use for code in plan.space.terms[position]]
     sample = source([*formula.response, *itertools.chain(*plan.space.terms), *also_reads])
     if plan.subsets is not None:
-        check_limits(len(plan.subsets) * variants, len(sample.index), options.max_candidates, options.max_memory)
+        check_limits(len(plan.subsets) * levels, len(sample.index), options.max_candidates, options.max_memory)
     response = read_response(
         formula.response, sample.columns, sample.namespace, sample.index, allow_trials=allow_trials
     )

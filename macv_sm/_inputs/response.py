@@ -1,5 +1,6 @@
 """The left side of a formula as numbers."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,7 +21,7 @@ class Response:
     values: Array
     event: str | None = None
     trials: Array | None = None
-    levels: tuple[object, ...] | None = None
+    levels: tuple[Hashable, ...] | None = None
 
 
 def read_response(
@@ -30,7 +31,7 @@ def read_response(
     labels: pd.Index,
     *,
     allow_trials: bool = False,
-    levels: tuple[object, ...] | None = None,
+    levels: tuple[Hashable, ...] | None = None,
 ) -> Response:
     """``levels`` are the training data's, when the rows are new."""
     name = " + ".join(codes)

@@ -13,6 +13,7 @@ from macv_sm._inputs import table
 from macv_sm._inputs.expressions import BUILT_IN, Namespace, is_built_in, names_in
 from macv_sm._inputs.units import Coded, code_groups, code_time, sort_rows
 from macv_sm._support import Array, counted, listing, plain
+from macv_sm._types import PerRow, Table
 from macv_sm.exceptions import FormulaError, InputError
 
 
@@ -58,9 +59,7 @@ class Sample:
         return pd.DataFrame({**named, **self.columns}, index=pd.RangeIndex(len(self.index))).copy()
 
 
-def read_sample(
-    data: Any, codes: Iterable[str], scope: Mapping[str, Any], extras: Mapping[str, Any], missing: str
-) -> Sample:
+def read_sample(data: Table, codes: Iterable[str], scope: Mapping[str, Any], extras: PerRow, missing: str) -> Sample:
     """Gather what the factors ``codes`` and the ``extras`` use, and drop the incomplete rows."""
     frame = table.as_frame(data)
     if len(frame) == 0:
@@ -103,17 +102,17 @@ def _gaps(values: pd.Series) -> Array | None:
 def arrange(
     columns: dict[str, pd.Series],
     extras: dict[str, pd.Series],
-    names: dict[str, str],
+    extra_names: dict[str, str],
     namespace: Namespace,
     index: pd.Index,
     positions: Array,
     dropped: pd.Index,
 ) -> Sample:
     """Find the units and their order among complete rows."""
-    time = code_time(extras["time"], names.get("time", "time")) if "time" in extras else None
+    time = code_time(extras["time"], extra_names.get("time", "time")) if "time" in extras else None
     if "groups" in extras:
-        units = code_groups(extras["groups"], names.get("groups", "groups"))
-        order = sort_rows(units, time, names.get("time", "time"))
+        units = code_groups(extras["groups"], extra_names.get("groups", "groups"))
+        order = sort_rows(units, time, extra_names.get("time", "time"))
     else:
         units = Coded(np.arange(len(index)), index)
         order = units.codes
@@ -122,7 +121,7 @@ def arrange(
             f"The sample has a single {'subject' if 'groups' in extras else 'row'} "
             f"({plain(units.labels[0])!r}), so nothing is left when it is left out. At least two are needed."
         )
-    return Sample(columns, extras, names, namespace, index, positions, dropped, units, time, order)
+    return Sample(columns, extras, extra_names, namespace, index, positions, dropped, units, time, order)
 
 
 def resolve_names(

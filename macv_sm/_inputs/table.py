@@ -5,8 +5,8 @@ import decimal
 import numbers
 import re
 import unicodedata
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from pandas.api import types
 
 from macv_sm._checks import suggestion
 from macv_sm._support import Array, listing, plain, warn
+from macv_sm._types import Column, Table
 from macv_sm.exceptions import DataWarning, InputError, InputTypeError
 
 # Digits with the dressing that spreadsheets add: signs, currency, separators, per cent.
@@ -22,7 +23,7 @@ _DATE_LIKE = re.compile(r"\s*(\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}[- ][A-Za-z
 _MISSING_MARKS = frozenset({".", "..", "-", "--", "?", "na", "n/a", "n.a.", "nan", "null", "#n/a", "missing"})
 
 
-def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
+def as_frame(data: Table, argument: str = "data") -> pd.DataFrame:
     """``data`` as a pandas frame, which may be the caller's own and must not be changed."""
     if isinstance(data, pd.DataFrame):
         return data
@@ -32,7 +33,7 @@ def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
         try:
             return data.to_pandas()
         except ImportError:  # polars converts through pyarrow, which may be absent
-            return pd.DataFrame(data.to_dict(as_series=False))
+            return pd.DataFrame(cast(pd.DataFrame, data).to_dict(as_series=False))
     if isinstance(data, Mapping) or (isinstance(data, np.ndarray) and data.dtype.names):
         try:
             single = isinstance(data, Mapping) and all(np.ndim(value) == 0 for value in data.values())
@@ -75,7 +76,7 @@ def column(frame: pd.DataFrame, name: str, user: str) -> pd.Series:
     return plain_column(values)
 
 
-def column_or_array(frame: pd.DataFrame, given: Any, argument: str) -> pd.Series:
+def column_or_array(frame: pd.DataFrame, given: Column, argument: str) -> pd.Series:
     """An argument such as ``groups``, which names a column or gives one value per row."""
     if isinstance(given, str):
         return column(frame, given, f"`{argument}`")
@@ -91,7 +92,7 @@ def column_or_array(frame: pd.DataFrame, given: Any, argument: str) -> pd.Series
             )
     if hasattr(given, "to_pandas"):
         given = given.to_pandas()
-    if np.ndim(given) != 1 or len(given) != len(frame):
+    if np.shape(given) != (len(frame),):
         raise InputError(
             f"`{argument}` must be a column name or have one value for each of the {len(frame)} rows; "
             f"its shape is {np.shape(given)}."
@@ -135,15 +136,15 @@ def complete_column(values: pd.Series, rows: Array | None = None) -> pd.Series:
     return values
 
 
-def _is_blank(value: Any) -> bool:
+def _is_blank(value: Hashable) -> bool:
     return isinstance(value, str) and not value.strip()
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: Hashable) -> bool:
     return isinstance(value, numbers.Real | decimal.Decimal) and not isinstance(value, bool)
 
 
-def _reads_as_float(value: Any) -> bool:
+def _reads_as_float(value: str | float) -> bool:
     try:
         return bool(np.isfinite(float(value)))
     except (TypeError, ValueError):
@@ -183,7 +184,7 @@ def _canonical(label: str) -> str:
     return text.removesuffix(".") or text
 
 
-def warn_of_lookalikes(levels: Any, name: str) -> None:
+def warn_of_lookalikes(levels: Iterable[Hashable], name: str) -> None:
     """Warn of labels that differ only by case or spaces, and of ones that may mean 'missing'."""
     spellings: dict[str, list[str]] = {}
     for level in levels:

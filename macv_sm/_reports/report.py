@@ -26,7 +26,7 @@ _LATEX_COLUMNS = 72
 
 
 @dataclass(frozen=True)
-class Table:
+class Cells:
     """``align`` has an 'l' or an 'r' for each column."""
 
     header: list[str] | None
@@ -35,7 +35,7 @@ class Table:
 
 
 class Report(Summary):
-    def __init__(self, title: str, tables: list[Table], notes: list[str]) -> None:
+    def __init__(self, title: str, tables: list[Cells], notes: list[str]) -> None:
         super().__init__()
         self._title, self._tables, self._notes = title, tables, notes
         self.tables = [SimpleTable(table.rows, table.header) for table in tables]
@@ -117,17 +117,17 @@ def _latex_row(row: list[str], align: str) -> str:
     return " & ".join(cells) + r" \\"
 
 
-def _widths(table: Table) -> list[int]:
+def _widths(table: Cells) -> list[int]:
     return [max(map(len, column)) for column in zip(*table.rows, *([table.header] if table.header else []))]
 
 
-def _text_row(table: Table, row: list[str], width: int) -> list[str]:
+def _text_row(table: Cells, row: list[str], width: int) -> list[str]:
     """One row across ``width``. A long first cell wraps, and the numbers stand beside its last line."""
     widths = _widths(table)
     spare = width - sum(widths) - 2 * (len(widths) - 1)
-    flexible = [at for at, side in enumerate(table.align) if side == "r"] if spare > 0 else []
-    for at in flexible:
-        widths[at] += min(spare // len(flexible), 4 if table.header else spare)
+    flexible = [column for column, side in enumerate(table.align) if side == "r"] if spare > 0 else []
+    for column in flexible:
+        widths[column] += min(spare // len(flexible), 4 if table.header else spare)
     widths[0] = max(width - sum(widths[1:]) - 2 * (len(widths) - 1), 16)
     *above, last = textwrap.wrap(row[0], widths[0], subsequent_indent="  ") or [""]
     cells = [

@@ -1,1 +1,1 @@
-"""The results object and its reports."""
+"""The public result classes, which only delegate."""

@@ -1,49 +1,200 @@
-"""``ModelAverage``, which every averaging function returns. Its reports are imported on first use."""
+"""``ModelAverage``, which every averaging function returns. Reports are imported on first use."""
 
-import os
-from typing import TYPE_CHECKING, Any
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Self
 
 import pandas as pd
 
-from macv_sm._results.inference import Inference
+from macv_sm._fitted import predictions, tables
+from macv_sm._fitted.diagnostics import Diagnostics, diagnose
+from macv_sm._fitted.record import FittedAverage
+from macv_sm._fitted.reweighting import GivenWeights, reweighted
+from macv_sm._inference import coefficients
+from macv_sm._inference.bootstrap import draw
+from macv_sm._inference.conformal import conformal_interval
+from macv_sm._inference.margeff import marginal_effects
+from macv_sm._results.bootstrap import Bootstrap
+from macv_sm._results.margeff import MarginalEffects
+from macv_sm._storage.averages import save
+from macv_sm._types import Column, FilePath, Table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from statsmodels.base.model import Results
     from statsmodels.iolib.summary import Summary
 
-    from macv_sm._results.bootstrap import Bootstrap
-    from macv_sm._results.margeff import MarginalEffects
+
+@dataclass(frozen=True)
+class ModelNames:
+    """What table makers read from a statsmodels result's ``model``."""
+
+    endog_names: str
+    exog_names: list[str]
 
 
-class ModelAverage(Inference):
+class ModelAverage:
     """Candidate models, their leave-out predictions, and weights on them.
 
-    Get one from an averaging function or from :func:`load`; the constructor is private.
+    Get one from an averaging function or from :func:`load`; the constructor is private. Every table that it
+    returns is a copy.
     """
 
-    def summary(self, alpha: float = 0.05, *, top: int | None = 15, title: str | None = None) -> "Summary":
+    use_t = False
+    cov_type = "unconditional"
+
+    def __init__(self, record: FittedAverage) -> None:
+        self._record = record
+
+    def __repr__(self) -> str:
+        record = self._record
+        return (
+            f"<{type(self).__name__}: {record.study.title} of {record.study.response_name}; weight on "
+            f"{len(record.heaviest)} of {len(record.weights)} candidates; criterion {record.criterion:.6g}>"
+        )
+
+    @property
+    def weights(self) -> pd.Series:
+        """The weight of every candidate, by label. They sum to 1."""
+        return tables.weights(self._record)
+
+    @property
+    def criterion(self) -> float:
+        """The summed loss of the averaged leave-out predictions."""
+        return self._record.criterion
+
+    @property
+    def optimality_gap(self) -> float:
+        """For a convex loss, the most by which ``criterion`` exceeds its minimum over all weights."""
+        return self._record.optimality_gap
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._record.nobs
+
+    @property
+    def candidates(self) -> pd.DataFrame:
+        """One row per candidate: its formula, weight, own criterion ``cv``, status and information criteria."""
+        return tables.candidates(self._record)
+
+    @property
+    def cv_predictions(self) -> pd.DataFrame:
+        """The leave-out predictions, rows by candidates; NaN where a candidate has none."""
+        return tables.cv_predictions(self._record)
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        """Rows dropped, candidates excluded and why, and the units that the guard refitted."""
+        return diagnose(self._record)
+
+    @property
+    def importance(self) -> pd.Series:
+        """For each term, the summed weight of the candidates that hold it."""
+        return tables.importance(self._record)
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The averaged predictions for the rows used, on the response scale."""
+        return self.predict()
+
+    @property
+    def resid(self) -> pd.Series:
+        """The response less ``fittedvalues``."""
+        return predictions.residuals(self._record)
+
+    def predict(
+        self, newdata: Table | None = None, *, offset: Column | None = None, exposure: Column | None = None
+    ) -> pd.Series:
+        """The averaged prediction on the response scale; NaN for a row with a missing value.
+
+        An average fitted with an offset or exposure needs one here, as a column of the same name or as
+        an argument.
+        """
+        target = predictions.target_of(self._record, newdata, {"offset": offset, "exposure": exposure})
+        return predictions.predict(self._record, target)
+
+    def predict_candidates(
+        self, newdata: Table | None = None, *, offset: Column | None = None, exposure: Column | None = None
+    ) -> pd.DataFrame:
+        """Each candidate's prediction, rows by candidates; NaN for an excluded one."""
+        target = predictions.target_of(self._record, newdata, {"offset": offset, "exposure": exposure})
+        return predictions.predict_candidates(self._record, target)
+
+    def candidate(self, label: str) -> Results:
+        """The candidate ``label`` as a statsmodels results object, built now."""
+        return tables.candidate_results(self._record, label)
+
+    def reweight(self, method: str | GivenWeights) -> Self:
+        """The same fits under other weights.
+
+        ``method`` is 'equal'; 'cv', 'qic', 'qic_modified', 'aic' or 'bic', which select one candidate;
+        'smoothed_aic', 'smoothed_bic' or 'mallows'; 'optimal'; or the weights themselves, as an array or
+        by label.
+        """
+        return type(self)(reweighted(self._record, method))
+
+    @property
+    def model(self) -> ModelNames:
+        """The names of the response and the coefficients, where statsmodels' tools look for them."""
+        return ModelNames(self._record.study.response_name, list(self._record.study.param_names))
+
+    @property
+    def params(self) -> pd.Series:
+        """The averaged coefficients, counting 0 where a candidate lacks a term."""
+        return coefficients.params(self._record)
+
+    @property
+    def candidate_params(self) -> pd.DataFrame:
+        """Every candidate's coefficients, candidates by coefficients; NaN for one that has no fit."""
+        return coefficients.candidate_params(self._record)
+
+    def cov_params(self) -> pd.DataFrame:
+        """sum_s w_s (V_s + (b_s - b)(b_s - b)'), with V_s robust. It treats the weights as given."""
+        return coefficients.cov_params(self._record)
+
+    def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The coefficient table: ``coef``, ``std_err``, ``z``, ``p_value``, ``lower`` and ``upper``."""
+        return coefficients.coefficient_table(self._record, alpha)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard errors from :meth:`cov_params`."""
+        return self.to_frame()["std_err"]
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """``params / bse``; NaN for a coefficient that no weighted candidate holds."""
+        return self.to_frame()["z"]
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided, from the normal distribution."""
+        return self.to_frame()["p_value"]
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Normal intervals, in columns 0 and 1 as in statsmodels. They treat the weights as given."""
+        return coefficients.interval_columns(self.to_frame(alpha))
+
+    def summary(self, alpha: float = 0.05, *, top: int | None = 15, title: str | None = None) -> Summary:
         """A statsmodels ``Summary``: print it, or use ``as_html()`` or ``as_latex()``.
 
         ``top`` is the most candidates to list; None lists all that have weight.
         """
         from macv_sm._reports.summary import summarise
 
-        return summarise(self, alpha, top, title)
+        return summarise(self._record, alpha, top, title)
 
-    def _extra_tables(self) -> list[pd.DataFrame]:
-        """Tables that a kind of average adds to the summary."""
-        return []
-
-    def get_margeff(self, *, dummy: bool = False) -> "MarginalEffects":
+    def get_margeff(self, *, dummy: bool = False) -> MarginalEffects:
         """Average marginal effects of each variable on the averaged prediction.
 
         A variable counts through every term that uses it. Factors get discrete changes from their first
         level; ``dummy=True`` gives numeric 0/1 variables those too.
         """
-        from macv_sm._results.margeff import marginal_effects
-
-        return marginal_effects(self, dummy)
+        return MarginalEffects(*marginal_effects(self._record, dummy), self._record.study.response_name)
 
     def bootstrap(
         self,
@@ -52,21 +203,19 @@ class ModelAverage(Inference):
         seed: int | None = 0,
         n_jobs: int | None = None,
         progress: bool | None = None,
-    ) -> "Bootstrap":
+    ) -> Bootstrap:
         """Resample units (residuals, for spatial data) and repeat the whole average on each sample."""
-        from macv_sm._results.bootstrap import run_bootstrap
-
-        return run_bootstrap(self, draws, seed, n_jobs, progress)
+        return Bootstrap(draw(self._record, draws, seed, n_jobs, progress))
 
     def prediction_interval(
         self,
-        newdata: Any,
+        newdata: Table,
         alpha: float = 0.05,
         *,
         calibration: float = 0.5,
         whole_subject: bool = False,
         seed: int | None = 0,
-        **extras: Any,
+        **extras: Column,
     ) -> pd.DataFrame:
         """Split conformal intervals for a continuous response: ``prediction``, ``lower`` and ``upper``.
 
@@ -74,48 +223,51 @@ class ModelAverage(Inference):
         ``prediction`` is that average's. A row of a new subject is covered with probability at least
         1 - ``alpha``, or with ``whole_subject`` all its rows at once. Other keywords are as in :meth:`predict`.
         """
-        from macv_sm._inference.conformal import conformal_interval
+        return conformal_interval(self._record, newdata, alpha, calibration, whole_subject, seed, extras)
 
-        return conformal_interval(self, newdata, alpha, calibration, whole_subject, seed, extras)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: FilePath) -> None:
         """Write the average, with the columns of data that it used, to a file that :func:`load` opens."""
-        from macv_sm._storage.averages import save
+        save([self._record], path, is_process=False)
 
-        save(self, path)
-
-    def plot_weights(self, *, top: int = 20, ax: "Axes | None" = None) -> "Figure":
+    def plot_weights(self, *, top: int = 20, ax: Axes | None = None) -> Figure:
         """Bars for the ``top`` heaviest candidates."""
         from macv_sm._reports import plots
 
-        return plots.weights(self, top, ax)
+        return plots.weights(self._record, top, ax)
 
-    def plot_candidates(self, *, top: int = 30, ax: "Axes | None" = None) -> "Figure":
+    def plot_candidates(self, *, top: int = 30, ax: Axes | None = None) -> Figure:
         """A map of candidates by terms: rows are as tall as their weight, and coloured by the term's sign."""
         from macv_sm._reports import plots
 
-        return plots.candidate_map(self, top, ax)
+        return plots.candidate_map(self._record, top, ax)
 
-    def plot_importance(self, *, top: int = 30, ax: "Axes | None" = None) -> "Figure":
+    def plot_importance(self, *, top: int = 30, ax: Axes | None = None) -> Figure:
         """Bars for the summed weight of each term."""
         from macv_sm._reports import plots
 
-        return plots.importance(self, top, ax)
+        return plots.importance(self._record, top, ax)
 
-    def plot_coefficients(self, names: Any = None, *, alpha: float = 0.05, ax: "Axes | None" = None) -> "Figure":
+    def plot_coefficients(
+        self, names: str | Iterable[str] | None = None, *, alpha: float = 0.05, ax: Axes | None = None
+    ) -> Figure:
         """Each coefficient across the candidates that hold it, with the average and its interval."""
         from macv_sm._reports import plots
 
-        return plots.coefficients(self, names, alpha, ax)
+        return plots.coefficients(self._record, names, alpha, ax)
 
-    def plot_influence(self, *, label: int = 5, ax: "Axes | None" = None) -> "Figure":
+    def plot_influence(self, *, label: int = 5, ax: Axes | None = None) -> Figure:
         """Each unit's part of the criterion, with the ``label`` largest named."""
         from macv_sm._reports import plots
 
-        return plots.influence(self, label, ax)
+        return plots.influence(self._record, label, ax)
 
-    def plot_partial(self, variable: str, *, points: int = 40, ax: "Axes | None" = None) -> "Figure":
+    def plot_partial(self, variable: str, *, points: int = 40, ax: Axes | None = None) -> Figure:
         """The mean prediction as ``variable`` is set to each value: the average and its heaviest members."""
         from macv_sm._reports import plots
 
-        return plots.partial(self, variable, points, ax)
+        return plots.partial(self._record, variable, points, ax)
+
+
+def record_of(result: ModelAverage) -> FittedAverage:
+    """For the package's own functions that take a result. It is not a member, as the record is not public."""
+    return result._record

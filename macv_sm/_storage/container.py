@@ -6,18 +6,18 @@ import os
 import secrets
 import zipfile
 import zlib
-from typing import Any
 
 import numpy as np
 
 from macv_sm._support import Array
+from macv_sm._types import FilePath, Json
 from macv_sm._version import __version__
 from macv_sm.exceptions import StorageError
 
 FORMAT, FORMAT_VERSION = "macv-sm", 1
 
 
-def write(path: str | os.PathLike[str], content: Any, arrays: list[Array]) -> None:
+def write(path: FilePath, content: Json, arrays: list[Array]) -> None:
     """Either the whole new file appears at ``path``, or what was there stays."""
     target = os.path.realpath(path)
     temporary = f"{target}.{secrets.token_hex(4)}.tmp"
@@ -44,7 +44,7 @@ def write(path: str | os.PathLike[str], content: Any, arrays: list[Array]) -> No
             os.remove(temporary)
 
 
-def read(path: str | os.PathLike[str]) -> tuple[Any, list[Array]]:
+def read(path: FilePath) -> tuple[Json, list[Array]]:
     with open(path, "rb") as stream:
         try:
             with zipfile.ZipFile(stream) as archive:
@@ -78,7 +78,7 @@ def read(path: str | os.PathLike[str]) -> tuple[Any, list[Array]]:
             raise damaged(path, error) from error
 
 
-def damaged(path: str | os.PathLike[str], error: Exception) -> StorageError:
+def damaged(path: FilePath, error: Exception) -> StorageError:
     return StorageError(
         f"{os.fspath(path)!r} is damaged, or was not written by save(): {type(error).__name__}: {error}"
     )

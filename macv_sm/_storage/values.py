@@ -1,11 +1,10 @@
 """Values as JSON and arrays. Code is never stored: the user's own objects are named, and asked for again."""
 
-import dataclasses
 import datetime
 import decimal
 import importlib
 import inspect
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from types import ModuleType
 from typing import Any
 
@@ -14,18 +13,13 @@ import pandas as pd
 import patsy
 from scipy import sparse
 
-from macv_sm import losses
 from macv_sm._glm.structures import absolute_distance
+from macv_sm._storage.spellings import LOSS_FIELDS, LOSSES, python_fields, saved_fields
 from macv_sm._support import Array, quiet
-from macv_sm._weights.resolve import FamilyDeviance, UserLoss
+from macv_sm._types import Json
 from macv_sm.exceptions import StorageError
 
 MODULES = ("numpy", "pandas", "math", "patsy")
-_LOSSES: dict[str, Any] = {
-    **{name: getattr(losses, name) for name in losses.__all__ if name != "Loss"},
-    "FamilyDeviance": FamilyDeviance,
-    "UserLoss": UserLoss,
-}
 # The kinds of statsmodels object that are rebuilt from their constructor's arguments.
 _STATSMODELS_PARTS = {
     "statsmodels.genmod.families.family": "Family",
@@ -40,7 +34,7 @@ class Encoder:
         self.arrays: list[Array] = []
         self._externals: dict[str, Any] = {}
 
-    def __call__(self, value: Any, name: str | None = None) -> Any:
+    def __call__(self, value: Any, name: str | None = None) -> Json:
         """``name`` is what to ask for at loading, if the value proves to be the user's own code."""
         if isinstance(value, np.generic) and value.dtype.kind in "biufU":
             value = value.item()
@@ -60,7 +54,7 @@ class Encoder:
             name = f"{base}_{number}"
         return {"type": "external", "name": name}
 
-    def _container(self, value: Any) -> Any:
+    def _container(self, value: Any) -> Json:
         if isinstance(value, tuple | range | set | frozenset):
             return {
                 "type": "set" if isinstance(value, set | frozenset) else "tuple",
@@ -86,7 +80,7 @@ class Encoder:
             }
         return None
 
-    def _pandas(self, value: Any) -> Any:
+    def _pandas(self, value: Any) -> Json:
         if isinstance(value, pd.MultiIndex):
             return {
                 "type": "multi_index",
@@ -111,7 +105,7 @@ class Encoder:
             }
         return None
 
-    def _column(self, values: Any) -> Any:
+    def _column(self, values: pd.Series | pd.Index) -> Json:
         dtype = values.dtype
         if isinstance(dtype, pd.CategoricalDtype):
             codes = np.asarray(pd.Categorical(values).codes)
@@ -129,7 +123,7 @@ class Encoder:
             "dtype": str(dtype),
         }
 
-    def _scalar(self, value: Any) -> Any:
+    def _scalar(self, value: Any) -> Json:
         if value is pd.NA or value is pd.NaT:
             return {"type": "float", "text": "nan"}
         if isinstance(value, datetime.datetime | np.datetime64):
@@ -149,7 +143,7 @@ class Encoder:
             return {"type": "interval", "ends": self([value.left, value.right]), "closed": value.closed}
         return {"type": "decimal", "text": str(value)} if isinstance(value, decimal.Decimal) else None
 
-    def _library_object(self, value: Any) -> Any:
+    def _library_object(self, value: Any) -> Json:
         kind, name = type(value), getattr(value, "__name__", "")
         if isinstance(value, ModuleType):
             return {"type": "module", "name": name} if name in MODULES else None
@@ -157,10 +151,10 @@ class Encoder:
             return {"type": "ufunc", "name": name}
         if name in patsy.builtins.__all__ and getattr(patsy.builtins, name) is value:
             return {"type": "patsy", "name": name}
-        if kind in _LOSSES.values():
-            fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-            return {"type": "loss", "name": kind.__name__, "arguments": self(fields)}
-        if kind.__name__ == "FixedCorrelation" and kind.__module__.startswith("macv_sm."):
+        for saved_name, loss_class in LOSSES.items():
+            if kind is loss_class:
+                return {"type": "loss", "name": saved_name, "arguments": self(saved_fields(value, LOSS_FIELDS))}
+        if hasattr(value, "dep_params") and kind is _fixed_correlation_class():
             return {"type": "fixed_correlation", "corr": self(value.corr)}
         if isinstance(value, type) and value.__module__.startswith("statsmodels."):
             return {"type": "statsmodels_model", "module": value.__module__, "name": name}
@@ -205,12 +199,12 @@ def _objects(items: list[Any], shape: list[int]) -> Array:
     return np.fromiter(items, dtype=object, count=len(items)).reshape(shape)
 
 
-def _extension(items: list[Any], dtype: str) -> Any:
+def _extension(items: list[Any], dtype: str) -> Array | pd.api.extensions.ExtensionArray:
     # pandas 2 has no 'str' type of its own, and would cut text to fixed width.
     return pd.Series(items, dtype=object).to_numpy() if dtype == "str" else pd.array(items, dtype=dtype)
 
 
-def _allowed(name: str, names: Any) -> str:
+def _allowed(name: str, names: Collection[str]) -> str:
     if name not in names:
         raise ValueError(f"{name!r} is not something that save() writes")
     return name
@@ -237,10 +231,10 @@ def _statsmodels_part(module: str, name: str, arguments: dict[str, Any]) -> Any:
         return _statsmodels_class(module, name, getattr(importlib.import_module(module), base))(**arguments)
 
 
-def _fixed_correlation(corr: pd.DataFrame) -> Any:
-    from macv_sm._glm.fixed import FixedCorrelation
+def _fixed_correlation_class() -> type:
+    from macv_sm._glm.fixed import FixedCorrelation  # it imports statsmodels, which most files do not need
 
-    return FixedCorrelation(corr)
+    return FixedCorrelation
 
 
 _BUILDERS: dict[str, Any] = {
@@ -265,16 +259,16 @@ _BUILDERS: dict[str, Any] = {
     "decimal": lambda text: decimal.Decimal(text),
     "module": lambda name: importlib.import_module(_allowed(name, MODULES)),
     "ufunc": lambda name: getattr(
-        np, _allowed(name, [key for key, own in vars(np).items() if isinstance(own, np.ufunc)])
+        np, _allowed(name, [key for key, value in vars(np).items() if isinstance(value, np.ufunc)])
     ),
     "patsy": lambda name: getattr(patsy.builtins, _allowed(name, patsy.builtins.__all__)),
-    "loss": lambda name, arguments: _LOSSES[name](**arguments),
-    "fixed_correlation": _fixed_correlation,
+    "loss": lambda name, arguments: LOSSES[name](**python_fields(arguments, LOSS_FIELDS)),
+    "fixed_correlation": lambda corr: _fixed_correlation_class()(corr),
     "statsmodels_model": _statsmodels_model,
     "statsmodels_part": _statsmodels_part,
 }
 
 
-def _checked_sparse(matrix: Any) -> Any:
+def _checked_sparse(matrix: sparse.csr_array) -> sparse.csr_array:
     matrix.check_format(full_check=True)
     return matrix

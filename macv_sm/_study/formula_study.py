@@ -2,65 +2,60 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from macv_sm._core.candidates import Candidate
+from macv_sm._core.candidates import Candidate, crossed
 from macv_sm._core.estimator import Estimator
-from macv_sm._core.pipeline import crossed
+from macv_sm._core.pipeline import CandidateSet
 from macv_sm._core.rows import Rows
 from macv_sm._inputs import table
-from macv_sm._inputs.candidates import subset_side
 from macv_sm._inputs.expressions import names_in
 from macv_sm._inputs.options import Options
 from macv_sm._inputs.prepared import Prepared, total_offset
-from macv_sm._study.labels import labels_for
+from macv_sm._study.labels import Description, describe_subsets, level_names
 from macv_sm._study.statsmodels_model import statsmodels_model
-from macv_sm._study.study import Study
+from macv_sm._study.study import Settings, Study
 from macv_sm._support import Array
+from macv_sm._types import PerRow, Table
 from macv_sm.exceptions import InputError, InputTypeError
 
+if TYPE_CHECKING:
+    from statsmodels.base.model import Model
 
-class FormulaStudy(Study):
+
+class FormulaStudy(Study[Settings]):
     """A study whose candidates are subsets of a formula's terms."""
 
-    def __init__(self, prepared: Prepared, options: Options, settings: dict[str, Any]) -> None:
+    def adopt(self, prepared: Prepared, options: Options, settings: Settings) -> None:
+        """The first step of a subclass's constructor, once it has read its formula."""
         self.prepared, self.options, self.settings = prepared, options, settings
         self.sample, self.response_name = prepared.sample, prepared.response.name
 
-    def candidate_plan(self) -> tuple[list[Candidate] | None, Any, str]:
+    def candidate_set(self) -> CandidateSet:
         space, subsets = self.prepared.space, self.prepared.subsets
-        return (
-            None if subsets is None else crossed(space, subsets, self.estimator),
-            space,
-            self.prepared.strategy,
-        )
+        candidates = None if subsets is None else crossed(space, subsets, self.estimator.axes)
+        return CandidateSet(candidates, space, self.prepared.strategy)
 
-    def variant_of(self, candidate: Candidate) -> str:
-        return self.variant_names[candidate.variant]
+    def level_text(self, candidate: Candidate) -> str:
+        return " | ".join(filter(None, level_names(self.estimator.axes, candidate)))
 
-    def describe(self, candidates: Sequence[Candidate]) -> dict[str, list[Any]]:
-        sides = [subset_side(self.prepared.space, candidate.terms) for candidate in candidates]
-        variants = [self.variant_of(candidate) for candidate in candidates]
-        columns = {
-            "label": labels_for(sides, variants, len(self.variant_names) > 1),
-            "formula": [f"{self.response_name} ~ {side}" for side in sides],
-        }
-        return {**columns, self.variant_column: variants} if any(self.variant_names) else columns
+    def describe(self, candidates: Sequence[Candidate]) -> Description:
+        return describe_subsets(self.response_name, self.prepared.space, self.estimator.axes, candidates)
 
     def term_table(self, candidates: Sequence[Candidate]) -> tuple[list[str], Array]:
         written = [":".join(term) for term in self.prepared.space.written]
-        position = {name: at for at, name in enumerate(dict.fromkeys(written[1:]))}
+        position = {name: k for k, name in enumerate(dict.fromkeys(written[1:]))}
         holds = np.zeros((len(candidates), len(position)), dtype=bool)
         for row, candidate in enumerate(candidates):
-            holds[row, [position[written[at]] for at in candidate.terms if at]] = True
+            holds[row, [position[written[k]] for k in candidate.terms if k]] = True
         return list(position), holds
 
     def term_columns(self, candidate: Candidate) -> dict[str, list[int]]:
         space = self.prepared.space
-        owners = {frozenset(space.terms[at]): ":".join(space.written[at]) for at in candidate.terms if at}
+        owners = {frozenset(space.terms[k]): ":".join(space.written[k]) for k in candidate.terms if k}
         columns: dict[str, list[int]] = {}
         for block in space.blocks(candidate.terms):
             if owner := owners.get(frozenset(code for code, _ in block)):
@@ -71,8 +66,12 @@ class FormulaStudy(Study):
     def param_names(self) -> list[str]:
         return [*self.prepared.design.names, *self.estimator.extra_names]
 
+    @property
+    def centres(self) -> Array:
+        return self.prepared.design.shift
+
     def to_params(self, coef: Array) -> Array:
-        shift = self.prepared.design.shift
+        shift = self.centres
         params = coef.copy()
         if shift.any():
             params[..., 0] -= coef[..., : len(shift)] @ shift
@@ -89,18 +88,18 @@ class FormulaStudy(Study):
         span = f"{sizes.min()} to {sizes.max()}" if sizes.min() < sizes.max() else str(sizes.max())
         return [("No. subjects", f"{len(sizes):,}"), ("Rows per subject", span)]
 
-    def for_new_rows(self, newdata: Any, extras: dict[str, Any]) -> tuple[Estimator, pd.Index]:
+    def for_new_rows(self, newdata: Table, extras: PerRow) -> tuple[Estimator, pd.Index]:
         frame = table.as_frame(newdata, "newdata")
         return replace(self.estimator, rows=self.new_rows(frame, extras)), frame.index.copy()
 
-    def new_rows(self, frame: pd.DataFrame, extras: dict[str, Any]) -> Rows:
+    def new_rows(self, frame: pd.DataFrame, extras: PerRow) -> Rows:
         needed = [name for name in ("offset", "exposure") if name in self.sample.extras]
         for name in extras.keys() - needed:
             raise InputTypeError(f"This average was fitted without `{name}`, so predictions cannot use one.")
         values: dict[str, Array] = {}
         for name in needed:
             given = extras.get(name, self.sample.extra_names.get(name))
-            if given is None or (name not in extras and not table.has_column(frame, given)):
+            if given is None or (name not in extras and not table.has_column(frame, str(given))):
                 where = "" if given is None else f"add the column {given!r} to the new data, or "
                 raise InputError(f"The average was fitted with an {name}: {where}pass {name}= to predict.")
             if isinstance(given, int | float):
@@ -118,8 +117,8 @@ class FormulaStudy(Study):
         bank = self.prepared.design.with_column(name, values, hold_levels=not discrete)
         return replace(self.estimator, rows=replace(self.estimator.rows, x=bank[self.order]))
 
-    def statsmodels_model(self, model_class: Any, candidate: Candidate, **keywords: Any) -> Any:
+    def statsmodels_model(self, model_class: "type[Model]", candidate: Candidate, **keywords: Any) -> "Model":
         return statsmodels_model(self.prepared, model_class, candidate, self.estimator.rows.y, **keywords)
 
-    def own_params(self, candidate: Candidate, coef: Array) -> Array:
+    def candidate_params(self, candidate: Candidate, coef: Array) -> Array:
         return self.to_params(coef)[list(candidate.columns)]

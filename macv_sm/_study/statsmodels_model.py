@@ -1,7 +1,7 @@
 """One candidate of a formula as an unfitted statsmodels model."""
 
 import contextlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,8 +11,13 @@ from macv_sm._inputs.candidates import subset_side
 from macv_sm._inputs.prepared import Prepared
 from macv_sm._support import Array, same_columns
 
+if TYPE_CHECKING:
+    from statsmodels.base.model import Model
 
-def statsmodels_model(prepared: Prepared, model_class: Any, candidate: Candidate, y: Array, **keywords: Any) -> Any:
+
+def statsmodels_model(
+    prepared: Prepared, model_class: "type[Model]", candidate: Candidate, y: Array, **keywords: Any
+) -> "Model":
     """``model_class`` built from the candidate's formula, on the sample in subject order.
 
     Where statsmodels cannot evaluate the formula (a column called C beside C()), it gets the columns.
@@ -26,7 +31,7 @@ def statsmodels_model(prepared: Prepared, model_class: Any, candidate: Candidate
         reusable = left.isidentifier() and left not in prepared.design.columns and y is prepared.rows.y
         left = left if reusable else "response_"
         frame[left] = y
-    names = [prepared.design.names[at] for at in columns]
+    names = [prepared.design.names[column] for column in columns]
     design = prepared.rows.x[:, columns] + prepared.design.shift[columns]
     formula = f"{left} ~ {subset_side(prepared.space, candidate.terms)}"
     with contextlib.suppress(PatsyError, RecursionError):

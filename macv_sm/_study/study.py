@@ -1,43 +1,58 @@
 """What every family's study provides, and the recipe that follows from its options."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import Any, ClassVar
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, ClassVar, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from macv_sm._core.candidates import Candidate
 from macv_sm._core.estimator import Estimator
-from macv_sm._core.pipeline import Recipe
-from macv_sm._inputs.options import Options, read_splits
+from macv_sm._core.pipeline import CandidateSet, Recipe
+from macv_sm._core.schemes import Folds, GivenSplits, LeaveUnitOut, Scheme, Split
+from macv_sm._inputs.options import Options
+from macv_sm._inputs.prepared import Source
 from macv_sm._inputs.sample import Sample
+from macv_sm._inputs.splits import read_splits
+from macv_sm._study.labels import Description
 from macv_sm._support import Array
+from macv_sm._types import NamedLoss, PerRow, Table
 from macv_sm._weights.resolve import resolve_loss
 from macv_sm.exceptions import UnavailableError
 from macv_sm.losses import Squared
 
+if TYPE_CHECKING:
+    from statsmodels.base.model import Results
 
-class Study(ABC):
+Settings = TypeVar("Settings")
+"""A frozen dataclass of the arguments that only one family takes."""
+
+
+class Study(ABC, Generic[Settings]):
     """``order[k]`` is the position in ``index`` of the estimator's row k.
 
     A subclass is built from (source, options, settings), which is also how a saved one is restored.
+    ``kind`` names it in saved files. ``axis_headings`` are the axes whose levels the summary weighs, by name.
     """
 
     kind: ClassVar[str]
     title: ClassVar[str]
-    variant_column: ClassVar[str] = ""
+    settings_class: ClassVar[type]
+    axis_headings: ClassVar[dict[str, str]] = {}
     covariance_name: str = "robust"
-    default_loss: Any = Squared()
+    default_loss: NamedLoss = Squared()
     continuous: bool = True
     no_params_because: str = ""
 
-    settings: dict[str, Any]
+    settings: Settings
     options: Options
     sample: Sample
     estimator: Estimator
     response_name: str
-    variant_names: Sequence[str] = ("",)
+
+    @abstractmethod
+    def __init__(self, source: Source, options: Options, settings: Settings) -> None: ...
 
     @property
     def index(self) -> pd.Index:
@@ -61,40 +76,40 @@ class Study(ABC):
         result[..., self.order] = values
         return result
 
-    def robust_keywords(self, by_row: str) -> dict[str, Any]:
+    def robust_keywords(self, by_row: str) -> dict[str, str | dict[str, Array]]:
         """statsmodels' ``fit`` keywords for the covariance that the average uses."""
         if self.sample.grouped:
             return {"cov_type": "cluster", "cov_kwds": {"groups": self.estimator.rows.unit}}
         return {"cov_type": by_row}
 
     def recipe(self) -> Recipe:
-        options = self.options
-        scheme: Any = options.cv
-        if isinstance(scheme, str):
-            scheme = "exact" if scheme == "exact" or self.is_exact() else "seal" if options.guard else "plain"
-        elif isinstance(scheme, int | np.integer):
-            scheme = int(scheme)
-        else:
-            place = np.full(len(self.sample.index) + len(self.sample.dropped), -1)
-            place[self.sample.positions[self.sample.order]] = np.arange(len(self.sample.index))
-            scheme = self.translate_splits(read_splits(scheme, place))
+        options, scheme = self.options, self._scheme()
         loss = resolve_loss(options.loss, self.estimator.rows.y, self.default_loss)
-        return Recipe(*self.candidate_plan(), scheme, loss, options.seed, options.max_candidates, options.max_memory)
+        return Recipe(self.candidate_set(), scheme, loss, options.max_candidates, options.max_memory)
+
+    def _scheme(self) -> Scheme:
+        cv, sample = self.options.cv, self.sample
+        if isinstance(cv, str):
+            return LeaveUnitOut("exact" if cv == "exact" or self.is_exact() else "seal", bool(self.options.guard))
+        if not isinstance(cv, Iterable):
+            return Folds(int(cv), self.options.seed)
+        place = np.full(len(sample.index) + len(sample.dropped), -1)
+        place[sample.positions[sample.order]] = np.arange(len(sample.index))
+        return GivenSplits(self.translate_splits(read_splits(cv, place)), self.options.seed)
 
     def is_exact(self) -> bool:
         """Whether the equations are linear, so that SEAL and the exact closed form are one."""
         return False
 
-    def translate_splits(self, splits: list[tuple[Array, Array]]) -> list[tuple[Array, Array]]:
+    def translate_splits(self, splits: list[Split]) -> list[Split]:
         """From the sample's sorted rows to the estimator's."""
         return splits
 
     @abstractmethod
-    def candidate_plan(self) -> tuple[list[Candidate] | None, Any, str]:
-        """The candidates (None if the data choose), their term space, and the strategy's name."""
+    def candidate_set(self) -> CandidateSet: ...
 
     @abstractmethod
-    def describe(self, candidates: Sequence[Candidate]) -> dict[str, list[Any]]:
+    def describe(self, candidates: Sequence[Candidate]) -> Description:
         """Columns of the candidates' table: 'label' first."""
 
     @abstractmethod
@@ -109,9 +124,21 @@ class Study(ABC):
         """Coefficients in the user's terms, along the last axis."""
         return coef
 
+    def level_text(self, candidate: Candidate) -> str:
+        """What sets the candidate apart from others with the same terms."""
+        return ""
+
+    @property
+    def centres(self) -> Array:
+        """What was subtracted from each column of the bank, if it has any."""
+        return np.zeros(0)
+
+    def to_params_covariance(self, covariance: Array) -> Array:
+        return self.to_params(self.to_params(covariance).T)
+
     def term_columns(self, candidate: Candidate) -> dict[str, list[int]]:
         """The parameters that belong to each of the candidate's terms."""
-        return {self.param_names[at]: [at] for at in candidate.columns}
+        return {self.param_names[column]: [column] for column in candidate.columns}
 
     @abstractmethod
     def setup(self) -> list[tuple[str, str]]:
@@ -120,7 +147,7 @@ class Study(ABC):
     def notes(self) -> list[str]:
         return []
 
-    def for_new_rows(self, newdata: Any, extras: dict[str, Any]) -> tuple[Estimator, pd.Index]:
+    def for_new_rows(self, newdata: Table, extras: PerRow) -> tuple[Estimator, pd.Index]:
         raise UnavailableError(f"{self.title} does not predict new rows.")
 
     def variables(self) -> dict[str, tuple[pd.Series, bool]]:
@@ -130,6 +157,6 @@ class Study(ABC):
     def with_variable(self, name: str, values: pd.Series, *, discrete: bool) -> Estimator:
         raise NotImplementedError
 
-    @abstractmethod
-    def results_of(self, candidate: Candidate, coef: Array) -> Any:
+    def results_of(self, candidate: Candidate, coef: Array) -> "Results":
         """The candidate as a statsmodels results object."""
+        raise UnavailableError(f"{self.title} has no statsmodels results for its candidates.")

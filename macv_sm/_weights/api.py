@@ -1,14 +1,17 @@
 """``optimal_weights``: the weight solver for any matrix of held-out predictions."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from macv_sm._checks import checks_keywords
 from macv_sm._support import Array, listing, warn
-from macv_sm._weights.problem import WeightProblem, own_criteria
+from macv_sm._types import LossOption
+from macv_sm._weights.problem import WeightProblem, summed_losses
 from macv_sm._weights.resolve import resolve_loss
 from macv_sm._weights.solve import Solution, solve
 from macv_sm.exceptions import InputError, SolverWarning
@@ -35,7 +38,9 @@ class OptimalWeights:
 
 
 @checks_keywords
-def optimal_weights(y: Any, predictions: Any, loss: Any = "squared", *, weights: Any = None) -> OptimalWeights:
+def optimal_weights(
+    y: ArrayLike, predictions: ArrayLike, loss: LossOption = "squared", *, weights: ArrayLike | None = None
+) -> OptimalWeights:
     """Find the weights on the simplex whose average of ``predictions`` has the least loss.
 
     Parameters
@@ -63,13 +68,13 @@ def optimal_weights(y: Any, predictions: Any, loss: Any = "squared", *, weights:
         raise InputError("`weights` must have one value of at least 0 for each row.")
     labels = predictions.columns.copy() if isinstance(predictions, pd.DataFrame) else pd.RangeIndex(matrix.shape[1])
     loss = resolve_loss(loss, response)
-    own = own_criteria(response, matrix.T, loss, row_weights)
-    if np.isnan(own).any():
+    criteria = summed_losses(response, matrix.T, loss, row_weights)
+    if np.isnan(criteria).any():
         raise InputError(
-            f"The {loss.name} is not finite for the predictions in column {listing(labels[np.isnan(own)])}. "
+            f"The {loss.name} is not finite for the predictions in column {listing(labels[np.isnan(criteria)])}. "
             "They must be on the response scale and inside the loss's range."
         )
-    solution = solve(WeightProblem(response, matrix.T, loss, row_weights, own))
+    solution = solve(WeightProblem(response, matrix.T, loss, row_weights, criteria))
     warn_if_short(solution)
     return OptimalWeights(pd.Series(solution.weights, labels, name="weight"), solution.criterion, solution.gap)
 
@@ -83,7 +88,7 @@ def warn_if_short(solution: Solution) -> None:
         )
 
 
-def _finite(values: Any, name: str, dimensions: int) -> Array:
+def _finite(values: ArrayLike, name: str, dimensions: int) -> Array:
     try:
         array = np.asarray(values, dtype=float)
     except (TypeError, ValueError) as error:

@@ -16,8 +16,8 @@ def linear_weights(problem: WeightProblem, low: float, high: float) -> tuple[Arr
     The dual, max t subject to u'(y - F_s) >= t for every s and low <= u <= high, has a row per
     candidate and none per observation. Its multipliers are the weights.
     """
-    order = np.argsort(problem.own, kind="stable")
-    working = np.sort(order[: min(_ENTERING, int(np.isfinite(problem.own).sum()))])
+    order = np.argsort(problem.candidate_criteria, kind="stable")
+    working = np.sort(order[: min(_ENTERING, int(np.isfinite(problem.candidate_criteria).sum()))])
     row_weights = problem.weighted(np.ones(len(problem.y)))
     while True:
         residuals = (problem.y - problem.predictions[working]) * row_weights
@@ -28,9 +28,9 @@ def linear_weights(problem: WeightProblem, low: float, high: float) -> tuple[Arr
         prices = problem.price(slope)
         reduced = prices - prices[working].min()
         entering = np.argsort(reduced, kind="stable")[:_ENTERING]
-        entering = entering[reduced[entering] < -1e-11 * np.nanmin(problem.own)]
+        entering = entering[reduced[entering] < -1e-11 * np.nanmin(problem.candidate_criteria)]
         if not len(entering):
-            weights = np.zeros(len(problem.own))
+            weights = np.zeros(len(problem.candidate_criteria))
             weights[working] = np.where(shares > 1e-12, shares, 0.0)
             return weights / weights.sum(), slope
         working = np.union1d(working, entering)

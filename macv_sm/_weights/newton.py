@@ -3,20 +3,21 @@
 import numpy as np
 
 from macv_sm._support import Array
+from macv_sm._types import SmoothLoss
 from macv_sm._weights.problem import WeightProblem
 
 _ENTERING = 4
 _MAX_STEPS = 500
 
 
-def newton_weights(problem: WeightProblem) -> Array:
-    weights = np.zeros(len(problem.own))
-    weights[np.nanargmin(problem.own)] = 1.0
+def newton_weights(problem: WeightProblem, loss: SmoothLoss) -> Array:
+    weights = np.zeros(len(problem.candidate_criteria))
+    weights[np.nanargmin(problem.candidate_criteria)] = 1.0
     best_gap, stalls = np.inf, 0
     for _ in range(_MAX_STEPS):
         average = problem.average(weights)
-        per_row = problem.weighted(problem.loss.value(problem.y, average))
-        slope = problem.weighted(problem.loss.gradient(problem.y, average))
+        per_row = problem.weighted(loss.value(problem.y, average))
+        slope = problem.weighted(loss.gradient(problem.y, average))
         prices = problem.price(slope)
         support = np.flatnonzero(weights)
         reduced = prices - weights[support] @ prices[support]
@@ -31,14 +32,14 @@ def newton_weights(problem: WeightProblem) -> Array:
         moves = problem.predictions[working] - average
         linear = np.zeros(len(working)) if problem.linear is None else problem.linear[working]
         gradient = moves @ slope + linear
-        curvature = problem.weighted(np.abs(problem.loss.curvature(problem.y, average)))
+        curvature = problem.weighted(np.abs(loss.curvature(problem.y, average)))
         target = _simplex_quadratic((moves * curvature) @ moves.T, gradient, weights[working], gap)
 
         direction = target - weights[working]
         shift, descent = direction @ moves, direction @ gradient
         length = 1.0
         for _ in range(60):
-            trial = problem.weighted(problem.loss.value(problem.y, average + length * shift))
+            trial = problem.weighted(loss.value(problem.y, average + length * shift))
             change = (trial - per_row).sum() + length * direction @ linear
             if change <= 1e-4 * length * descent + 4e-16 * size:
                 break
@@ -61,21 +62,21 @@ def _simplex_quadratic(hessian: Array, gradient: Array, start: Array, gap: float
     if free.sum() == 1:
         free[np.argmin(gradient)] = True
     for _ in range(20 * len(start)):
-        at = np.flatnonzero(free)
+        moving = np.flatnonzero(free)
         slope = gradient + hessian @ (point - start)
-        border = scale[at] / scale[at].max()
-        system = np.zeros((len(at) + 1, len(at) + 1))
-        system[:-1, :-1] = scaled[at[:, None], at]
+        border = scale[moving] / scale[moving].max()
+        system = np.zeros((len(moving) + 1, len(moving) + 1))
+        system[:-1, :-1] = scaled[moving[:, None], moving]
         system[-1, :-1] = system[:-1, -1] = border
-        centred = slope[at] - point[at] @ slope[at]
-        step = scale[at] * np.linalg.solve(system, np.append(-scale[at] * centred, 0.0))[:-1]
-        room = np.where(step < 0, point[at] / np.maximum(-step, 1e-300), np.inf)
+        centred = slope[moving] - point[moving] @ slope[moving]
+        step = scale[moving] * np.linalg.solve(system, np.append(-scale[moving] * centred, 0.0))[:-1]
+        room = np.where(step < 0, point[moving] / np.maximum(-step, 1e-300), np.inf)
         if room.min() < 1:
-            point[at] = np.maximum(point[at] + room.min() * step, 0)
-            point[at[np.argmin(room)]] = 0.0
-            free[at[np.argmin(room)]] = False
+            point[moving] = np.maximum(point[moving] + room.min() * step, 0)
+            point[moving[np.argmin(room)]] = 0.0
+            free[moving[np.argmin(room)]] = False
             continue
-        point[at] += step
+        point[moving] += step
         slope = gradient + hessian @ (point - start)
         reduced = np.where(free, np.inf, slope - point @ slope)
         if reduced.min() > -1e-6 * gap:

@@ -1,27 +1,28 @@
 """The weight problem: minimise the summed loss of w'F over the simplex."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from macv_sm._support import Array
+from macv_sm._types import NamedLoss
+from macv_sm.losses import Loss
 
 _CHUNK = 1 << 16
 
 
 @dataclass(frozen=True)
 class WeightProblem:
-    """``predictions`` is (candidates, rows). Those with a NaN in ``own``, their own criterion, are barred.
+    """``predictions`` is (candidates, rows). Those with a NaN in ``candidate_criteria`` are barred.
 
-    ``linear`` adds a cost per unit of weight, as in Mallows' criterion; ``own`` includes it.
+    ``linear`` adds a cost per unit of weight, as in Mallows' criterion; ``candidate_criteria`` include it.
     """
 
     y: Array
     predictions: Array
-    loss: Any
+    loss: NamedLoss
     row_weights: Array | None
-    own: Array
+    candidate_criteria: Array
     linear: Array | None = None
 
     def weighted(self, per_row: Array) -> Array:
@@ -30,8 +31,8 @@ class WeightProblem:
     def average(self, weights: Array) -> Array:
         # Only weighted rows are read, so that 0 times an excluded candidate's NaN never arises.
         total = np.zeros(len(self.y))
-        for at in np.flatnonzero(weights):
-            total += weights[at] * self.predictions[at]
+        for position in np.flatnonzero(weights):
+            total += weights[position] * self.predictions[position]
         return total
 
     def criterion(self, weights: Array) -> float:
@@ -41,14 +42,18 @@ class WeightProblem:
     def price(self, slope: Array) -> Array:
         """Each candidate's F'g for the per-row slope g; infinite for a barred one."""
         prices = self.predictions @ slope
-        return np.where(np.isnan(self.own), np.inf, prices if self.linear is None else prices + self.linear)
+        return np.where(
+            np.isnan(self.candidate_criteria), np.inf, prices if self.linear is None else prices + self.linear
+        )
 
 
-def own_criteria(y: Array, predictions: Array, loss: Any, row_weights: Array | None) -> Array:
+def summed_losses(y: Array, predictions: Array, loss: Loss, row_weights: Array | None) -> Array:
     """Each candidate's criterion alone; NaN where it is not finite."""
     step = max(1, _CHUNK // max(1, len(y)))
     weights = np.ones(len(y)) if row_weights is None else row_weights
     with np.errstate(all="ignore"):
-        parts = [loss.value(y, predictions[at : at + step]) @ weights for at in range(0, len(predictions), step)]
-    own = np.concatenate(parts)
-    return np.where(np.isfinite(own), own, np.nan)
+        parts = [
+            loss.value(y, predictions[start : start + step]) @ weights for start in range(0, len(predictions), step)
+        ]
+    totals = np.concatenate(parts)
+    return np.where(np.isfinite(totals), totals, np.nan)

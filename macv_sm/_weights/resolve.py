@@ -2,16 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from macv_sm import losses
 from macv_sm._checks import choose
 from macv_sm._support import Array
+from macv_sm._types import LossOption, NamedLoss
 from macv_sm.exceptions import InputError, InputTypeError
 
-_NAMED: dict[str, Any] = {
+if TYPE_CHECKING:
+    from statsmodels.genmod.families import Family as StatsmodelsFamily
+
+
+_NAMED: dict[str, Callable[[], NamedLoss]] = {
     "squared": losses.Squared,
     "absolute": losses.Absolute,
     "brier": losses.Brier,
@@ -28,7 +33,7 @@ _SYNONYMS = {"squared_error": "squared", "gaussian": "squared", "log": "binomial
 class FamilyDeviance:
     """The deviance of any statsmodels family."""
 
-    family: Any
+    family: "StatsmodelsFamily"
     convex = False
 
     @property
@@ -89,7 +94,7 @@ class UserLoss:
         return slope
 
 
-def resolve_loss(loss: Any, y: Array, default: Any = None) -> Any:
+def resolve_loss(loss: LossOption, y: Array, default: NamedLoss | None = None) -> NamedLoss:
     """``default`` is the model's own loss, which None and 'deviance' stand for."""
     if loss is None or (isinstance(loss, str) and loss == "deviance" and default is not None):
         loss = losses.Squared() if default is None else default
@@ -103,11 +108,12 @@ def resolve_loss(loss: Any, y: Array, default: Any = None) -> Any:
         if not (hasattr(loss, "value") or callable(loss)):
             raise InputTypeError(f"`loss` must be a name, a function or an object with .value, not {loss!r}.")
         return UserLoss(loss, float(np.std(y)) or 1.0)
-    _check_response(loss, y)
-    return loss
+    ours = cast(NamedLoss, loss)
+    _check_response(ours, y)
+    return ours
 
 
-def _by_name(name: str, y: Array, q: float) -> Any:
+def _by_name(name: str, y: Array, q: float) -> NamedLoss:
     name = choose(_SYNONYMS.get(name, name), [*_NAMED, "check", "expectile", "huber"], "loss")
     if name == "huber":
         spread = np.median(np.abs(y - np.median(y))) / 0.6745
@@ -117,7 +123,7 @@ def _by_name(name: str, y: Array, q: float) -> Any:
     return _NAMED[name]()
 
 
-def _check_response(loss: Any, y: Array) -> None:
+def _check_response(loss: NamedLoss, y: Array) -> None:
     if isinstance(loss, losses.Brier | losses.BinomialDeviance):
         outside, rule = (y < 0) | (y > 1), "between 0 and 1"
     elif isinstance(loss, losses.PoissonDeviance | losses.NegativeBinomialDeviance | losses.GaussianVariance):
@@ -130,7 +136,7 @@ def _check_response(loss: Any, y: Array) -> None:
         raise InputError(f"The {loss.name} needs a response {rule}, but it has the value {y[outside][0]:g}.")
 
 
-def deviance_of(family: Any) -> Any:
+def deviance_of(family: "StatsmodelsFamily") -> NamedLoss:
     """The deviance of a statsmodels family, in closed form where there is one here."""
     if type(family).__module__.startswith("statsmodels."):
         name = type(family).__name__

@@ -1,11 +1,13 @@
 """Pick the solver for the loss, share weight among identical columns, and measure the gap."""
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
 from macv_sm import losses
 from macv_sm._support import Array
+from macv_sm._types import SmoothLoss
 from macv_sm._weights.linear import linear_weights
 from macv_sm._weights.newton import newton_weights
 from macv_sm._weights.problem import WeightProblem
@@ -34,7 +36,8 @@ def solve(problem: WeightProblem) -> Solution:
             gap = criterion - (problem.price(slope).min() - problem.y @ slope)
             average = problem.average(weights)
         else:
-            weights = _share_among_twins(problem, newton_weights(problem))
+            loss = cast(SmoothLoss, loss)  # resolve_loss gives derivatives to all but those two
+            weights = _share_among_twins(problem, newton_weights(problem, loss))
             average = problem.average(weights)
             slope = problem.weighted(loss.gradient(problem.y, average))
             prices, support = problem.price(slope), np.flatnonzero(weights)
@@ -42,7 +45,12 @@ def solve(problem: WeightProblem) -> Solution:
             gap = weights[support] @ prices[support] - prices.min()
         size = np.abs(problem.weighted(loss.value(problem.y, average))).sum()
         # An exact fit has a criterion of about 0, so the gap is also judged against the rounding of y.
-        rounding = 1e-13 * np.abs(problem.y).max() / (np.std(problem.y) or np.inf) * np.nanmax(np.abs(problem.own))
+        rounding = (
+            1e-13
+            * np.abs(problem.y).max()
+            / (np.std(problem.y) or np.inf)
+            * np.nanmax(np.abs(problem.candidate_criteria))
+        )
     return Solution(weights, criterion, max(float(gap), 0.0), slope, float(size), bool(gap <= 1e-6 * size + rounding))
 
 
@@ -50,11 +58,17 @@ def _share_among_twins(problem: WeightProblem, weights: Array) -> Array:
     tolerance = 1e-9 * np.std(problem.y)
     shared = weights.copy()
     done = np.zeros(len(weights), dtype=bool)
-    for at in np.flatnonzero(weights):
-        if done[at]:
+    for position in np.flatnonzero(weights):
+        if done[position]:
             continue
-        alike = np.flatnonzero(~done & (np.abs(problem.own - problem.own[at]) <= 1e-7 * abs(problem.own[at])))
-        twins = [k for k in alike if np.abs(problem.predictions[k] - problem.predictions[at]).max() <= tolerance]
+        alike = np.flatnonzero(
+            ~done
+            & (
+                np.abs(problem.candidate_criteria - problem.candidate_criteria[position])
+                <= 1e-7 * abs(problem.candidate_criteria[position])
+            )
+        )
+        twins = [k for k in alike if np.abs(problem.predictions[k] - problem.predictions[position]).max() <= tolerance]
         shared[twins] = weights[twins].sum() / len(twins)
         done[twins] = True
     return shared

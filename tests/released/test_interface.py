@@ -1,10 +1,13 @@
 """Whatever a release offered is still there. Additions pass; a removal, a rename or a new order does not."""
 
 import copy
+import inspect
 import json
+import typing
 
 import pytest
 
+import macv_sm as macv
 from tests.released import interface
 
 RELEASES = {path.stem: json.loads(path.read_text()) for path in sorted(interface.RECORDS.glob("*.json"))}
@@ -96,3 +99,9 @@ def test_the_comparison_allows_only_additions(change, allowed):
     now = copy.deepcopy(released)
     change(now)
     assert (breaks(released, now) == []) == allowed
+
+
+@pytest.mark.parametrize("name", [name for name in macv.__all__ if inspect.isfunction(getattr(macv, name))])
+def test_annotations_can_be_evaluated(name):
+    function = getattr(macv, name)
+    assert typing.get_type_hints(function).keys() == {*inspect.signature(function).parameters, "return"}

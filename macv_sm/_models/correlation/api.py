@@ -1,30 +1,31 @@
-"""``correlation_average``."""
+"""The entry function ``correlation_average``."""
 
-from typing import Any
+from __future__ import annotations
 
 from macv_sm._checks import checks_keywords, required
 from macv_sm._inputs.options import MAX_CANDIDATES, CrossValidation, Engine, Missing, read_options
 from macv_sm._inputs.prepared import from_table
 from macv_sm._models.correlation.average import CorrelationAverage
 from macv_sm._models.correlation.estimator import NAMES
-from macv_sm._models.correlation.study import CorrelationStudy
+from macv_sm._models.correlation.study import CorrelationSettings, CorrelationStudy
 from macv_sm._results.fitting import fit_as
+from macv_sm._types import Column, FamilyOption, LossOption, Structures, Table
 
 
 @checks_keywords
 def correlation_average(
     formula: str,
-    groups: Any,
-    data: Any,
+    groups: Column,
+    data: Table,
     *,
-    time: Any = None,
-    family: Any = "gaussian",
-    cov_struct: Any = NAMES,
-    offset: Any = None,
-    exposure: Any = None,
+    time: Column | None = None,
+    family: FamilyOption = "gaussian",
+    cov_struct: Structures = NAMES,
+    offset: Column | None = None,
+    exposure: Column | None = None,
     cv: CrossValidation = "exact",
     guard: bool = True,
-    loss: Any = None,
+    loss: LossOption = None,
     engine: Engine = "auto",
     missing: Missing = "drop",
     n_jobs: int | None = None,
@@ -53,5 +54,5 @@ def correlation_average(
     """
     options = read_options(locals())
     source = from_table(data, options, groups=required(groups, "groups"), time=time, offset=offset, exposure=exposure)
-    settings = {"formula": formula, "family": family, "cov_struct": cov_struct}
+    settings = CorrelationSettings(formula, family, cov_struct)
     return fit_as(CorrelationAverage, CorrelationStudy(source, options, settings))

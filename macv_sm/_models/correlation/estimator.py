@@ -6,24 +6,26 @@ Each structure puts the cells (j, k) of the matrix into classes, and estimates o
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from macv_sm._checks import choose
-from macv_sm._core.candidates import Candidate
-from macv_sm._core.estimator import Estimator, LeaveOut
+from macv_sm._core.candidates import Axis, Candidate
+from macv_sm._core.estimator import Estimator
 from macv_sm._core.fits import NOT_POSITIVE_DEFINITE, Fits
+from macv_sm._core.tiers import LeaveOut
 from macv_sm._glm.mean import MeanModel
 from macv_sm._glm.structures import SYNONYMS
 from macv_sm._support import Array
+from macv_sm._types import StructureOption
 from macv_sm.exceptions import InputTypeError
 
 NAMES = ("independence", "exchangeable", "ar1", "toeplitz", "banded", "unstructured")
 UNSEEN = "no subject has a pair of visits that it needs"
 
 
-def structure_name(given: Any) -> str:
+def structure_name(given: StructureOption) -> str:
     """A name in ``NAMES``, or 'banded(k)' for a band of k lags."""
     if not isinstance(given, str):
         name = type(given).__name__.lower()
@@ -82,8 +84,11 @@ class Correlations(Estimator):
         return self.cell_names
 
     @property
-    def n_variants(self) -> int:
-        return len(self.names)
+    def axes(self) -> tuple[Axis, ...]:
+        return (Axis("cov_struct", self.names),)
+
+    def name_of(self, candidate: Candidate) -> str:
+        return self.names[candidate.levels[0]]
 
     @property
     def cells(self) -> Array:
@@ -99,22 +104,23 @@ class Correlations(Estimator):
 
     def fit(self, candidates: Sequence[Candidate], leave_out: LeaveOut | None) -> Fits:
         fits, unit, cells = self.blank_fits(len(candidates), leave_out), self.rows.unit, self.cells
-        for at, candidate in enumerate(candidates):
-            pattern = Pattern.of(self.names[candidate.variant], self.waves)
+        for position, candidate in enumerate(candidates):
+            pattern = Pattern.of(self.name_of(candidate), self.waves)
             sums, seen = self._sums(pattern)
             means = sums.sum(axis=0) / seen.sum(axis=0)
-            fits.coef[at] = np.where(pattern.reads < 0, 0.0, means[pattern.reads] ** pattern.power)
-            fits.record("n_params", at, pattern.size)
-            if np.isnan(fits.coef[at]).any():
-                fits.failures[at] = UNSEEN
-            elif np.linalg.eigvalsh(to_matrix(fits.coef[at], self.waves))[0] <= 1e-8:
-                fits.failures[at] = NOT_POSITIVE_DEFINITE
+            fits.coef[position] = np.where(pattern.reads < 0, 0.0, means[pattern.reads] ** pattern.power)
+            fits.record("n_params", position, pattern.size)
+            if np.isnan(fits.coef[position]).any():
+                fits.failures[position] = UNSEEN
+            elif np.linalg.eigvalsh(to_matrix(fits.coef[position], self.waves))[0] <= 1e-8:
+                fits.failures[position] = NOT_POSITIVE_DEFINITE
             elif fits.leave_out is not None:
                 reads = pattern.reads[cells]
                 others = seen.sum(axis=0)[reads] - seen[unit, reads]
                 values = ((sums.sum(axis=0)[reads] - sums[unit, reads]) / others) ** pattern.power[cells]
-                fits.leave_out[at] = np.where(reads < 0, 0.0, values)
-                fits.gaps += [(at, own, UNSEEN) for own in np.unique(unit[(reads >= 0) & (others == 0)]).tolist()]
+                fits.leave_out[position] = np.where(reads < 0, 0.0, values)
+                alone = np.unique(unit[(reads >= 0) & (others == 0)])
+                fits.gaps += [(position, subject, UNSEEN) for subject in alone.tolist()]
         return fits
 
     def predict(self, candidates: Sequence[Candidate], coef: Array) -> Array:
@@ -122,7 +128,7 @@ class Correlations(Estimator):
 
     def covariance(self, candidate: Candidate, coef: Array) -> Array:
         """The sandwich over subjects, with the residuals taken as given."""
-        pattern = Pattern.of(self.names[candidate.variant], self.waves)
+        pattern = Pattern.of(self.name_of(candidate), self.waves)
         sums, seen = self._sums(pattern)
         totals = np.maximum(seen.sum(axis=0), 1)
         means = sums.sum(axis=0) / totals

@@ -1,43 +1,56 @@
 """The correlation study, whose rows are the pairs of a subject's visits."""
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from macv_sm._checks import as_list
 from macv_sm._core.candidates import Candidate
+from macv_sm._core.pipeline import CandidateSet
 from macv_sm._core.rows import Rows
+from macv_sm._core.schemes import Split
 from macv_sm._glm.families import read_family
 from macv_sm._glm.mean import read_mean_model
-from macv_sm._glm.structures import as_list
 from macv_sm._inputs.formula import parse
 from macv_sm._inputs.options import Options
 from macv_sm._inputs.prepared import Source
 from macv_sm._models.correlation.estimator import Correlations, structure_name, to_matrix
+from macv_sm._study.labels import Description
 from macv_sm._study.notes import binary_response_note
 from macv_sm._study.statsmodels_model import statsmodels_model
 from macv_sm._study.study import Study
 from macv_sm._support import Array
+from macv_sm._types import FamilyOption, Structures
 from macv_sm.exceptions import InputError
+
+if TYPE_CHECKING:
+    from statsmodels.base.model import Results
+
 
 _MOST_WAVES = 100
 
 
-class CorrelationStudy(Study):
+@dataclass(frozen=True)
+class CorrelationSettings:
+    formula: str
+    family: FamilyOption
+    cov_struct: Structures
+
+
+class CorrelationStudy(Study[CorrelationSettings]):
     kind, title, continuous = "correlation", "Correlation Model Averaging", False
+    settings_class = CorrelationSettings
     covariance_name = "sandwich"
     estimator: Correlations
 
-    def __init__(self, source: Source, options: Options, settings: dict[str, Any]) -> None:
-        self.family = family = read_family(settings["family"])
-        self.variant_names = [structure_name(item) for item in as_list(settings["cov_struct"], "cov_struct")]
-        self.prepared, mean = read_mean_model(parse(settings["formula"]), source, options, family, [])
-        self.settings = {
-            **settings,
-            "family": family.source or settings["family"],
-            "cov_struct": self.variant_names,
-        }
+    def __init__(self, source: Source, options: Options, settings: CorrelationSettings) -> None:
+        self.family = family = read_family(settings.family)
+        names = [structure_name(item) for item in as_list(settings.cov_struct, "cov_struct")]
+        self.prepared, mean = read_mean_model(parse(settings.formula), source, options, family, [])
+        self.settings = replace(settings, family=family.source or settings.family, cov_struct=names)
         self.options, self.sample, self.response_name = options, self.prepared.sample, "residual_product"
         observed, time = self.prepared.rows, self.sample.time
         wave = observed.visit if observed.wave is None else observed.wave
@@ -73,9 +86,7 @@ class CorrelationStudy(Study):
         )
         labels = self.waves.astype(str)
         cells = [f"corr({labels[j]}, {labels[k]})" for j, k in zip(*upper)]
-        self.estimator = Correlations(
-            rows, tuple(self.variant_names), count, cells, mean, np.column_stack([first, second])
-        )
+        self.estimator = Correlations(rows, tuple(names), count, cells, mean, np.column_stack([first, second]))
 
     def is_exact(self) -> bool:
         return True
@@ -93,7 +104,7 @@ class CorrelationStudy(Study):
     def unit_labels(self) -> pd.Index:
         return self.sample.units.labels[self.subjects]
 
-    def translate_splits(self, splits: list[tuple[Array, Array]]) -> list[tuple[Array, Array]]:
+    def translate_splits(self, splits: list[Split]) -> list[Split]:
         def pairs_within(rows: Array) -> Array:
             return np.flatnonzero(np.isin(self.estimator.pairs, rows).all(axis=1))
 
@@ -102,16 +113,16 @@ class CorrelationStudy(Study):
             raise InputError("Every training and test set of `cv` needs two rows of one subject. Split by subject.")
         return pairs
 
-    def candidate_plan(self) -> tuple[list[Candidate] | None, Any, str]:
-        return [Candidate((), (), variant) for variant in range(len(self.variant_names))], None, "listed"
+    def candidate_set(self) -> CandidateSet:
+        return CandidateSet([Candidate((), (), (level,)) for level in range(len(self.estimator.names))], None, "listed")
 
-    def describe(self, candidates: Sequence[Candidate]) -> dict[str, list[Any]]:
-        names = [self.variant_names[candidate.variant] for candidate in candidates]
-        return {"label": names, "formula": [self.settings["formula"]] * len(names), "cov_struct": names}
+    def describe(self, candidates: Sequence[Candidate]) -> Description:
+        names = [self.estimator.name_of(candidate) for candidate in candidates]
+        return {"label": names, "formula": [self.settings.formula] * len(names), "cov_struct": names}
 
     def term_table(self, candidates: Sequence[Candidate]) -> tuple[list[str], Array]:
-        names = list(dict.fromkeys(self.variant_names))
-        return names, np.array([[self.variant_names[own.variant] == name for name in names] for own in candidates])
+        names = list(dict.fromkeys(self.estimator.names))
+        return names, np.array([self.estimator.name_of(candidate) for candidate in candidates])[:, None] == names
 
     @property
     def param_names(self) -> list[str]:
@@ -126,7 +137,7 @@ class CorrelationStudy(Study):
         ]
 
     def notes(self) -> list[str]:
-        notes = [f"Residuals come from {self.settings['formula']}, fitted once under independence and taken as given."]
+        notes = [f"Residuals come from {self.settings.formula}, fitted once under independence and taken as given."]
         if event := self.prepared.response.event:
             notes.append(f"The event (coded 1) is {self.prepared.response.name} = {event}.")
         if self.sample.time is None:
@@ -136,7 +147,7 @@ class CorrelationStudy(Study):
     def labelled(self, cells: Array) -> pd.DataFrame:
         return pd.DataFrame(to_matrix(cells, len(self.waves)), self.waves.copy(), self.waves.copy())
 
-    def results_of(self, candidate: Candidate, coef: Array) -> Any:
+    def results_of(self, candidate: Candidate, coef: Array) -> "Results":
         """The GEE of the mean model with this structure's estimate as its working correlation."""
         from statsmodels.genmod.generalized_estimating_equations import GEE
 

@@ -2,9 +2,10 @@
 
 import copy
 import inspect
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -14,11 +15,28 @@ from macv_sm._glm.structures import unfitted
 from macv_sm._support import Array, quiet
 from macv_sm.exceptions import InputError
 
+if TYPE_CHECKING:
+    from statsmodels.base.model import Model, Results
+
 _NOT_FOR_REBUILDING = ("missing", "missing_idx", "formula", "design_info", "model_spec")
 _MORE_ITERATIONS = {"maxiter": 500, "disp": 0}
 
 
-def describe_model(model: Any, label: str, fit_kwargs: dict[str, Any]) -> dict[str, Any]:
+class ModelDescription(TypedDict):
+    """The fields of a ``ModelEquation``. Saved files hold these keys."""
+
+    model_class: "type[Model]"
+    endog: Array
+    exog: Array
+    keywords: dict[str, Any]
+    fit_kwargs: dict[str, Any]
+    exog_names: list[str]
+    param_names: list[str]
+    endog_name: str
+    formula: str | None
+
+
+def describe_model(model: "Model", label: str, fit_kwargs: Mapping[str, Any]) -> ModelDescription:
     """Copies of all that is needed to build the model again, on any of its rows."""
     if hasattr(model, "smoother"):
         raise InputError(f"{label!r} is a GLMGam. Use glm_average with ps(x, df=...) terms for penalised splines.")
@@ -59,7 +77,7 @@ def describe_model(model: Any, label: str, fit_kwargs: dict[str, Any]) -> dict[s
     }
 
 
-@dataclass(frozen=True)
+@dataclass
 class ModelEquation:
     model_class: type
     endog: Array
@@ -78,7 +96,7 @@ class ModelEquation:
     def by_row(self, value: Any) -> bool:
         return isinstance(value, np.ndarray) and value.ndim > 0 and len(value) == len(self.endog)
 
-    def build(self, rows: Array | None = None, *, labelled: bool = False) -> Any:
+    def build(self, rows: Array | None = None, *, labelled: bool = False) -> "Model":
         rows = np.arange(len(self.endog)) if rows is None else rows
         keywords = {
             name: value[rows] if self.by_row(value) else copy.deepcopy(value) for name, value in self.keywords.items()
@@ -94,16 +112,18 @@ class ModelEquation:
         with quiet():
             return self.model_class(endog, exog, **keywords)
 
-    def results(self, model: Any, start: Array | None = None, **more: Any) -> Any:
+    def results(self, model: "Model", start: Array | None = None, **more: Any) -> "Results":
         accepted = inspect.signature(model.fit).parameters
-        arguments: dict[str, Any] = {name: value for name, value in _MORE_ITERATIONS.items() if name in accepted}
+        arguments: dict[str, int | Array] = {
+            name: value for name, value in _MORE_ITERATIONS.items() if name in accepted
+        }
         # A mixed model's params are not what its fit starts from.
         if start is not None and "start_params" in accepted and not hasattr(model, "k_re"):
             arguments["start_params"] = start.copy()
         with quiet():
             return model.fit(**{**arguments, **more, **self.fit_kwargs})
 
-    def fit_results(self, rows: Array, start: Array | None = None) -> Any:
+    def fit_results(self, rows: Array, start: Array | None = None) -> "Results":
         try:
             results = self.results(self.build(rows), start)
         except Exception as error:
@@ -113,7 +133,7 @@ class ModelEquation:
         return results
 
     @cached_property
-    def whole(self) -> Any:
+    def whole(self) -> "Model":
         model = self.build()
         if hasattr(model, "_transparams"):
             model._transparams = False  # else NegativeBinomial reads its last parameter as log alpha
@@ -150,7 +170,7 @@ class ModelEquation:
         return np.asarray(self.whole.predict(params, exog=exog, **keywords), dtype=float)
 
     @property
-    def meaning(self) -> tuple[Any, ...]:
+    def meaning(self) -> tuple[str | float | None, ...]:
         """Two models' coefficients of the same name can be averaged only if this is the same."""
         family = self.keywords.get("family")
         parts = [type(part).__name__ for part in (family, getattr(family, "link", None), self.keywords.get("link"))]

@@ -1,4 +1,6 @@
-"""``average``."""
+"""The entry function ``average``."""
+
+from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterable, Mapping
@@ -17,21 +19,23 @@ from macv_sm._inputs.sample import Sample, arrange, resolve_names
 from macv_sm._models.custom.adapter import describe_model
 from macv_sm._models.custom.average import GenericAverage
 from macv_sm._models.custom.new_rows import formula_codes
-from macv_sm._models.custom.study import GenericStudy
+from macv_sm._models.custom.study import CustomSettings, CustomStudy
 from macv_sm._results.fitting import fit_as
 from macv_sm._support import listing
+from macv_sm._types import Column, LossOption, ModelOption
 from macv_sm.exceptions import InputError, InputTypeError, MacvError
+from macv_sm.protocols import EstimatingEquation
 
 
 @checks_keywords
 def average(
-    models: Iterable[Any] | Mapping[Any, Any],
+    models: Iterable[ModelOption] | Mapping[Any, ModelOption],
     *,
-    groups: Any = None,
+    groups: Column | None = None,
     fit_kwargs: Mapping[str, Any] | None = None,
     cv: CrossValidation = "seal",
     guard: bool = True,
-    loss: Any = None,
+    loss: LossOption = None,
     engine: Engine = "auto",
     missing: Missing = "drop",
     n_jobs: int | None = None,
@@ -58,6 +62,8 @@ def average(
     loss : str, loss object or function, optional
         By default the deviance for binary and count models, the check loss for ``QuantReg``, and squared
         error otherwise or where the models disagree.
+    engine : 'auto' or 'statsmodels'
+        Has no effect here: every model is fitted by its own ``fit``.
     """
     options = read_options(locals())
     labelled = _labelled(models)
@@ -68,11 +74,11 @@ def average(
         for label, model in labelled.items()
     }
     sample, name = _common_sample(labelled, groups, missing)
-    settings = {"models": described, "response_name": name}
-    return fit_as(GenericAverage, GenericStudy(lambda codes: sample, options, settings))
+    settings = CustomSettings(described, name)
+    return fit_as(GenericAverage, CustomStudy(lambda codes: sample, options, settings))
 
 
-def _is_statsmodels(model: Any) -> bool:
+def _is_statsmodels(model: ModelOption) -> bool:
     return hasattr(model, "_get_init_kwds")
 
 
@@ -92,7 +98,7 @@ def _labelled(models: Any) -> dict[str, Any]:
     return dict(zip(unique_labels(labels), items))
 
 
-def _checked(equation: Any, label: str) -> Any:
+def _checked(equation: EstimatingEquation, label: str) -> EstimatingEquation:
     if hasattr(equation, "model") and hasattr(equation, "params"):
         raise InputTypeError(
             f"{label!r} is already fitted. Pass the model itself: leave off .fit(), or use its .model."
@@ -117,26 +123,26 @@ def _row_labels(model: Any) -> pd.Index | None:
     return None if labels is None else labels.copy()
 
 
-def _common_sample(models: dict[str, Any], groups: Any, missing: str) -> tuple[Sample, str]:
+def _common_sample(models: dict[str, Any], groups: Column | None, missing: Missing) -> tuple[Sample, str]:
     (first_label, first), y = next(iter(models.items())), None
     index = next((labels for model in models.values() if (labels := _row_labels(model)) is not None), None)
     for label, model in models.items():
-        own, labels = np.asarray(model.endog, dtype=float), _row_labels(model)
+        response, labels = np.asarray(model.endog, dtype=float), _row_labels(model)
         if (
-            own.ndim != 1
-            or not np.isfinite(own).all()
+            response.ndim != 1
+            or not np.isfinite(response).all()
             or (_is_statsmodels(model) and not np.isfinite(model.exog).all())
         ):
             raise InputError(
                 f"{label!r} must have one response column and no missing or infinite values. Drop such rows first."
             )
-        y = own if y is None else y
-        if len(own) != len(y) or (labels is not None and not labels.equals(index)):
+        y = response if y is None else y
+        if len(response) != len(y) or (labels is not None and not labels.equals(index)):
             raise InputError(
-                f"{label!r} ({len(own)} rows) and {first_label!r} ({len(y)} rows) do not have the same rows. "
+                f"{label!r} ({len(response)} rows) and {first_label!r} ({len(y)} rows) do not have the same rows. "
                 "Models drop missing values one by one: drop them from the table first, and keep one order."
             )
-        if not np.array_equal(own, y):
+        if not np.array_equal(response, y):
             raise InputError(
                 f"{label!r} and {first_label!r} have different responses. All must predict the same one, on one scale."
             )

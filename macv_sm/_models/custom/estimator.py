@@ -1,17 +1,18 @@
-"""Candidates that are arbitrary estimating equations: one per variant."""
+"""Candidates that are arbitrary estimating equations: one on each level of the axis."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from macv_sm._core.bases import orthonormal_bases
-from macv_sm._core.candidates import Candidate
-from macv_sm._core.estimator import Estimator, LeaveOut
+from macv_sm._core.bases import orthonormal_bases, single_bases
+from macv_sm._core.candidates import Axis, Candidate
+from macv_sm._core.estimator import Estimator
 from macv_sm._core.fits import DIVERGED, SEPARATED, FitFailed, Fits
+from macv_sm._core.one_by_one import fit_each, leave_units_out
 from macv_sm._core.rows import Rows
-from macv_sm._core.seal import GUARD_TOLERANCE, seal
+from macv_sm._core.tiers import LeaveOut
 from macv_sm._engine.correlations import Correlation
 from macv_sm._engine.equations import build_equations
 from macv_sm._engine.sandwich import cluster_correction
@@ -21,9 +22,13 @@ from macv_sm._models.custom.adapter import ModelEquation
 from macv_sm._models.custom.numerical import NumericalExpansion, Scores, influence_values, newton
 from macv_sm._support import Array, quiet
 from macv_sm.exceptions import InputError, UnavailableError
+from macv_sm.protocols import EstimatingEquation
+
+if TYPE_CHECKING:
+    from statsmodels.base.model import Results
 
 
-def has_scores(equation: Any) -> bool:
+def has_scores(equation: EstimatingEquation) -> bool:
     return getattr(equation, "has_scores", hasattr(equation, "scores"))
 
 
@@ -31,7 +36,8 @@ def has_scores(equation: Any) -> bool:
 class Equations(Estimator):
     """``source`` gives each row's position in the equations' own data."""
 
-    equations: tuple[Any, ...]
+    equations: tuple[EstimatingEquation, ...]
+    labels: tuple[str, ...]
     source: Array
     names: list[str]
     grouped: bool
@@ -41,13 +47,20 @@ class Equations(Estimator):
         return self.names
 
     @property
+    def axes(self) -> tuple[Axis, ...]:
+        return (Axis("model", self.labels),)
+
+    def equation_of(self, candidate: Candidate) -> EstimatingEquation:
+        return self.equations[candidate.levels[0]]
+
+    @property
     def block_size(self) -> int:
         return 1
 
     def take(self, rows: Array, counts: Array | None = None) -> Self:
         return replace(super().take(rows, counts), source=self.source[rows])
 
-    def _scores(self, equation: Any, without: int | None = None) -> Scores:
+    def _scores(self, equation: EstimatingEquation, without: int | None = None) -> Scores:
         rows = self.rows
         others = np.arange(rows.n_units) != without
 
@@ -68,7 +81,9 @@ class Equations(Estimator):
         rows = self.rows.with_copies()[0]
         return np.sort(self.source[rows[self.rows.unit[rows] != without]])
 
-    def _solve(self, equation: Any, without: int | None, start: Array | None) -> tuple[Array, bool, Any]:
+    def _solve(
+        self, equation: EstimatingEquation, without: int | None, start: Array | None
+    ) -> "tuple[Array, bool, Results | None]":
         """The estimate, whether it is a root of the scores, and statsmodels' results if there are any."""
         results, converged = None, True
         if isinstance(equation, ModelEquation):
@@ -82,7 +97,7 @@ class Equations(Estimator):
             except np.linalg.LinAlgError as error:
                 raise FitFailed(f"its fit failed ({error})") from error
         else:
-            params = np.asarray(equation.start_params if start is None else start, dtype=float)
+            params = np.asarray(getattr(equation, "start_params", None) if start is None else start, dtype=float)
             if (root := newton(self._scores(equation, without), params)) is None:
                 raise FitFailed(DIVERGED)
             return root, True, None
@@ -119,7 +134,7 @@ class Equations(Estimator):
                 raise FitFailed(SEPARATED)
 
     @staticmethod
-    def _predict(equation: Any, params: Array, positions: Array) -> Array:
+    def _predict(equation: EstimatingEquation, params: Array, positions: Array) -> Array:
         values = np.asarray(equation.predict(params, positions), dtype=float)
         if values.shape != positions.shape:
             raise InputError(
@@ -128,80 +143,64 @@ class Equations(Estimator):
         return values
 
     def fit(self, candidates: Sequence[Candidate], leave_out: LeaveOut | None) -> Fits:
-        fits = self.blank_fits(len(candidates), leave_out)
-        for at, candidate in enumerate(candidates):
-            try:
-                with quiet():
-                    fits.absorb(self._fit_one(candidate, leave_out), [at])
-            except FitFailed as failure:
-                fits.failures[at] = str(failure)
-        return fits
+        return fit_each(self, candidates, self._fit_one, leave_out)
 
-    def _fit_one(self, candidate: Candidate, method: LeaveOut | None) -> Fits:
-        equation, rows, fits = self.equations[candidate.variant], self.rows, self.blank_fits(1, method)
+    def _fit_one(self, candidate: Candidate, leave_out: LeaveOut | None) -> Fits:
+        equation, rows, fits = self.equation_of(candidate), self.rows, self.blank_fits(1, leave_out)
         if isinstance(equation, ModelEquation):
-            design, whole = self._own_design(equation, np.arange(len(rows)))
-            bases = orthonormal_bases(design, [whole])
-            if bases.failures[0]:
-                raise FitFailed(bases.failures[0])
-            fits.gaps = bases.unpredictable(rows) if method else []
+            bases = single_bases(*self._own_design(equation, np.arange(len(rows))))
+            fits.gaps = bases.unpredictable(rows) if leave_out else []
         params, is_root, results = self._solve(equation, None, None)
         fits.coef[0, list(candidate.columns)] = params
-        for name, attribute in (("aic", "aic"), ("bic", "bic_llf" if hasattr(results, "family") else "bic")):
-            fits.record(
-                f"_{name}",
-                0,
-                np.nan if "groups" in getattr(equation, "keywords", ()) else getattr(results, attribute, np.nan),
-            )
-        if method is None or fits.leave_out is None:
-            return fits
+        comparable = "groups" not in getattr(equation, "keywords", ())
+        for name, attribute in (("_aic", "aic"), ("_bic", "bic_llf" if hasattr(results, "family") else "bic")):
+            fits.record(name, 0, getattr(results, attribute, np.nan) if comparable else np.nan)
 
-        def predict(at: Array, unit: int | None) -> Array:
-            return self._predict(equation, at, self.source if unit is None else self.source[rows.of_unit(unit)])
+        def predict(point: Array, unit: int | None) -> Array:
+            return self._predict(equation, point, self.source if unit is None else self.source[rows.of_unit(unit)])
 
-        estimates, doubtful = np.tile(params, (rows.n_units, 1)), np.ones(rows.n_units, dtype=bool)
-        if is_root and method != "exact":
+        def by_seal(leave_out: LeaveOut) -> tuple[Array, Array]:
+            predictions = np.full(len(rows), np.nan)
             try:
-                expansion = NumericalExpansion.at(self._scores(equation), predict, rows.starts[:-1], params)
-                steps, flagged = seal(expansion, GUARD_TOLERANCE * float(np.std(rows.y)) if method == "seal" else None)
-                estimates, doubtful = expansion.estimates(steps), flagged[0]
-            except np.linalg.LinAlgError:
-                pass  # no usable expansion: every unit is refitted
-        possible = np.setdiff1d(np.arange(rows.n_units), [unit for _, unit, _ in fits.gaps])
-        for unit in possible.tolist():
-            try:
-                own = self._solve(equation, unit, params)[0] if doubtful[unit] else estimates[unit]
-                fits.leave_out[0, rows.of_unit(unit)] = predict(own, unit)
-            except FitFailed as failure:
-                fits.gaps.append((0, unit, str(failure)))
-        if method != "exact":
-            fits.note_refits(0, possible[doubtful[possible]])
+                expansion = NumericalExpansion.around(self._scores(equation), predict, rows.starts[:-1], params)
+                steps, doubtful = leave_out.steps(expansion, float(np.std(rows.y)))
+            except np.linalg.LinAlgError:  # no usable expansion
+                return predictions, np.ones(rows.n_units, dtype=bool)
+            estimates = expansion.estimates(steps)
+            for unit in np.flatnonzero(~doubtful[0]).tolist():
+                predictions[rows.of_unit(unit)] = predict(estimates[unit], unit)
+            return predictions, doubtful[0]
+
+        def refit(unit: int) -> Array:
+            return predict(self._solve(equation, unit, params)[0], unit)
+
+        leave_units_out(fits, rows, leave_out, refit, by_seal if is_root else None)
         return fits
 
     def predict(self, candidates: Sequence[Candidate], coef: Array) -> Array:
         with quiet():
             return np.array(
                 [
-                    self._predict(self.equations[own.variant], row[list(own.columns)], self.source)
-                    for own, row in zip(candidates, coef)
+                    self._predict(self.equation_of(candidate), row[list(candidate.columns)], self.source)
+                    for candidate, row in zip(candidates, coef)
                 ]
             )
 
     def covariance(self, candidate: Candidate, coef: Array) -> Array:
         """The sandwich of the scores, or for a model without any, what its own fit reports."""
-        equation, columns = self.equations[candidate.variant], list(candidate.columns)
+        equation, columns = self.equation_of(candidate), list(candidate.columns)
         with quiet():
             _, is_root, results = self._solve(equation, None, coef[columns])
             if is_root:
                 influence = influence_values(self._scores(equation), coef[columns])[1]
-                own = influence.T @ influence
-                own *= cluster_correction(len(self.rows), self.rows.n_units, len(columns)) if self.grouped else 1
+                block = influence.T @ influence
+                block *= cluster_correction(len(self.rows), self.rows.n_units, len(columns)) if self.grouped else 1
             elif results is not None:
-                own = np.asarray(results.cov_params())
+                block = np.asarray(results.cov_params())
             else:
-                own = np.full((len(columns),) * 2, np.nan)
+                block = np.full((len(columns),) * 2, np.nan)
         covariance = np.zeros((len(coef), len(coef)))
-        covariance[np.ix_(columns, columns)] = own
+        covariance[np.ix_(columns, columns)] = block
         return covariance
 
     def criteria(self, candidates: Sequence[Candidate], coef: Array, stats: dict[str, Array]) -> dict[str, Array]:
@@ -210,9 +209,9 @@ class Equations(Estimator):
 
 @dataclass(frozen=True)
 class NewRows(Estimator):
-    """``predictors[variant]`` maps a candidate's parameters to its predictions for new rows."""
+    """``predictors(level)`` maps that model's parameters to its predictions for new rows."""
 
-    predictors: Any
+    predictors: Callable[[int], Callable[[Array], Array]]
 
     def fit(self, candidates: Sequence[Candidate], leave_out: LeaveOut | None) -> Fits:
         raise UnavailableError("New rows have no response to fit.")
@@ -223,5 +222,8 @@ class NewRows(Estimator):
     def predict(self, candidates: Sequence[Candidate], coef: Array) -> Array:
         with quiet():
             return np.array(
-                [self.predictors(own.variant)(row[list(own.columns)]) for own, row in zip(candidates, coef)]
+                [
+                    self.predictors(candidate.levels[0])(row[list(candidate.columns)])
+                    for candidate, row in zip(candidates, coef)
+                ]
             )

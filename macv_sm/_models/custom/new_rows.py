@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,9 @@ from macv_sm._inputs.formula import parse
 from macv_sm._inputs.sample import Sample
 from macv_sm._models.custom.adapter import ModelEquation
 from macv_sm._support import Array, quiet, same_columns
+from macv_sm._types import PerRow, Table
 from macv_sm.exceptions import InputError, MacvError, UnavailableError
+from macv_sm.protocols import EstimatingEquation
 
 
 def formula_codes(formula: str | None) -> list[str]:
@@ -25,7 +26,7 @@ def formula_codes(formula: str | None) -> list[str]:
 
 
 def _formula_design(equation: ModelEquation, sample: Sample, label: str) -> tuple[Design, list[int]]:
-    formula = parse(equation.formula)
+    formula = parse(str(equation.formula))
     terms = ((), *formula.terms)
     try:
         with quiet():
@@ -43,7 +44,7 @@ def _formula_design(equation: ModelEquation, sample: Sample, label: str) -> tupl
     )
 
 
-def new_exog(equation: ModelEquation, newdata: Any, sample: Sample, label: str) -> Array:
+def new_exog(equation: ModelEquation, newdata: Table, sample: Sample, label: str) -> Array:
     if isinstance(newdata, np.ndarray) and newdata.dtype.names is None:
         if equation.formula is not None or newdata.shape[1:] != equation.exog.shape[1:]:
             raise InputError(
@@ -60,16 +61,16 @@ def new_exog(equation: ModelEquation, newdata: Any, sample: Sample, label: str) 
         )
     frame = frame.rename(columns=str)
     values = [
-        np.full(len(frame), own[0])
-        if np.ptp(own) == 0 and name not in frame
+        np.full(len(frame), training[0])
+        if np.ptp(training) == 0 and name not in frame
         else table.numbers_or_nan(table.column(frame, name, repr(label)), name)
-        for name, own in zip(equation.exog_names, equation.exog.T)
+        for name, training in zip(equation.exog_names, equation.exog.T)
     ]
     return np.column_stack(values)
 
 
 def predictor(
-    equation: Any, newdata: Any, extras: dict[str, Any], sample: Sample, label: str
+    equation: EstimatingEquation, newdata: Table, extras: PerRow, sample: Sample, label: str
 ) -> Callable[[Array], Array]:
     if not isinstance(equation, ModelEquation):
         if not hasattr(equation, "predict_new"):

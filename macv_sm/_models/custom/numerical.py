@@ -44,7 +44,7 @@ def newton(scores: Scores, start: Array, iterations: int = 60) -> Array | None:
     for _ in range(iterations):
         steps = natural_steps(scores, params)
         parts = scores(params)
-        jacobian = _slopes(lambda at: scores(at).sum(axis=0), params, np.diag(steps))
+        jacobian = _slopes(lambda point: scores(point).sum(axis=0), params, np.diag(steps))
         lengths = np.linalg.norm(jacobian, axis=1, keepdims=True)
         inverse = solve_each((jacobian / lengths)[None], np.diag(1 / lengths[:, 0])[None])[0]
         move = -inverse @ parts.sum(axis=0)
@@ -68,7 +68,7 @@ def newton(scores: Scores, start: Array, iterations: int = 60) -> Array | None:
 def influence_values(scores: Scores, params: Array) -> tuple[Array, Array]:
     """J^-1, and J^-1 u_i for each unit, whose cross-products are the sandwich covariance."""
     steps = natural_steps(scores, params)
-    jacobian = -_slopes(lambda at: scores(at).sum(axis=0), params, np.diag(steps))
+    jacobian = -_slopes(lambda point: scores(point).sum(axis=0), params, np.diag(steps))
     lengths = np.linalg.norm(jacobian, axis=1, keepdims=True)
     inverse = steps[:, None] * solve_each((jacobian / lengths)[None], np.diag(1 / lengths[:, 0])[None])[0]
     return inverse, scores(params) @ inverse.T
@@ -93,7 +93,7 @@ class NumericalExpansion:
     bend: Array
 
     @classmethod
-    def at(
+    def around(
         cls, scores: Scores, predict: Callable[[Array, int | None], Array], starts: Array, params: Array
     ) -> "NumericalExpansion":
         inverse, influence = influence_values(scores, params)
@@ -152,7 +152,7 @@ class NumericalExpansion:
 
     @cached_property
     def _sensitivity(self) -> Array:
-        slopes = _slopes(lambda at: self.predict(at, None), self.params, _STEP * self.to_params) / _STEP
+        slopes = _slopes(lambda point: self.predict(point, None), self.params, _STEP * self.to_params) / _STEP
         return np.maximum.reduceat(np.linalg.norm(slopes, axis=1), self.starts)
 
     def influence(self, steps: Array) -> Array:

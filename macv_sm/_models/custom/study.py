@@ -1,8 +1,9 @@
 """The study behind ``average``: models that the user built."""
 
 import functools
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence, Sized
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -10,90 +11,111 @@ import pandas as pd
 from macv_sm import losses
 from macv_sm._core.candidates import Candidate
 from macv_sm._core.estimator import Estimator
+from macv_sm._core.pipeline import CandidateSet
 from macv_sm._core.rows import Rows
 from macv_sm._inputs.expressions import names_in
 from macv_sm._inputs.options import Options
 from macv_sm._inputs.prepared import Source
 from macv_sm._inputs.response import refuse_constant
-from macv_sm._models.custom.adapter import ModelEquation
+from macv_sm._inputs.sample import Sample
+from macv_sm._models.custom.adapter import ModelDescription, ModelEquation
 from macv_sm._models.custom.estimator import Equations, NewRows, has_scores
 from macv_sm._models.custom.new_rows import formula_codes, predictor
+from macv_sm._study.labels import Description
 from macv_sm._study.study import Study
 from macv_sm._support import Array, listing, same_columns
+from macv_sm._types import NamedLoss, PerRow, Table
 from macv_sm._weights.resolve import deviance_of
 from macv_sm.exceptions import InputTypeError, UnavailableError
+from macv_sm.protocols import EstimatingEquation
+
+if TYPE_CHECKING:
+    from statsmodels.base.model import Model, Results
 
 
-class GenericStudy(Study):
-    """``settings['models']`` maps labels to the user's equations, or to descriptions of statsmodels models."""
+@dataclass(frozen=True)
+class CustomSettings:
+    """``models`` maps labels to the user's equations, or to descriptions of statsmodels models."""
 
+    models: dict[str, EstimatingEquation | ModelDescription]
+    response_name: str
+
+
+class CustomStudy(Study[CustomSettings]):
     kind, title = "models", "Model Averaging"
+    settings_class = CustomSettings
     estimator: Equations
 
-    def __init__(self, source: Source, options: Options, settings: dict[str, Any]) -> None:
-        models = settings["models"]
+    def __init__(self, source: Source, options: Options, settings: CustomSettings) -> None:
+        models = settings.models
         self.sample = source(
-            [code for own in models.values() if isinstance(own, dict) for code in formula_codes(own["formula"])]
+            [code for model in models.values() if isinstance(model, dict) for code in formula_codes(model["formula"])]
         )
-        self.options, self.settings, self.response_name = options, settings, settings["response_name"]
-        self.variant_names = list(models)
-        equations = tuple(
-            ModelEquation(**own, index=self.sample.index) if isinstance(own, dict) else own for own in models.values()
+        self.options, self.settings, self.response_name = options, settings, settings.response_name
+        equations: tuple[EstimatingEquation, ...] = tuple(
+            ModelEquation(**model, index=self.sample.index) if isinstance(model, dict) else model
+            for model in models.values()
         )
         y, order = np.asarray(equations[0].endog, dtype=float), self.sample.order
         refuse_constant(y, self.response_name)
         rows = Rows(y[order], np.zeros((len(y), 0)), self.sample.units.codes[order], np.zeros(0))
         self.no_params_because = _incomparable(equations)
-        own_names = [_param_names(equation) for equation in equations]
-        names = list(dict.fromkeys(name for own in own_names for name in own))
+        names_held = [_param_names(equation) for equation in equations]
+        names = list(dict.fromkeys(name for held in names_held for name in held))
         self.candidates = [
-            Candidate((), tuple(map(names.index, own)), variant) for variant, own in enumerate(own_names)
+            Candidate((), tuple(map(names.index, held)), (level,)) for level, held in enumerate(names_held)
         ]
-        self.estimator = Equations(rows, equations, order, names, self.sample.grouped)
-        defaults = {_own_loss(equation) for equation in equations}
+        self.estimator = Equations(rows, equations, tuple(models), order, names, self.sample.grouped)
+        defaults = {_default_loss(equation) for equation in equations}
         self.default_loss = defaults.pop() if len(defaults) == 1 else _common_loss(defaults)
         self.continuous = not isinstance(self.default_loss, losses.BinomialDeviance | losses.PoissonDeviance)
 
-    def candidate_plan(self) -> tuple[list[Candidate] | None, Any, str]:
-        return self.candidates, None, "listed"
+    def candidate_set(self) -> CandidateSet:
+        return CandidateSet(self.candidates, None, "listed")
 
-    def describe(self, candidates: Sequence[Candidate]) -> dict[str, list[Any]]:
-        equations = [self.estimator.equations[candidate.variant] for candidate in candidates]
+    def describe(self, candidates: Sequence[Candidate]) -> Description:
+        equations = [self.estimator.equation_of(candidate) for candidate in candidates]
         return {
-            "label": [self.variant_names[candidate.variant] for candidate in candidates],
+            "label": [self.estimator.labels[candidate.levels[0]] for candidate in candidates],
             "formula": [getattr(equation, "formula", None) for equation in equations],
             "model": [getattr(equation, "model_class", type(equation)).__name__ for equation in equations],
         }
 
     def term_table(self, candidates: Sequence[Candidate]) -> tuple[list[str], Array]:
-        terms = [at for at, name in enumerate(self.param_names) if name not in ("Intercept", "const")]
-        return [self.param_names[at] for at in terms], np.array([np.isin(terms, own.columns) for own in candidates])
+        terms = [column for column, name in enumerate(self.param_names) if name not in ("Intercept", "const")]
+        return [self.param_names[column] for column in terms], np.array(
+            [np.isin(terms, candidate.columns) for candidate in candidates]
+        )
 
     @property
     def param_names(self) -> list[str]:
         return self.estimator.names
 
     def setup(self) -> list[tuple[str, str]]:
-        kinds = list(dict.fromkeys(self.describe(self.candidates)["model"]))
+        kinds = list(dict.fromkeys(map(str, self.describe(self.candidates)["model"])))
         subjects = [("No. subjects", f"{len(self.unit_labels):,}")] if self.sample.grouped else []
         return [("Models", ", ".join(kinds) if len(kinds) < 3 else f"{len(kinds)} kinds"), *subjects]
 
     def notes(self) -> list[str]:
-        refitted = [name for name, own in zip(self.variant_names, self.estimator.equations) if not has_scores(own)]
-        if not refitted or self.options.cv != "seal":
+        refitted = [
+            name for name, equation in zip(self.estimator.labels, self.estimator.equations) if not has_scores(equation)
+        ]
+        if not refitted or not self.options.asks_for_seal:
             return []
         return [f"These have no per-row scores, and were refitted exactly: {listing(refitted)}."]
 
-    def for_new_rows(self, newdata: Any, extras: dict[str, Any]) -> tuple[Estimator, pd.Index]:
+    def for_new_rows(self, newdata: Table, extras: PerRow) -> tuple[Estimator, pd.Index]:
         equations = self.estimator.equations
-        for name in extras.keys() - {name for own in equations for name in getattr(own, "prediction_keywords", ())}:
+        for name in extras.keys() - {
+            name for equation in equations for name in getattr(equation, "prediction_keywords", ())
+        }:
             raise InputTypeError(f"No model was built with `{name}`, so predictions cannot use one.")
 
         @functools.cache
-        def predictors(variant: int) -> Any:
-            return predictor(equations[variant], newdata, extras, self.sample, self.variant_names[variant])
+        def predictors(level: int) -> Callable[[Array], Array]:
+            return predictor(equations[level], newdata, extras, self.sample, self.estimator.labels[level])
 
-        size = len(pd.DataFrame(newdata)) if isinstance(newdata, dict) else len(newdata)
+        size = len(pd.DataFrame(newdata) if isinstance(newdata, dict) else cast(Sized, newdata))
         rows = Rows(np.full(size, np.nan), np.zeros((size, 0)), np.arange(size), np.zeros(0))
         return NewRows(rows, predictors), newdata.index.copy() if isinstance(newdata, pd.DataFrame) else pd.RangeIndex(
             size
@@ -107,12 +129,18 @@ class GenericStudy(Study):
                 raise UnavailableError("Varying a variable needs statsmodels models with formulas or named columns.")
             if equation.formula is None:
                 columns.update(
-                    {name: pd.Series(own) for name, own in zip(equation.exog_names, equation.exog.T) if np.ptp(own)}
+                    {
+                        name: pd.Series(values)
+                        for name, values in zip(equation.exog_names, equation.exog.T)
+                        if np.ptp(values)
+                    }
                 )
         return pd.DataFrame(columns)
 
     def variables(self) -> dict[str, tuple[pd.Series, bool]]:
-        codes = [code for own in self.estimator.equations for code in formula_codes(getattr(own, "formula", None))]
+        codes = [
+            code for equation in self.estimator.equations for code in formula_codes(getattr(equation, "formula", None))
+        ]
         declared = {name for code in codes if code.startswith("C(") for name in names_in(code)[0]}
         return {
             name: (values, name in declared or values.dtype.kind not in "iuf") for name, values in self._data().items()
@@ -122,15 +150,15 @@ class GenericStudy(Study):
         frame = self._data().assign(**{name: values}).iloc[self.order]
 
         @functools.cache
-        def predictors(variant: int) -> Any:
-            equation = self.estimator.equations[variant]
-            extras = {key: own[self.order] for key, own in equation.prediction_keywords.items()}
-            return predictor(equation, frame, extras, self.sample, self.variant_names[variant])
+        def predictors(level: int) -> Callable[[Array], Array]:
+            equation = self.estimator.equations[level]
+            extras = {key: values[self.order] for key, values in getattr(equation, "prediction_keywords", {}).items()}
+            return predictor(equation, frame, extras, self.sample, self.estimator.labels[level])
 
         return NewRows(self.estimator.rows, predictors)
 
-    def results_of(self, candidate: Candidate, coef: Array) -> Any:
-        equation, params = self.estimator.equations[candidate.variant], coef[list(candidate.columns)]
+    def results_of(self, candidate: Candidate, coef: Array) -> "Results":
+        equation, params = self.estimator.equation_of(candidate), coef[list(candidate.columns)]
         if not isinstance(equation, ModelEquation):
             return self._equation_results(candidate, coef)
         model = equation.build(labelled=True)
@@ -141,18 +169,18 @@ class GenericStudy(Study):
             robust["cov_kwds"] = {"groups": self.sample.units.codes}
         return equation.results(model, params, **robust)
 
-    def _equation_results(self, candidate: Candidate, coef: Array) -> Any:
+    def _equation_results(self, candidate: Candidate, coef: Array) -> "Results":
         from statsmodels.base.model import LikelihoodModelResults
 
         columns = list(candidate.columns)
-        names = [self.param_names[at] for at in columns]
+        names = [self.param_names[column] for column in columns]
         covariance = pd.DataFrame(self.estimator.covariance(candidate, coef)[np.ix_(columns, columns)], names, names)
         return LikelihoodModelResults(
-            self.estimator.equations[candidate.variant], pd.Series(coef[columns], names), covariance
+            self.estimator.equation_of(candidate), pd.Series(coef[columns], names), covariance
         )
 
 
-def _restore_formula(model: Any, equation: ModelEquation, sample: Any) -> None:
+def _restore_formula(model: "Model", equation: ModelEquation, sample: Sample) -> None:
     """Let the rebuilt model's results predict from a table, as the user's would."""
     import patsy
 
@@ -174,7 +202,7 @@ def _param_names(equation: Any) -> list[str]:
     return [f"param_{k}" for k in range(len(start))]
 
 
-def _incomparable(equations: Sequence[Any]) -> str:
+def _incomparable(equations: Sequence[EstimatingEquation]) -> str:
     """Why coefficients of the same name do not mean the same in all candidates, or ''."""
     if len(equations) == 1:
         return ""
@@ -191,7 +219,7 @@ def _incomparable(equations: Sequence[Any]) -> str:
     return ""
 
 
-def _own_loss(equation: Any) -> Any:
+def _default_loss(equation: EstimatingEquation) -> NamedLoss:
     if not isinstance(equation, ModelEquation):
         return losses.Squared()
     ancestors = {cls.__name__ for cls in equation.model_class.__mro__}
@@ -205,6 +233,6 @@ def _own_loss(equation: Any) -> Any:
     return losses.PoissonDeviance() if "CountModel" in ancestors else losses.Squared()
 
 
-def _common_loss(defaults: set[Any]) -> Any:
+def _common_loss(defaults: set[NamedLoss]) -> NamedLoss:
     counts = all(isinstance(loss, losses.PoissonDeviance | losses.NegativeBinomialDeviance) for loss in defaults)
     return losses.PoissonDeviance() if counts else losses.Squared()

@@ -1,6 +1,6 @@
-"""``gee_average``."""
+"""The entry function ``gee_average``."""
 
-from typing import Any
+from __future__ import annotations
 
 from macv_sm._checks import checks_keywords, required
 from macv_sm._inputs.keyword_docs import with_shared_docs
@@ -14,29 +14,30 @@ from macv_sm._inputs.options import (
     read_options,
 )
 from macv_sm._inputs.prepared import from_table
-from macv_sm._models.gee.study import GeeStudy
+from macv_sm._models.gee.study import GeeSettings, GeeStudy
 from macv_sm._results.fitting import fit_average
 from macv_sm._results.model_average import ModelAverage
+from macv_sm._types import Column, FamilyOption, LossOption, Structures, Table
 
 
 @checks_keywords
 @with_shared_docs
 def gee_average(
     formula: str,
-    groups: Any,
-    data: Any,
+    groups: Column,
+    data: Table,
     *,
-    family: Any = "gaussian",
-    cov_struct: Any = ("exchangeable", "ar1"),
-    time: Any = None,
-    offset: Any = None,
-    exposure: Any = None,
+    family: FamilyOption = "gaussian",
+    cov_struct: Structures = ("exchangeable", "ar1"),
+    time: Column | None = None,
+    offset: Column | None = None,
+    exposure: Column | None = None,
     candidates: Candidates = "all",
     keep: Keep = None,
     max_terms: int | None = None,
     cv: CrossValidation = "seal",
     guard: bool = True,
-    loss: Any = None,
+    loss: LossOption = None,
     engine: Engine = "auto",
     missing: Missing = "drop",
     n_jobs: int | None = None,
@@ -68,4 +69,4 @@ def gee_average(
     """
     options = read_options(locals())
     source = from_table(data, options, groups=required(groups, "groups"), time=time, offset=offset, exposure=exposure)
-    return fit_average(GeeStudy(source, options, {"formula": formula, "family": family, "cov_struct": cov_struct}))
+    return fit_average(GeeStudy(source, options, GeeSettings(formula, family, cov_struct)))

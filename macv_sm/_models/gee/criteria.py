@@ -1,39 +1,17 @@
-"""Pan's QIC, and the modified QIC with an empirical covariance by visit."""
-
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+"""The penalties of Pan's QIC, and of the modified QIC with an empirical covariance by visit."""
 
 import numpy as np
 
 from macv_sm._core.bases import restricted_inverse
-from macv_sm._core.candidates import Candidate, blocks_of
-from macv_sm._core.estimator import largest_model_scale
 from macv_sm._engine.correlations import cross
 from macv_sm._engine.equations import Equations
 from macv_sm._engine.sandwich import sandwich
 from macv_sm._support import Array
-from macv_sm._weights.problem import own_criteria
-
-if TYPE_CHECKING:
-    from macv_sm._models.gee.estimator import GeeEstimator
 
 _MOST_VISITS = 500
 
 
-def quasi_information(estimator: "GeeEstimator", candidates: Sequence[Candidate], coef: Array) -> dict[str, Array]:
-    """(deviance + 2 trace) / phi, with one phi: 1 for binary and count data, else the largest model's."""
-    rows, family = estimator.rows, estimator.family
-    deviance, pan, modified, pearson = np.empty((4, len(candidates)))
-    size = estimator.block_size if all(structure.batched for structure in estimator.structures) else 1
-    for block in blocks_of(candidates, size):
-        members = [candidates[at] for at in block]
-        deviance[block] = own_criteria(rows.y, estimator.predict(members, coef[block]), family.loss, rows.total_weights)
-        pan[block], modified[block], pearson[block] = _traces(*estimator.solved_equations(members, coef[block]))
-    scale = 1.0 if family.has_unit_scale else largest_model_scale(rows, candidates, pearson)
-    return {"qic": (deviance + 2 * pan) / scale, "qic_modified": (deviance + 2 * modified) / scale}
-
-
-def _traces(equations: Equations, coordinates: Array, alpha: Array) -> tuple[Array, Array, Array]:
+def qic_traces(equations: Equations, coordinates: Array, alpha: Array) -> tuple[Array, Array, Array]:
     """tr(Omega V), tr(H^-1 sum X' a K C a X) and the Pearson statistic."""
     rows, correlation = equations.rows, equations.correlation
     count, size = coordinates.shape

@@ -1,35 +1,48 @@
 """The GEE study: its notes and statsmodels results."""
 
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from macv_sm._checks import as_list
 from macv_sm._core.candidates import Candidate
 from macv_sm._glm.families import read_family
-from macv_sm._glm.structures import as_list, read_structures, unfitted
-from macv_sm._glm.study import FamilyStudy, check_family
+from macv_sm._glm.structures import read_structures, unfitted
+from macv_sm._glm.study import FamilyStudy
 from macv_sm._inputs.formula import parse
 from macv_sm._inputs.options import Options
 from macv_sm._inputs.prepared import Source, prepare
 from macv_sm._inputs.units import wave_positions
 from macv_sm._models.gee.estimator import GeeEstimator
 from macv_sm._support import Array
+from macv_sm._types import FamilyOption, Structures
+
+if TYPE_CHECKING:
+    from statsmodels.base.model import Results
 
 
-class GeeStudy(FamilyStudy):
-    kind, title, variant_column = "gee", "GEE Model Averaging", "cov_struct"
+@dataclass(frozen=True)
+class GeeSettings:
+    formula: str
+    family: FamilyOption
+    cov_struct: Structures
+
+
+class GeeStudy(FamilyStudy[GeeSettings]):
+    kind, title = "gee", "GEE Model Averaging"
+    settings_class = GeeSettings
     covariance_name = "sandwich"
     estimator: GeeEstimator
 
-    def __init__(self, source: Source, options: Options, settings: dict[str, Any]) -> None:
-        family, given = read_family(settings["family"]), as_list(settings["cov_struct"], "cov_struct")
+    def __init__(self, source: Source, options: Options, settings: GeeSettings) -> None:
+        family, given = read_family(settings.family), as_list(settings.cov_struct, "cov_struct")
         structures = read_structures(given)
-        prepared = prepare(parse(settings["formula"]), source, options, variants=len(structures))
-        check_family(family, prepared)
+        prepared = prepare(parse(settings.formula), source, options, levels=len(structures))
         saved = [item if isinstance(item, str) else unfitted(item) for item in given]
-        super().__init__(prepared, options, {**settings, "cov_struct": saved}, family)
+        self.adopt(prepared, options, replace(settings, family=family.source or settings.family, cov_struct=saved))
+        self.adopt_family(family)
         waves = None if self.sample.time is None else self.sample.time.labels
-        self.variant_names = [structure.name for structure in structures]
         self.estimator = GeeEstimator(
             prepared.rows,
             family,
@@ -43,19 +56,19 @@ class GeeStudy(FamilyStudy):
         if self.sample.time is None:
             notes.append("No time was given, so each subject's rows count in the order given.")
         held = [structure.name for structure in self.estimator.structures if not structure.batched]
-        if held and self.options.cv == "seal":
+        if held and self.options.asks_for_seal:
             notes.append(
                 f"SEAL holds the working correlation fixed for: {', '.join(held)}. The guard's tolerance does not "
                 "cover that; cv='exact' re-estimates it."
             )
         return notes
 
-    def results_of(self, candidate: Candidate, coef: Array) -> Any:
+    def results_of(self, candidate: Candidate, coef: Array) -> "Results":
         from statsmodels.genmod.generalized_estimating_equations import GEE
 
         from macv_sm._glm.through_statsmodels import score_noise
 
-        estimator, structure = self.estimator, self.estimator.structures[candidate.variant]
+        estimator, structure = self.estimator, self.estimator.structure_of(candidate)
         working = structure.build()
         equations = estimator.equations([candidate])
         if structure.kind in ("exchangeable", "ar1"):
@@ -67,4 +80,4 @@ class GeeStudy(FamilyStudy):
             GEE, candidate, groups=np.asarray(groups), time=time, cov_struct=working, **self.model_keywords()
         )
         tolerance = 1e-8 * score_noise(equations) * estimator.rows.magnitude[list(candidate.columns)].max()
-        return model.fit(start_params=self.own_params(candidate, coef), ctol=tolerance, maxiter=200)
+        return model.fit(start_params=self.candidate_params(candidate, coef), ctol=tolerance, maxiter=200)

@@ -1,38 +1,36 @@
 """Fit a GEE candidate with statsmodels' own ``fit``."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from statsmodels.genmod.generalized_estimating_equations import GEE
+from statsmodels.genmod.generalized_estimating_equations import GEE, GEEResults
 
 from macv_sm._core.fits import NOT_POSITIVE_DEFINITE, FitFailed
 from macv_sm._engine.correlations import Held
 from macv_sm._engine.equations import Equations
+from macv_sm._glm.families import Family
 from macv_sm._glm.structures import Structure
 from macv_sm._glm.through_statsmodels import converged_fit, rows_without, score_noise
 from macv_sm._support import Array, quiet
 
-if TYPE_CHECKING:
-    from macv_sm._models.gee.estimator import GeeEstimator
-
 
 @dataclass(frozen=True)
 class GeeFitter:
-    estimator: "GeeEstimator"
+    family: Family
     structure: Structure
+    wave_positions: Array | None
 
-    def fit(self, equations: Equations, without: int | None, start: Array | None) -> tuple[Array, Any]:
+    def fit(self, equations: Equations, without: int | None, start: Array | None) -> tuple[Array, GEEResults]:
         rows, axes = equations.rows, equations.bases.axes[0] * np.sqrt(len(equations.rows))
         chosen, groups = rows_without(rows, without)
 
-        def fit() -> Any:
+        def fit() -> GEEResults:
             model = GEE(
                 rows.y[chosen],
                 equations.bases.q[chosen] @ axes,
                 groups,
-                time=self.structure.time(rows, self.estimator.wave_positions)[chosen],
-                family=self.estimator.family.build(),
+                time=self.structure.time(rows, self.wave_positions)[chosen],
+                family=self.family.build(),
                 cov_struct=self.structure.build(),
                 offset=None if rows.offset is None else rows.offset[chosen],
             )
@@ -50,7 +48,7 @@ class GeeFitter:
             _inverse_correlations(results.model)
         return axes @ results.params, results
 
-    def at_solution(self, equations: Equations, results: Any) -> tuple[Equations, float]:
+    def at_solution(self, equations: Equations, results: GEEResults) -> tuple[Equations, float]:
         rows = equations.rows
         if self.structure.batched:
             correlation = self.structure.correlation(rows)
@@ -67,7 +65,7 @@ class GeeFitter:
             return self.at_solution(equations, results)[0]
 
 
-def _inverse_correlations(model: Any) -> list[Array]:
+def _inverse_correlations(model: GEE) -> list[Array]:
     inverses = []
     for group, (mean, _) in enumerate(model.cached_means):
         spread = np.sqrt(model.family.variance(mean))

@@ -1,34 +1,37 @@
-"""``glm_average``."""
+"""The entry function ``glm_average``."""
 
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Iterable
 
 from macv_sm._checks import checks_keywords
 from macv_sm._inputs.keyword_docs import with_shared_docs
 from macv_sm._inputs.options import MAX_CANDIDATES, Candidates, CrossValidation, Engine, Keep, Missing, read_options
 from macv_sm._inputs.prepared import from_table
-from macv_sm._models.glm.study import GlmStudy
+from macv_sm._models.glm.study import GlmSettings, GlmStudy
 from macv_sm._results.fitting import fit_average
 from macv_sm._results.model_average import ModelAverage
+from macv_sm._types import Column, FamilyOption, LossOption, Table
 
 
 @checks_keywords
 @with_shared_docs
 def glm_average(
     formula: str,
-    data: Any,
+    data: Table,
     *,
-    family: Any = "gaussian",
-    groups: Any = None,
-    offset: Any = None,
-    exposure: Any = None,
-    weights: Any = None,
-    penalties: Any = None,
+    family: FamilyOption = "gaussian",
+    groups: Column | None = None,
+    offset: Column | None = None,
+    exposure: Column | None = None,
+    weights: Column | None = None,
+    penalties: float | Iterable[float] | None = None,
     candidates: Candidates = "all",
     keep: Keep = None,
     max_terms: int | None = None,
     cv: CrossValidation = "seal",
     guard: bool = True,
-    loss: Any = None,
+    loss: LossOption = None,
     engine: Engine = "auto",
     missing: Missing = "drop",
     n_jobs: int | None = None,
@@ -60,4 +63,4 @@ def glm_average(
     """
     options = read_options(locals())
     source = from_table(data, options, groups=groups, offset=offset, exposure=exposure, weights=weights)
-    return fit_average(GlmStudy(source, options, {"formula": formula, "family": family, "penalties": penalties}))
+    return fit_average(GlmStudy(source, options, GlmSettings(formula, family, penalties)))

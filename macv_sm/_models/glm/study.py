@@ -1,50 +1,65 @@
 """The GLM study: its penalties and statsmodels results."""
 
-from typing import Any
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from macv_sm._checks import in_range
+from macv_sm._checks import as_list, in_range
 from macv_sm._core.candidates import Candidate
 from macv_sm._glm.estimator import GlmEstimator
 from macv_sm._glm.families import read_family
-from macv_sm._glm.structures import as_list
-from macv_sm._glm.study import FamilyStudy, check_family
+from macv_sm._glm.study import FamilyStudy
 from macv_sm._inputs.formula import parse
 from macv_sm._inputs.options import Options
+from macv_sm._inputs.penalised import PenalisedSpline
 from macv_sm._inputs.prepared import Source, prepare
 from macv_sm._support import Array
+from macv_sm._types import FamilyOption
 from macv_sm.exceptions import FormulaError, InputError
 
+if TYPE_CHECKING:
+    from statsmodels.base.model import Results
 
-class GlmStudy(FamilyStudy):
-    kind, title, variant_column = "glm", "GLM Model Averaging", "penalty"
+
+@dataclass(frozen=True)
+class GlmSettings:
+    formula: str
+    family: FamilyOption
+    penalties: float | Iterable[float] | None
+
+
+class GlmStudy(FamilyStudy[GlmSettings]):
+    kind, title = "glm", "GLM Model Averaging"
+    settings_class = GlmSettings
     estimator: GlmEstimator
 
-    def __init__(self, source: Source, options: Options, settings: dict[str, Any]) -> None:
-        family = read_family(settings["family"])
-        given = settings["penalties"]
+    def __init__(self, source: Source, options: Options, settings: GlmSettings) -> None:
+        family = read_family(settings.family)
+        given = settings.penalties
         penalties = (
             []
             if given is None
             else [in_range(p, "penalties", 0, np.inf, closed=True) for p in as_list(given, "penalties")]
         )
         prepared = prepare(
-            parse(settings["formula"]),
+            parse(settings.formula),
             source,
             options,
             allow_trials=family.name == "Binomial",
             penalised=True,
         )
-        check_family(family, prepared)
-        super().__init__(prepared, options, {**settings, "penalties": penalties or None}, family)
+        self.adopt(
+            prepared, options, GlmSettings(settings.formula, family.source or settings.family, penalties or None)
+        )
+        self.adopt_family(family)
         roughness = self._roughness()
         if roughness is None and penalties:
             raise InputError("`penalties` needs a penalised spline in the formula, such as ps(x, df=10).")
         if roughness is not None:
             penalties = penalties or self._default_penalties(roughness)
-            self.variant_names = [f"{penalty:g}" for penalty in penalties]
         self.covariance_name = "cluster-robust" if self.sample.grouped else "HC0"
         self.estimator = GlmEstimator(
             prepared.rows,
@@ -52,10 +67,10 @@ class GlmStudy(FamilyStudy):
             self.via_statsmodels,
             self.sample.grouped,
             roughness,
-            tuple(penalties or [0.0]),
+            tuple(penalties),
         )
 
-    def _splines(self) -> dict[str, tuple[Any, tuple[int, ...]]]:
+    def _splines(self) -> dict[str, tuple[PenalisedSpline, tuple[int, ...]]]:
         splines = {}
         for block, columns in self.prepared.space.places.items():
             for code, _ in block:
@@ -83,36 +98,33 @@ class GlmStudy(FamilyStudy):
         middle = round(np.log10(weight * (rows.x[:, smooth] ** 2).sum() / (2 * np.trace(roughness))))
         return [10.0**power for power in range(middle - 1, middle + 5)]
 
-    def variant_of(self, candidate: Candidate) -> str:
-        return super().variant_of(candidate) if self.estimator.is_penalised(candidate.columns) else ""
-
-    def results_of(self, candidate: Candidate, coef: Array) -> Any:
+    def results_of(self, candidate: Candidate, coef: Array) -> "Results":
         from statsmodels.genmod.generalized_linear_model import GLM
 
         rows = self.estimator.rows
         if self.estimator.is_penalised(candidate.columns):
             return self._additive_results(candidate)
         model = self.statsmodels_model(GLM, candidate, var_weights=rows.weights, **self.model_keywords())
-        return model.fit(self.own_params(candidate, coef), **self.robust_keywords("HC0"))
+        return model.fit(self.candidate_params(candidate, coef), **self.robust_keywords("HC0"))
 
-    def _additive_results(self, candidate: Candidate) -> Any:
+    def _additive_results(self, candidate: Candidate) -> "Results":
         from statsmodels.gam.generalized_additive_model import GLMGam
         from statsmodels.gam.smooth_basis import BSplines
 
         rows, index = self.estimator.rows, self.index[self.order]
-        splines = {code: own for code, own in self._splines().items() if own[1][0] in candidate.columns}
+        splines = {code: entry for code, entry in self._splines().items() if entry[1][0] in candidate.columns}
         smoother = BSplines(
             pd.DataFrame({code: spline.x[self.order] for code, (spline, _) in splines.items()}, index),
             df=[spline.df for spline, _ in splines.values()],
             degree=[spline.degree for spline, _ in splines.values()],
         )
-        linear = [at for at in candidate.columns if not self.estimator.is_penalised([at])]
+        linear = [column for column in candidate.columns if not self.estimator.is_penalised([column])]
         design = rows.x[:, linear] + self.prepared.design.shift[linear]
         model = GLMGam(
             pd.Series(rows.y, index, name=self.response_name),
-            pd.DataFrame(design, index, [self.param_names[at] for at in linear]) if linear else None,
+            pd.DataFrame(design, index, [self.param_names[column] for column in linear]) if linear else None,
             smoother=smoother,
-            alpha=[self.estimator.penalties[candidate.variant]] * len(splines),
+            alpha=[self.estimator.penalties[candidate.levels[0]]] * len(splines),
             **self.model_keywords(),
         )
         return model.fit(tol=1e-12, weights=rows.weights)

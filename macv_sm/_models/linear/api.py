@@ -1,6 +1,6 @@
-"""``ols_average``."""
+"""The entry function ``ols_average``."""
 
-from typing import Any
+from __future__ import annotations
 
 from macv_sm._checks import checks_keywords
 from macv_sm._inputs.keyword_docs import with_shared_docs
@@ -14,25 +14,26 @@ from macv_sm._inputs.options import (
     read_options,
 )
 from macv_sm._inputs.prepared import from_table
-from macv_sm._models.linear.study import OlsStudy
+from macv_sm._models.linear.study import OlsSettings, OlsStudy
 from macv_sm._results.fitting import fit_average
 from macv_sm._results.model_average import ModelAverage
+from macv_sm._types import Column, LossOption, Table
 
 
 @checks_keywords
 @with_shared_docs
 def ols_average(
     formula: str,
-    data: Any,
+    data: Table,
     *,
-    groups: Any = None,
-    weights: Any = None,
+    groups: Column | None = None,
+    weights: Column | None = None,
     candidates: Candidates = "all",
     keep: Keep = None,
     max_terms: int | None = None,
     cv: CrossValidation = "exact",
     guard: bool = True,
-    loss: Any = None,
+    loss: LossOption = None,
     engine: Engine = "auto",
     missing: Missing = "drop",
     n_jobs: int | None = None,
@@ -55,6 +56,5 @@ def ols_average(
     {shared}
     """
     options = read_options(locals())
-    return fit_average(
-        OlsStudy(from_table(data, options, groups=groups, weights=weights), options, {"formula": formula})
-    )
+    source = from_table(data, options, groups=groups, weights=weights)
+    return fit_average(OlsStudy(source, options, OlsSettings(formula)))

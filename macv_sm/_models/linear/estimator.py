@@ -5,10 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from macv_sm._core.bases import orthonormal_bases
+from macv_sm._core.bases import single_bases
 from macv_sm._core.candidates import Candidate
-from macv_sm._core.estimator import Estimator, LeaveOut, largest_model_scale
+from macv_sm._core.estimator import Estimator, largest_model_scale
 from macv_sm._core.fits import Fits
+from macv_sm._core.one_by_one import fit_each, leave_units_out
+from macv_sm._core.tiers import LeaveOut
 from macv_sm._engine.least_squares import (
     fit_least_squares,
     gaussian_criteria,
@@ -16,7 +18,7 @@ from macv_sm._engine.least_squares import (
     least_squares_covariance,
     root_weights,
 )
-from macv_sm._support import Array, quiet
+from macv_sm._support import Array
 
 
 @dataclass(frozen=True)
@@ -24,24 +26,26 @@ class LeastSquares(Estimator):
     via_statsmodels: bool = False
 
     def fit(self, candidates: Sequence[Candidate], leave_out: LeaveOut | None) -> Fits:
-        fits = fit_least_squares(self.rows, candidates, leave_out is not None)
         if self.via_statsmodels:
-            for at in np.flatnonzero(fits.good).tolist():
-                self._refit_with_statsmodels(candidates[at], fits, at)
-        return fits
+            return fit_each(self, candidates, self._by_statsmodels, leave_out)
+        return fit_least_squares(self.rows, candidates, leave_out is not None)
 
-    def _refit_with_statsmodels(self, candidate: Candidate, fits: Fits, at: int) -> None:
+    def _by_statsmodels(self, candidate: Candidate, leave_out: LeaveOut | None) -> Fits:
         from statsmodels.regression.linear_model import WLS
 
         rows, weights = self.rows, root_weights(self.rows) ** 2
-        bases = orthonormal_bases(rows, [candidate])
-        with quiet():
-            fits.coef[at] = bases.coef(WLS(rows.y, bases.q, weights).fit().params[None], rows.x.shape[1])[0]
-            for unit in range(rows.n_units if fits.leave_out is not None else 0):
-                others, own = rows.unit != unit, rows.of_unit(unit)
-                params = WLS(rows.y[others], bases.q[others], weights[others]).fit().params
-                assert fits.leave_out is not None
-                fits.leave_out[at, own] = bases.q[own] @ params
+        bases, fits = single_bases(rows, candidate), self.blank_fits(1, leave_out)
+        results = WLS(rows.y, bases.q, weights).fit()
+        fits.coef = bases.coef(results.params[None], rows.x.shape[1])
+        fits.record("ssr", 0, results.ssr)
+        fits.gaps = bases.unpredictable(rows) if leave_out else []
+
+        def refit(unit: int) -> Array:
+            others = rows.unit != unit
+            return bases.q[rows.of_unit(unit)] @ WLS(rows.y[others], bases.q[others], weights[others]).fit().params
+
+        leave_units_out(fits, rows, leave_out, refit)
+        return fits
 
     def covariance(self, candidate: Candidate, coef: Array) -> Array:
         return least_squares_covariance(self.rows, candidate, coef)

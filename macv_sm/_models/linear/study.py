@@ -1,6 +1,7 @@
 """The least squares study: its set-up, notes and statsmodels results."""
 
-from typing import Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from macv_sm._core.candidates import Candidate
 from macv_sm._inputs.formula import parse
@@ -11,12 +12,21 @@ from macv_sm._study.formula_study import FormulaStudy
 from macv_sm._study.notes import binary_response_note
 from macv_sm._support import Array
 
+if TYPE_CHECKING:
+    from statsmodels.base.model import Results
 
-class OlsStudy(FormulaStudy):
+
+@dataclass(frozen=True)
+class OlsSettings:
+    formula: str
+
+
+class OlsStudy(FormulaStudy[OlsSettings]):
     kind, title = "ols", "Least Squares Model Averaging"
+    settings_class = OlsSettings
 
-    def __init__(self, source: Source, options: Options, settings: dict[str, Any]) -> None:
-        super().__init__(prepare(parse(settings["formula"]), source, options), options, settings)
+    def __init__(self, source: Source, options: Options, settings: OlsSettings) -> None:
+        self.adopt(prepare(parse(settings.formula), source, options), options, settings)
         self.estimator = LeastSquares(self.prepared.rows, options.engine == "statsmodels")
         self.covariance_name = "cluster-robust" if self.sample.grouped else "HC1"
 
@@ -29,7 +39,7 @@ class OlsStudy(FormulaStudy):
     def notes(self) -> list[str]:
         return super().notes() + binary_response_note(self.prepared.rows.y)
 
-    def results_of(self, candidate: Candidate, coef: Array) -> Any:
+    def results_of(self, candidate: Candidate, coef: Array) -> "Results":
         from statsmodels.regression.linear_model import OLS, WLS
 
         weights = self.prepared.rows.weights

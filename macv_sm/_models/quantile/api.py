@@ -1,12 +1,13 @@
-"""``quantreg_average`` and ``quantile_process``."""
+"""The entry functions ``quantreg_average`` and ``quantile_process``."""
+
+from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from macv_sm._checks import checks_keywords, in_range
+from macv_sm._fitted.diagnostics import warn_of_trouble
 from macv_sm._inputs.keyword_docs import with_shared_docs
 from macv_sm._inputs.options import (
     MAX_CANDIDATES,
@@ -19,9 +20,10 @@ from macv_sm._inputs.options import (
 )
 from macv_sm._inputs.prepared import from_table
 from macv_sm._models.quantile.process import QuantileProcess
-from macv_sm._models.quantile.study import QuantileStudy
-from macv_sm._results.fitting import fit_as, fit_average, warn_of_trouble
+from macv_sm._models.quantile.study import QuantileSettings, QuantileStudy
+from macv_sm._results.fitting import fit_average, fit_record
 from macv_sm._results.model_average import ModelAverage
+from macv_sm._types import Column, LossOption, Table
 from macv_sm.exceptions import InputError
 
 
@@ -29,17 +31,17 @@ from macv_sm.exceptions import InputError
 @with_shared_docs
 def quantreg_average(
     formula: str,
-    data: Any,
+    data: Table,
     *,
     q: float = 0.5,
-    groups: Any = None,
+    groups: Column | None = None,
     bandwidth: float | None = None,
     candidates: Candidates = "all",
     keep: Keep = None,
     max_terms: int | None = None,
     cv: CrossValidation = "exact",
     guard: bool = True,
-    loss: Any = None,
+    loss: LossOption = None,
     engine: Engine = "auto",
     missing: Missing = "drop",
     n_jobs: int | None = None,
@@ -64,7 +66,7 @@ def quantreg_average(
     {shared}
     """
     options = read_options(locals())
-    settings = {"formula": formula, "q": q, "bandwidth": bandwidth}
+    settings = QuantileSettings(formula, q, bandwidth)
     return fit_average(QuantileStudy(from_table(data, options, groups=groups), options, settings))
 
 
@@ -72,17 +74,17 @@ def quantreg_average(
 @with_shared_docs
 def quantile_process(
     formula: str,
-    data: Any,
+    data: Table,
     qs: Iterable[float],
     *,
-    groups: Any = None,
+    groups: Column | None = None,
     bandwidth: float | None = None,
     candidates: Candidates = "all",
     keep: Keep = None,
     max_terms: int | None = None,
     cv: CrossValidation = "exact",
     guard: bool = True,
-    loss: Any = None,
+    loss: LossOption = None,
     engine: Engine = "auto",
     missing: Missing = "drop",
     n_jobs: int | None = None,
@@ -107,11 +109,9 @@ def quantile_process(
     levels = sorted(in_range(q, "qs") for q in (qs if isinstance(qs, Iterable) else [qs]))
     if not levels or (np.diff(levels) < 1e-8).any():
         raise InputError(f"`qs` must list at least one level, and none twice; it is {levels}.")
-    if not isinstance(cv, str) and isinstance(cv, Iterable):
-        options = replace(options, cv=list(cv))  # every level reads the splits
-    source, prepared, averages = from_table(data, options, groups=groups), None, {}
+    source, prepared, records = from_table(data, options, groups=groups), None, {}
     for q in levels:
-        study = QuantileStudy(source, options, {"formula": formula, "q": q, "bandwidth": bandwidth}, prepared)
-        averages[q], prepared = fit_as(ModelAverage, study, warns=False), study.prepared
-    warn_of_trouble(list(averages.values()))
-    return QuantileProcess(averages)
+        study = QuantileStudy(source, options, QuantileSettings(formula, q, bandwidth), prepared)
+        records[q], prepared = fit_record(study), study.prepared
+    warn_of_trouble(list(records.values()))
+    return QuantileProcess({q: ModelAverage(record) for q, record in records.items()})

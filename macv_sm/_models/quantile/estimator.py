@@ -2,31 +2,36 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Literal, TypeAlias
 
 import numpy as np
 
-from macv_sm._core.bases import Bases, orthonormal_bases
+from macv_sm._core.bases import Bases, orthonormal_bases, single_bases
 from macv_sm._core.candidates import Candidate
-from macv_sm._core.estimator import Estimator, LeaveOut
+from macv_sm._core.estimator import Estimator
 from macv_sm._core.fits import DIVERGED, FitFailed, Fits
+from macv_sm._core.one_by_one import fit_each, leave_units_out
+from macv_sm._core.tiers import LeaveOut
 from macv_sm._engine.correlations import Correlation
 from macv_sm._engine.equations import Equations, build_equations
 from macv_sm._engine.leave_out import fit_block
 from macv_sm._engine.sandwich import sandwich
 from macv_sm._models.quantile import exact
 from macv_sm._models.quantile.smoothed import SmoothedRows, default_bandwidth
-from macv_sm._support import Array, quiet
+from macv_sm._support import Array
 from macv_sm.losses import Check
+
+Solver: TypeAlias = Literal["exact", "smoothed", "statsmodels"]
 
 _MOST_ITERATIONS = 100_000
 
 
 @dataclass(frozen=True)
 class QuantileRegression(Estimator):
-    """``solver`` is 'exact', 'smoothed' or 'statsmodels'. ``bandwidth`` None means each candidate's default."""
+    """``bandwidth`` None means each candidate's default."""
 
     q: float
-    solver: str
+    solver: Solver
     bandwidth: float | None
     grouped: bool
 
@@ -40,45 +45,38 @@ class QuantileRegression(Estimator):
         return self.rows.x[:, bases.union] @ to_coef, to_coef
 
     def fit(self, candidates: Sequence[Candidate], leave_out: LeaveOut | None) -> Fits:
-        fits = self.blank_fits(len(candidates), leave_out)
-        for at, candidate in enumerate(candidates):
-            try:
-                fits.absorb(self._fit_one(candidate, leave_out), [at])
-            except FitFailed as failure:
-                fits.failures[at] = str(failure)
-        return fits
+        return fit_each(self, candidates, self._fit_one, leave_out)
 
     def _fit_one(self, candidate: Candidate, leave_out: LeaveOut | None) -> Fits:
         rows = self.rows
         counts = np.ones(len(rows)) if rows.counts is None else rows.counts
-        bases = orthonormal_bases(rows, [candidate], counts)
-        if bases.failures[0]:
-            raise FitFailed(bases.failures[0])
+        bases = single_bases(rows, candidate, counts)
         design, to_coef = self._design(bases)
         # The check loss is homogeneous, so a row that counts c times is that row multiplied by c.
         z, y = design * counts[:, None], rows.y * counts
+        rounding = 1e-16 * float((np.abs(rows.x[:, bases.union]).max(axis=0) @ np.abs(to_coef)).max())
+        if self.solver == "smoothed":
+            equations = self.smoothed_equations(candidate, design @ exact.solve(z, y, self.q, rounding).coef)
+            fits = fit_block(equations, leave_out)
+            fits.record("bandwidth", 0, equations.eta_scale)
+            return fits
+
+        def refit(unit: int) -> Array:
+            others = rows.unit != unit
+            return design[rows.of_unit(unit)] @ self._by_statsmodels(z[others], y[others])
+
         fits = self.blank_fits(1, leave_out)
-        fits.gaps = [] if leave_out is None else bases.unpredictable(rows)
-        units = np.setdiff1d(np.arange(rows.n_units), [unit for _, unit, _ in fits.gaps])
+        fits.gaps = bases.unpredictable(rows) if leave_out else []
         if self.solver == "statsmodels":
-            coef = self._by_statsmodels(z, y)
-            steps = np.zeros((rows.n_units, len(coef)))
-            for unit in units if leave_out else []:
-                steps[unit] = self._by_statsmodels(z[rows.unit != unit], y[rows.unit != unit]) - coef
-        else:
-            rounding = 1e-16 * float((np.abs(rows.x[:, bases.union]).max(axis=0) @ np.abs(to_coef)).max())
-            full = exact.solve(z, y, self.q, rounding)
-            coef = full.coef
-            if self.solver == "smoothed":
-                equations = self.smoothed_equations(candidate, design @ coef)
-                fits = fit_block(equations, leave_out)
-                fits.record("bandwidth", 0, equations.eta_scale)
-                return fits
-            if leave_out:
-                steps = exact.leave_out_steps(z, y, self.q, full, rows, units)
-        fits.coef[0, bases.union] = to_coef @ coef
+            fits.coef[0, bases.union] = to_coef @ self._by_statsmodels(z, y)
+            leave_units_out(fits, rows, leave_out, refit)
+            return fits
+        full = exact.solve(z, y, self.q, rounding)
+        fits.coef[0, bases.union] = to_coef @ full.coef
         if fits.leave_out is not None:
-            fits.leave_out[0] = design @ coef + np.einsum("np,np->n", design, steps[rows.unit])
+            units = np.setdiff1d(np.arange(rows.n_units), [unit for _, unit, _ in fits.gaps])
+            steps = exact.leave_out_steps(z, y, self.q, full, rows, units)
+            fits.leave_out[0] = design @ full.coef + np.einsum("np,np->n", design, steps[rows.unit])
             fits.gaps += [(0, int(unit), DIVERGED) for unit in units[np.isnan(steps[units, 0])]]
         return fits
 
@@ -88,8 +86,7 @@ class QuantileRegression(Estimator):
         # QuantReg's tolerances are absolute, so give it residuals of a known, large size.
         centre = np.linalg.lstsq(z, y, rcond=None)[0]
         unit = 1e-3 * (np.abs(y - z @ centre).mean() or 1.0)
-        with quiet():
-            fit = QuantReg((y - z @ centre) / unit, z).fit(self.q, max_iter=_MOST_ITERATIONS)
+        fit = QuantReg((y - z @ centre) / unit, z).fit(self.q, max_iter=_MOST_ITERATIONS)
         if fit.iterations == _MOST_ITERATIONS:
             raise FitFailed(DIVERGED)
         return centre + unit * fit.params
@@ -136,6 +133,6 @@ class QuantileRegression(Estimator):
     def criteria(self, candidates: Sequence[Candidate], coef: Array, stats: dict[str, Array]) -> dict[str, Array]:
         """2 n log(mean check loss) plus the usual penalties: the asymmetric Laplace likelihood."""
         rows = self.rows
-        means = [np.average(Check(self.q).value(rows.y, rows.x @ own), weights=rows.counts) for own in coef]
-        fit, widths = 2 * rows.total * np.log(means), np.array([len(own.columns) for own in candidates])
+        means = [np.average(Check(self.q).value(rows.y, rows.x @ row), weights=rows.counts) for row in coef]
+        fit, widths = 2 * rows.total * np.log(means), np.array([len(candidate.columns) for candidate in candidates])
         return {"aic": fit + 2 * widths, "bic": fit + np.log(rows.total) * widths}

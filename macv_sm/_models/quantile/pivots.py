@@ -54,10 +54,10 @@ def pivot(
         if iteration % _REFRESH_EVERY == 0:
             inverse = inverses(z, basis)
             residual = y - np.einsum("mkp,mp->mk", inverse, y[basis]) @ z.T
-        own = np.arange(len(active))
-        excess, upward, lengths = violations(inverse, rest - duals @ z, present[own[:, None], basis], q, slack)
+        each = np.arange(len(active))
+        excess, upward, lengths = violations(inverse, rest - duals @ z, present[each[:, None], basis], q, slack)
         leaving = np.argmax(excess / lengths, axis=1)
-        going = excess[own, leaving] > 0
+        going = excess[each, leaving] > 0
         if not going.all():
             done = active[~going]
             result.basis[done], result.duals[done], result.ended[done] = basis[~going], duals[~going], True
@@ -79,29 +79,29 @@ def pivot(
                     leaving,
                 )
             )
-            own = np.arange(len(active))
+            each = np.arange(len(active))
 
         # Along the edge the slope starts negative, and rises by |speed| at each row that is crossed.
-        up, edge = upward[own, leaving], inverse[own, :, leaving]
+        up, edge = upward[each, leaving], inverse[each, :, leaving]
         speed = (np.where(up, -1.0, 1.0)[:, None] * edge) @ z.T
-        nearing = np.sign(duals) * speed > max(_SMALLEST_PIVOT, 10 * slack) * lengths[own, leaving, None]
+        nearing = np.sign(duals) * speed > max(_SMALLEST_PIVOT, 10 * slack) * lengths[each, leaving, None]
         distance = np.where(nearing, residual / speed, np.inf)
         order = np.argsort(distance, axis=1)
         gained = np.cumsum(np.take_along_axis(np.abs(speed) * nearing, order, axis=1), axis=1)
-        stop = np.argmax(gained >= excess[own, leaving, None], axis=1)
-        entering, bounded = order[own, stop], gained[:, -1] >= excess[own, leaving]
-        length = distance[own, entering]
+        stop = np.argmax(gained >= excess[each, leaving, None], axis=1)
+        entering, bounded = order[each, stop], gained[:, -1] >= excess[each, leaving]
+        length = distance[each, entering]
 
         crossed = distance < length[:, None]
         duals = np.where(crossed, 2 * q - 1 - duals, duals)
-        left = basis[own, leaving]
-        duals[own, left] = np.where(up, q, q - 1) * present[own, left]
-        duals[own, entering], basis[own, leaving] = 0.0, entering
+        left = basis[each, leaving]
+        duals[each, left] = np.where(up, q, q - 1) * present[each, left]
+        duals[each, entering], basis[each, leaving] = 0.0, entering
         residual -= length[:, None] * speed
         row = np.einsum("mk,mkp->mp", z[entering], inverse)
-        edge = edge / row[own, leaving, None]
+        edge = edge / row[each, leaving, None]
         inverse -= edge[:, :, None] * row[:, None, :]
-        inverse[own, :, leaving] = edge
+        inverse[each, :, leaving] = edge
         if not bounded.all():  # the optimum lies past these rows
             active, basis, duals, present, rest, inverse, residual = (
                 values[bounded] for values in (active, basis, duals, present, rest, inverse, residual)

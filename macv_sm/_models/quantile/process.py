@@ -1,13 +1,16 @@
 """``QuantileProcess``: one average per level."""
 
-import os
+from __future__ import annotations
+
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from macv_sm._results.model_average import ModelAverage
+from macv_sm._results.model_average import ModelAverage, record_of
+from macv_sm._storage.averages import save
+from macv_sm._types import FilePath, Table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -70,7 +73,7 @@ class QuantileProcess(Mapping[float, ModelAverage]):
         """:meth:`predict` for the rows used."""
         return self.predict()
 
-    def predict(self, newdata: Any = None, *, rearrange: bool = True) -> pd.DataFrame:
+    def predict(self, newdata: Table | None = None, *, rearrange: bool = True) -> pd.DataFrame:
         """Rows by levels. Each row is sorted, so that quantiles never cross, unless ``rearrange`` is False."""
         columns = [average.predict(newdata) for average in self._averages.values()]
         values = np.column_stack(columns)
@@ -78,40 +81,19 @@ class QuantileProcess(Mapping[float, ModelAverage]):
             np.sort(values, axis=1) if rearrange else values, columns[0].index, pd.Index(self.qs, name="q")
         )
 
-    def summary(self) -> "Summary":
+    def summary(self) -> Summary:
         """The averaged coefficients by level, with standard errors in brackets."""
-        from macv_sm._reports.report import Report, Table, number
+        from macv_sm._reports.other_summaries import summarise_process
 
-        params, errors, header = self.params, self.bse, [f"q = {q:g}" for q in self]
-        rows = []
-        for name in params.index:
-            rows.append([str(name), *map(number, params.loc[name])])
-            rows.append(["", *(f"({number(error)})" if error else "" for error in errors.loc[name])])
-        fit = [
-            ["Criterion", *(number(average.criterion) for average in self.values())],
-            ["Candidates with weight", *(str((average.weights > 0).sum()) for average in self.values())],
-        ]
-        first, align = self[self.qs[0]], "l" + "r" * len(self)
-        return Report(
-            f"Quantile Process of {first.model.endog_names} ({first.nobs:,} observations)",
-            [
-                Table(["Averaged coefficients", *header], rows, align),
-                Table(["Cross-validation", *header], fit, align),
-            ],
-            [
-                *first._study.notes(),
-                "Standard errors treat the weights as given. Each level has its own summary().",
-            ],
-        )
+        return summarise_process([record_of(average) for average in self.values()], self.params, self.bse)
 
-    def plot(self, name: str | None = None, *, alpha: float = 0.05, ax: "Axes | None" = None) -> "Figure":
+    def plot(self, name: str | None = None, *, alpha: float = 0.05, ax: Axes | None = None) -> Figure:
         """The coefficient ``name`` against the level, with its interval; by default, a panel for each."""
-        from macv_sm._reports import plots
+        from macv_sm._reports import frame_plots
 
-        return plots.quantile_process(dict(self), name, alpha, ax)
+        tables = pd.concat({q: average.to_frame(alpha) for q, average in self.items()})
+        return frame_plots.quantile_process(tables, name, ax)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: FilePath) -> None:
         """Write all levels to one file, which :func:`load` opens."""
-        from macv_sm._storage.averages import save
-
-        save(self, path)
+        save([record_of(average) for average in self.values()], path, is_process=True)

@@ -1,6 +1,7 @@
 """The quantile study: its choice of solver, notes and statsmodels results."""
 
-from typing import Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,30 +10,41 @@ from macv_sm._core.candidates import Candidate
 from macv_sm._inputs.formula import parse
 from macv_sm._inputs.options import Options
 from macv_sm._inputs.prepared import Prepared, Source, prepare
-from macv_sm._models.quantile.estimator import QuantileRegression
+from macv_sm._models.quantile.estimator import QuantileRegression, Solver
 from macv_sm._study.formula_study import FormulaStudy
 from macv_sm._support import Array
 from macv_sm.exceptions import InputError
 from macv_sm.losses import Check
 
+if TYPE_CHECKING:
+    from statsmodels.base.model import Results
 
-class QuantileStudy(FormulaStudy):
+
+@dataclass(frozen=True)
+class QuantileSettings:
+    formula: str
+    q: float
+    bandwidth: float | None
+
+
+class QuantileStudy(FormulaStudy[QuantileSettings]):
     kind, title = "quantile", "Quantile Regression Model Averaging"
+    settings_class = QuantileSettings
     estimator: QuantileRegression
 
     def __init__(
-        self, source: Source, options: Options, settings: dict[str, Any], prepared: Prepared | None = None
+        self, source: Source, options: Options, settings: QuantileSettings, prepared: Prepared | None = None
     ) -> None:
-        q, bandwidth = in_range(settings["q"], "q"), settings["bandwidth"]
+        q, bandwidth = in_range(settings.q, "q"), settings.bandwidth
         if bandwidth is not None:
             bandwidth = in_range(bandwidth, "bandwidth", 0, np.inf)
-        smoothed = bandwidth is not None or (isinstance(options.cv, str) and options.cv == "seal")
+        smoothed = bandwidth is not None or options.asks_for_seal
         if smoothed and options.engine == "statsmodels":
             raise InputError(
                 "statsmodels has no smoothed quantile regression. Use engine='auto', or cv='exact' with no bandwidth."
             )
-        super().__init__(prepared or prepare(parse(settings["formula"]), source, options), options, settings)
-        solver = "smoothed" if smoothed else "statsmodels" if options.engine == "statsmodels" else "exact"
+        self.adopt(prepared or prepare(parse(settings.formula), source, options), options, settings)
+        solver: Solver = "smoothed" if smoothed else "statsmodels" if options.engine == "statsmodels" else "exact"
         self.estimator = QuantileRegression(self.prepared.rows, q, solver, bandwidth, self.sample.grouped)
         self.default_loss = Check(q)
         self.covariance_name = "cluster-robust" if self.sample.grouped else "kernel-based"
@@ -50,14 +62,14 @@ class QuantileStudy(FormulaStudy):
             f"The fit is smoothed: the check loss is convolved with a Gaussian kernel (bandwidth: {width}).",
         ]
 
-    def results_of(self, candidate: Candidate, coef: Array) -> Any:
+    def results_of(self, candidate: Candidate, coef: Array) -> "Results":
         from statsmodels.regression.linear_model import RegressionResultsWrapper
         from statsmodels.regression.quantile_regression import QuantReg, QuantRegResults
 
         model, columns = self.statsmodels_model(QuantReg, candidate), list(candidate.columns)
         model.rank = len(columns)
-        covariance = self.to_params(self.to_params(self.estimator.covariance(candidate, coef)).T)
-        results = QuantRegResults(model, self.own_params(candidate, coef), covariance[np.ix_(columns, columns)])
+        covariance = self.to_params_covariance(self.estimator.covariance(candidate, coef))
+        results = QuantRegResults(model, self.candidate_params(candidate, coef), covariance[np.ix_(columns, columns)])
         _, bandwidth, kernel = self.estimator.density_terms(coef)
         vars(results).update(q=self.estimator.q, bandwidth=bandwidth, sparsity=1 / kernel.mean(), iterations=0)
         results.cov_type = "cluster" if self.sample.grouped else "robust"

@@ -1,6 +1,8 @@
-"""``sar_average``."""
+"""The entry function ``sar_average``."""
 
-from typing import Any, Literal
+from __future__ import annotations
+
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -20,9 +22,10 @@ from macv_sm._inputs.options import (
 from macv_sm._inputs.prepared import from_table
 from macv_sm._models.spatial import weights
 from macv_sm._models.spatial.average import SpatialAverage
-from macv_sm._models.spatial.study import SpatialStudy
+from macv_sm._models.spatial.study import SpatialSettings, SpatialStudy
 from macv_sm._results.fitting import fit_as
 from macv_sm._support import listing, warn
+from macv_sm._types import Column, LossOption, Table, WeightMatrices
 from macv_sm.exceptions import DataWarning, InputError, InputTypeError
 
 
@@ -30,18 +33,18 @@ from macv_sm.exceptions import DataWarning, InputError, InputTypeError
 @with_shared_docs
 def sar_average(
     formula: str,
-    data: Any,
-    w: Any,
+    data: Table,
+    w: WeightMatrices,
     *,
     method: Literal["ml", "adjusted_ml", "ols"] = "ml",
     standardize: bool = True,
-    ids: Any = None,
+    ids: Column | None = None,
     candidates: Candidates = "all",
     keep: Keep = None,
     max_terms: int | None = None,
     cv: CrossValidation = "seal",
     guard: bool = True,
-    loss: Any = None,
+    loss: LossOption = None,
     engine: Engine = "auto",
     missing: Missing = "drop",
     n_jobs: int | None = None,
@@ -82,7 +85,7 @@ def sar_average(
         name: None if matrix is None else weights.aligned(matrix, name, frame.index, labels)
         for name, matrix in weights.named(w).items()
     }
-    settings = {"formula": formula, "w": matrices, "method": method, "standardize": bool(standardize)}
+    settings = SpatialSettings(formula, matrices, method, bool(standardize))
     study = SpatialStudy(from_table(frame, options, ids=ids), options, settings)
     if islands := study.islands():
         found = "; ".join(f"in {name!r}: {listing(units, 10)}" for name, units in islands.items())

@@ -7,7 +7,6 @@ one sparse LU per node, and is built when first needed.
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -21,7 +20,7 @@ _DENSE_EIGENVALUES = 2000
 _LOWEST_RHO = -100.0
 
 
-def row_standardised(matrix: Any) -> Any:
+def row_standardised(matrix: sparse.csr_array) -> sparse.csr_array:
     sums = np.asarray(matrix.sum(axis=1)).ravel()
     result = sparse.csr_array(matrix, copy=True)
     result.data = result.data / np.repeat(sums, np.diff(result.indptr))
@@ -31,11 +30,11 @@ def row_standardised(matrix: Any) -> Any:
 class Determinant:
     """``basis`` (n, K), if given, also has Q' W (I - rho W)^-1 Q interpolated, for the adjusted likelihood."""
 
-    def __init__(self, matrix: Any, basis: Array | None = None) -> None:
+    def __init__(self, matrix: sparse.csr_array, basis: Array | None = None) -> None:
         self.matrix, self.basis = matrix, basis
         self.panels: dict[int, tuple[Array, Array | None]] = {}
         self.widened = False
-        self._ordered: tuple[Array, Any] | None = None
+        self._ordered: tuple[Array, sparse.csc_array] | None = None
 
     @property
     def size(self) -> int:
@@ -175,7 +174,7 @@ class Determinant:
         return [term + extra for term, extra in zip(terms, self._series(z, range(count), traces))]
 
 
-def _with_small_indices(matrix: Any) -> Any:
+def _with_small_indices(matrix: sparse.csc_array) -> sparse.csc_array:
     """SuperLU takes 32-bit indices only."""
     matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
     return matrix

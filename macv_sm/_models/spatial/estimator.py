@@ -1,18 +1,18 @@
 """Spatial lag candidates over several weight matrices."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy import sparse
 
 from macv_sm._core.bases import Bases, orthonormal_bases
-from macv_sm._core.candidates import Candidate, blocks_of
-from macv_sm._core.estimator import Estimator, LeaveOut, Weighted
+from macv_sm._core.candidates import Axis, Candidate, blocks_of
+from macv_sm._core.estimator import Estimator, Weighted
 from macv_sm._core.fits import DIVERGED, Fits
 from macv_sm._core.rows import Rows
-from macv_sm._core.seal import GUARD_TOLERANCE, seal
+from macv_sm._core.tiers import LeaveOut
 from macv_sm._engine.least_squares import (
     fit_least_squares,
     gaussian_criteria,
@@ -35,31 +35,43 @@ _EXACT_TRACE_UNITS = 3000
 
 @dataclass(frozen=True)
 class SpatialLag(Estimator):
-    """``matrices`` has None for the model without a lag. ``lags`` (variants, rows) holds each Wy."""
+    """``matrices`` has None for the model without a lag. ``lags`` (matrices, rows) holds each Wy."""
 
     method: str
     standardize: bool
-    matrices: tuple[Any, ...]
+    names: tuple[str, ...]
+    matrices: tuple[sparse.csr_array | None, ...]
     determinants: tuple[Determinant | None, ...]
     lags: Array
 
     @classmethod
-    def build(cls, rows: Rows, matrices: Sequence[Any], method: str, standardize: bool) -> Self:
-        matrices = tuple(row_standardised(own) if standardize and own is not None else own for own in matrices)
+    def build(
+        cls,
+        rows: Rows,
+        names: tuple[str, ...],
+        matrices: Sequence[sparse.csr_array | None],
+        method: str,
+        standardize: bool,
+    ) -> Self:
+        matrices = tuple(
+            row_standardised(matrix) if standardize and matrix is not None else matrix for matrix in matrices
+        )
         basis = np.linalg.qr(rows.x)[0] if method == "adjusted_ml" else None
-        determinants = tuple(None if own is None or not own.nnz else Determinant(own, basis) for own in matrices)
-        return cls(rows, method, standardize, matrices, determinants, lags_of(matrices, rows.y, len(rows)))
+        determinants = tuple(
+            None if matrix is None or not matrix.nnz else Determinant(matrix, basis) for matrix in matrices
+        )
+        return cls(rows, method, standardize, names, matrices, determinants, lags_of(matrices, rows.y, len(rows)))
 
     @property
     def extra_names(self) -> list[str]:
         return ["rho"]
 
     @property
-    def n_variants(self) -> int:
-        return len(self.matrices)
+    def axes(self) -> tuple[Axis, ...]:
+        return (Axis("w", self.names),)
 
-    def determinant(self, variant: int) -> Determinant:
-        determinant = self.determinants[variant]
+    def determinant(self, which: int) -> Determinant:
+        determinant = self.determinants[which]
         assert determinant is not None
         return determinant
 
@@ -68,11 +80,11 @@ class SpatialLag(Estimator):
         if self.method != "ols" and len(self.rows) > 1024:
             for block in blocks_of(candidates, self.block_size):
                 with np.errstate(all="ignore"):
-                    self.fit([candidates[at] for at in block], None)
+                    self.fit([candidates[position] for position in block], None)
 
     def fit(self, candidates: Sequence[Candidate], leave_out: LeaveOut | None) -> Fits:
-        rows, variant = self.rows, candidates[0].variant
-        matrix, lag = self.matrices[variant], self.lags[variant]
+        rows, which = self.rows, matrix_of(candidates[0])
+        matrix, lag = self.matrices[which], self.lags[which]
         fits = self.blank_fits(len(candidates), leave_out)
         if matrix is None:
             fits.absorb(fit_least_squares(rows, candidates, leave_out is not None), range(len(candidates)))
@@ -82,26 +94,28 @@ class SpatialLag(Estimator):
         elif self.method == "ols":
             fits = fit_lagged(rows, matrix, lag, candidates, leave_out is not None)
             fits.doubts = {
-                at: OUTSIDE
-                for at in np.flatnonzero(fits.good).tolist()
-                if not self.determinant(variant).contains(fits.coef[at, -1])
+                position: OUTSIDE
+                for position in np.flatnonzero(fits.good).tolist()
+                if not self.determinant(which).contains(fits.coef[position, -1])
             }
         else:
-            self._fit_likelihood(orthonormal_bases(rows, candidates), variant, leave_out, fits)
+            self._fit_likelihood(orthonormal_bases(rows, candidates), which, leave_out, fits)
         fits.stats["rho"] = fits.coef[:, -1].copy()
         if "ssr" in fits.stats:
-            spent = np.array([len(own.columns) for own in candidates]) + (self.method == "ols" and matrix is not None)
+            spent = np.array([len(candidate.columns) for candidate in candidates]) + (
+                self.method == "ols" and matrix is not None
+            )
             fits.stats["sigma2"] = fits.stats.pop("ssr") / (len(rows) - spent * (self.method != "ml"))
         return fits
 
-    def _fit_likelihood(self, bases: Bases, variant: int, method: LeaveOut | None, fits: Fits) -> None:
-        rows, determinant = self.rows, self.determinant(variant)
+    def _fit_likelihood(self, bases: Bases, which: int, leave_out: LeaveOut | None, fits: Fits) -> None:
+        rows, determinant = self.rows, self.determinant(which)
         unit = float(np.std(rows.y)) or 1.0
-        y, lag = rows.y / unit, self.lags[variant] / unit
+        y, lag = rows.y / unit, self.lags[which] / unit
         fits.failures = list(bases.failures)
         free = lag - bases.projectors @ (lag @ bases.q) @ bases.q.T
-        for at in np.flatnonzero(np.linalg.norm(free, axis=1) <= 1e-12 * np.linalg.norm(lag)):
-            fits.failures[at] = fits.failures[at] or LAG_COLLINEAR
+        for position in np.flatnonzero(np.linalg.norm(free, axis=1) <= 1e-12 * np.linalg.norm(lag)):
+            fits.failures[position] = fits.failures[position] or LAG_COLLINEAR
         if not len(good := np.flatnonzero(fits.good)):
             return
         bases = bases.select(good)
@@ -120,20 +134,22 @@ class SpatialLag(Estimator):
         fits.record("_log_likelihood", good, gaussian_log_likelihood(squares, len(rows)) + jacobian)
         at_edge = np.abs(profile.z[:, 0]) > _EDGE_Z
         fits.doubts = dict.fromkeys(good[at_edge].tolist(), AT_THE_EDGE)
-        if method is None or fits.leave_out is None:
+        if leave_out is None or fits.leave_out is None:
             return
 
-        fits.gaps = [(int(good[at]), own, reason) for at, own, reason in bases.unpredictable(rows)]
+        fits.gaps = [
+            (int(good[position]), unit_number, reason) for position, unit_number, reason in bases.unpredictable(rows)
+        ]
         terms, score_terms = (
-            unit_terms(profile, bases, self.matrices[variant], y),
+            unit_terms(profile, bases, self.matrices[which], y),
             profile.score_term(profile.z, 3),
         )
         for start in range(0, len(rows), step := max(256, _ELEMENTS // len(good))):
             part = terms.take(slice(start, start + step))
-            predictions, doubtful = np.empty(part.own.shape), np.ones(part.own.shape, dtype=bool)
-            if method != "exact":
+            predictions, doubtful = np.empty(part.leverage.shape), np.ones(part.leverage.shape, dtype=bool)
+            if not leave_out.is_exact:
                 expansion = SpatialExpansion(profile, bases.projectors, part, score_terms)
-                steps, doubtful = seal(expansion, GUARD_TOLERANCE if method == "seal" else None)
+                steps, doubtful = leave_out.steps(expansion, 1.0)
                 predictions, doubtful = expansion.predictions(steps), doubtful | at_edge[:, None]
                 fits.note_refits(good[np.nonzero(doubtful)[0]], start + np.nonzero(doubtful)[1])
             if len(units := np.flatnonzero(doubtful.any(axis=0))):
@@ -141,17 +157,20 @@ class SpatialLag(Estimator):
                 predictions[:, units] = np.where(doubtful[:, units], exact, predictions[:, units])
             fits.leave_out[good, start : start + step] = predictions * unit
             fits.gaps += [
-                (int(good[at]), start + int(own), DIVERGED) for at, own in np.argwhere(~np.isfinite(predictions))
+                (int(good[position]), start + int(k), DIVERGED)
+                for position, k in np.argwhere(~np.isfinite(predictions))
             ]
 
     def predict(self, candidates: Sequence[Candidate], coef: Array) -> Array:
-        return coef[:, :-1] @ self.rows.x.T + coef[:, -1:] * self.lags[[own.variant for own in candidates]]
+        return (
+            coef[:, :-1] @ self.rows.x.T + coef[:, -1:] * self.lags[[matrix_of(candidate) for candidate in candidates]]
+        )
 
     def covariance(self, candidate: Candidate, coef: Array) -> Array:
         """HC1 for least squares. For the likelihoods, the inverse of the expected information."""
-        rows, variant, size = self.rows, candidate.variant, len(self.rows)
-        if self.method == "ols" and self.matrices[variant] is not None:
-            lagged, (widened,) = with_lag(rows, self.lags[variant], [candidate])
+        rows, which, size = self.rows, matrix_of(candidate), len(self.rows)
+        if self.method == "ols" and self.matrices[which] is not None:
+            lagged, (widened,) = with_lag(rows, self.lags[which], [candidate])
             return least_squares_covariance(lagged, widened, coef)
         covariance = np.zeros((len(coef), len(coef)))
         if self.method == "ols":
@@ -161,10 +180,10 @@ class SpatialLag(Estimator):
         variance = residual @ residual / (size - len(candidate.columns) * (self.method == "adjusted_ml"))
         bases = orthonormal_bases(rows, [candidate])
         covariance[:-1, :-1] = bases.coef_covariance(variance * np.eye(bases.q.shape[1]), len(coef) - 1)
-        if (matrix := self.matrices[variant]) is None:
+        if (matrix := self.matrices[which]) is None:
             return covariance
         # With G = W S^-1 and m = G X b, the rest of the information reduces to one number for rho.
-        determinant = self.determinant(variant)
+        determinant = self.determinant(which)
         solve = determinant.factor(coef[-1])[1]
         slope, curvature = (v.item() for v in determinant.log_determinant(determinant.z(coef[None, -1:]), range(1, 3)))
         mean_lag = matrix @ solve(rows.x @ coef[:-1])
@@ -177,21 +196,25 @@ class SpatialLag(Estimator):
     def criteria(self, candidates: Sequence[Candidate], coef: Array, stats: dict[str, Array]) -> dict[str, Array]:
         if self.method == "ols":
             return {}
-        spent = np.array([len(own.columns) + (self.matrices[own.variant] is not None) for own in candidates])
+        spent = np.array(
+            [len(candidate.columns) + (self.matrices[matrix_of(candidate)] is not None) for candidate in candidates]
+        )
         return gaussian_criteria(stats["_log_likelihood"], spent, len(self.rows))
 
     def take(self, rows: Array, counts: Array | None = None) -> Self:
         """The other units leave the map."""
-        matrices = [None if own is None else own[rows][:, rows] for own in self.matrices]
-        return self.build(self.rows.take(rows), matrices, self.method, self.standardize)
+        matrices = [None if matrix is None else matrix[rows][:, rows] for matrix in self.matrices]
+        return self.build(self.rows.take(rows), self.names, matrices, self.method, self.standardize)
 
     def split(self, train: Array, test: Array) -> tuple[Self, Self]:
         """Test units are new units, whose lags come from their neighbours among the training units."""
-        links = [None if own is None else own[test][:, train] for own in self.matrices]
+        links = [None if matrix is None else matrix[test][:, train] for matrix in self.matrices]
         return self.take(train), self.for_new_units(self.rows.take(test), links, self.rows.y[train])
 
-    def for_new_units(self, rows: Rows, links: Sequence[Any], observed: Array) -> Self:
-        links = tuple(row_standardised(own) if self.standardize and own is not None else own for own in links)
+    def for_new_units(self, rows: Rows, links: Sequence[sparse.csr_array | None], observed: Array) -> Self:
+        links = tuple(
+            row_standardised(matrix) if self.standardize and matrix is not None else matrix for matrix in links
+        )
         return replace(self, rows=rows, matrices=links, determinants=(), lags=lags_of(links, observed, len(rows)))
 
     def resample(self, rng: np.random.Generator, fitted: Weighted) -> Self:
@@ -202,23 +225,28 @@ class SpatialLag(Estimator):
         shocks = rng.choice(np.sort(residual - residual.mean()), size)
         system = sparse.csr_array(sparse.identity(size))
         for candidate, rho, weight in zip(fitted.candidates, fitted.coef[:, -1], fitted.weights):
-            if (matrix := self.matrices[candidate.variant]) is not None:
+            if (matrix := self.matrices[matrix_of(candidate)]) is not None:
                 system = system - weight * rho * matrix
         y = spsolve(sparse.csc_matrix(system), self.rows.x @ (fitted.weights @ fitted.coef[:, :-1]) + shocks)
         return replace(self, rows=replace(self.rows, y=y), lags=lags_of(self.matrices, y, size))
 
 
-def lags_of(matrices: Sequence[Any], y: Array, rows: int) -> Array:
+def matrix_of(candidate: Candidate) -> int:
+    """The number of the candidate's weight matrix."""
+    return candidate.levels[0]
+
+
+def lags_of(matrices: Sequence[sparse.csr_array | None], y: Array, rows: int) -> Array:
     return np.array([np.zeros(rows) if matrix is None else matrix @ y for matrix in matrices])
 
 
 def _exact(profile: Profile, terms: UnitTerms) -> Array:
-    start = np.broadcast_to(profile.z.clip(-Z_LIMIT, Z_LIMIT), terms.own.shape)
+    start = np.broadcast_to(profile.z.clip(-Z_LIMIT, Z_LIMIT), terms.leverage.shape)
     z = maximise(profile.determinant, lambda z: terms.score(profile, z), start)
     return terms.prediction(profile, profile.determinant.rho(z))
 
 
-def _squared_norm(matrix: Any, solve: Any) -> float:
+def _squared_norm(matrix: sparse.csr_array, solve: Callable[[Array], Array]) -> float:
     """tr(G'G) for G = W S^-1: column by column, or on a large map from 64 seeded sign vectors."""
     size = matrix.shape[0]
     if size > _EXACT_TRACE_UNITS:

@@ -4,9 +4,9 @@ The parameters are the K coordinates, rho and the log variance. Derivatives alon
 on truncated Taylor series.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -20,9 +20,9 @@ _LONGEST_CHECKED_STEP = 0.3
 class Taylor:
     """value + first t + second t^2."""
 
-    value: Any
-    first: Any = 0.0
-    second: Any = 0.0
+    value: Array | float
+    first: Array | float = 0.0
+    second: Array | float = 0.0
 
     def __add__(self, other: "Taylor") -> "Taylor":
         return Taylor(self.value + other.value, self.first + other.first, self.second + other.second)
@@ -37,7 +37,7 @@ class Taylor:
             self.value * other.second + self.first * other.first + self.second * other.value,
         )
 
-    def times(self, constant: Any) -> "Taylor":
+    def times(self, constant: Array | float) -> "Taylor":
         return Taylor(self.value * constant, self.first * constant, self.second * constant)
 
     def reciprocal(self) -> "Taylor":
@@ -81,7 +81,7 @@ class SpatialExpansion:
         residual = Taylor(terms.residual, -np.einsum("bkn,kn->bn", steps[:, :-2], terms.q) - d_rho * terms.lag)
         return residual, Taylor(self.profile.rho, d_rho), self._precision(steps)
 
-    def _unit_gradient(self, steps: Array, part: Any) -> Array:
+    def _unit_gradient(self, steps: Array, part: Callable[[Taylor], Array | float]) -> Array:
         """``part`` of the series of the gradient of log p(y_i | the rest)."""
         terms = self.terms
         residual, rho, precision = self._along(steps)
@@ -94,7 +94,7 @@ class SpatialExpansion:
         standardised = pull * g
         g_slope = rho.times(terms.lag_in) - Taylor(terms.lag) - residual_in
         gradient = np.empty((len(self.projectors), len(terms.q) + 2, len(terms.y)))
-        gradient[:, :-2] = part(pull)[:, None] * terms.q - part(pull * rho)[:, None] * terms.q_in
+        gradient[:, :-2] = np.expand_dims(part(pull), 1) * terms.q - np.expand_dims(part(pull * rho), 1) * terms.q_in
         gradient[:, -2] = part(half_slope * over_c * (standardised + Taylor(1.0)) - pull * g_slope)
         gradient[:, -1] = part(standardised - Taylor(1.0)) / 2
         return gradient
@@ -108,7 +108,7 @@ class SpatialExpansion:
         profile, d_beta, d_rho = self.profile, steps[:, :-2], steps[:, -2]
         precision = self._precision(steps)
         result = -self._unit_gradient(steps, lambda series: series.first + series.second)
-        result[:, :-2] -= d_beta * precision.first[:, None]
+        result[:, :-2] -= d_beta * np.expand_dims(precision.first, 1)
         result[:, -2] += (Taylor(profile.cross, -d_rho * profile.lag_squares) * precision).second
         result[:, -2] += self.score_terms[2] * d_rho**2 / 2
         growth = np.einsum("bkn,bkn->bn", d_beta, d_beta) + d_rho**2 * profile.lag_squares
@@ -122,7 +122,7 @@ class SpatialExpansion:
 
     def influence(self, steps: Array) -> Array:
         length = np.sqrt(np.einsum("bkn,bkn->bn", steps[:, :-2], steps[:, :-2]))
-        return np.sqrt(self.terms.own) * length + np.abs(steps[:, -2] * self.terms.lag)
+        return np.sqrt(self.terms.leverage) * length + np.abs(steps[:, -2] * self.terms.lag)
 
     def error(self, steps: Array) -> Array:
         """The distance to one Newton step on the true leave-out equation, and half of that step again."""

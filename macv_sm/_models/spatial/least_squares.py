@@ -7,7 +7,6 @@ equations are the full ones with a sparse correction.
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -25,19 +24,21 @@ _ELEMENTS = 1 << 20
 def with_lag(rows: Rows, lag: Array, candidates: Sequence[Candidate]) -> tuple[Rows, list[Candidate]]:
     """The same problem with the lag as the bank's last column."""
     magnitude = np.append(rows.magnitude, np.sqrt(np.mean(lag**2)))
-    widened = [own._replace(columns=(*own.columns, rows.x.shape[1])) for own in candidates]
+    widened = [candidate._replace(columns=(*candidate.columns, rows.x.shape[1])) for candidate in candidates]
     return replace(rows, x=np.column_stack([rows.x, lag]), magnitude=magnitude), widened
 
 
-def fit_lagged(rows: Rows, matrix: Any, lag: Array, candidates: Sequence[Candidate], leave_out: bool) -> Fits:
+def fit_lagged(
+    rows: Rows, matrix: sparse.csr_array, lag: Array, candidates: Sequence[Candidate], leave_out: bool
+) -> Fits:
     fits = fit_least_squares(*with_lag(rows, lag, candidates), leave_out=False)
     if not leave_out:
         return fits
     fits.leave_out = np.full((len(candidates), len(rows)), np.nan)
     changes, dropped = _lag_changes(matrix, rows.y, lag)
     bases = orthonormal_bases(rows, candidates)
-    for at in np.flatnonzero(fits.good).tolist():
-        basis = bases.design(at)
+    for position in np.flatnonzero(fits.good).tolist():
+        basis = bases.design(position)
         free = lag - basis @ (basis.T @ lag)
         length = np.linalg.norm(free)
         design, moves = np.column_stack([basis, free / length]), changes / length
@@ -59,12 +60,12 @@ def fit_lagged(rows: Rows, matrix: Any, lag: Array, candidates: Sequence[Candida
             singular = ~(np.linalg.det(normal) > 1e-10)
             normal[singular] = np.eye(size)
             steps = np.linalg.solve(normal, right[units, :, None])[:, :, 0]
-            fits.leave_out[at, units] = (rows.y - residual)[units] + np.einsum("np,np->n", design[units], steps)
-            fits.gaps += [(at, start + unit, UNPREDICTABLE) for unit in np.flatnonzero(singular).tolist()]
+            fits.leave_out[position, units] = (rows.y - residual)[units] + np.einsum("np,np->n", design[units], steps)
+            fits.gaps += [(position, start + unit, UNPREDICTABLE) for unit in np.flatnonzero(singular).tolist()]
     return fits
 
 
-def _lag_changes(matrix: Any, y: Array, lag: Array) -> tuple[Any, Any]:
+def _lag_changes(matrix: sparse.csr_array, y: Array, lag: Array) -> tuple[sparse.csr_array, sparse.csr_array]:
     """Row i of the first: how each lag changes without unit i. Of the second: the rows that then go."""
     links = matrix.tocoo()
     sums = np.asarray(matrix.sum(axis=1)).ravel()[links.row]
@@ -72,6 +73,6 @@ def _lag_changes(matrix: Any, y: Array, lag: Array) -> tuple[Any, Any]:
     remaining = np.where(alone, 1.0, sums - links.data)
     change = np.where(alone, 0.0, links.data * (lag[links.row] - sums * y[links.col]) / remaining)
     changes = sparse.csr_array((change, (links.col, links.row)), shape=matrix.shape)
-    own = np.arange(len(y))
-    places = np.concatenate([own, links.col[alone]]), np.concatenate([own, links.row[alone]])
+    everyone = np.arange(len(y))
+    places = np.concatenate([everyone, links.col[alone]]), np.concatenate([everyone, links.row[alone]])
     return changes, sparse.csr_array((np.ones(len(places[0])), places), shape=matrix.shape)

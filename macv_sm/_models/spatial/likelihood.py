@@ -7,9 +7,9 @@ row i of (I - rho W)'Q. All are quadratics in rho, so each unit's refit is a sca
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from macv_sm._core.bases import Bases
 from macv_sm._models.spatial.determinant import Z_LIMIT, Determinant
@@ -105,7 +105,7 @@ def fit_profile(determinant: Determinant, bases: Bases, y: Array, lag: Array) ->
 class UnitTerms:
     """What the conditional density of each unit needs. A name ending in ``_in`` has been multiplied by W'.
 
-    ``q`` and ``q_in`` are (K, n). ``own``, ``mixed`` and ``incoming`` are their three inner products within
+    ``q`` and ``q_in`` are (K, n). ``leverage``, ``mixed`` and ``incoming`` are their three inner products within
     each candidate's span.
     """
 
@@ -117,7 +117,7 @@ class UnitTerms:
     residual_in: Array
     lag: Array
     lag_in: Array
-    own: Array
+    leverage: Array
     mixed: Array
     incoming: Array
 
@@ -127,7 +127,7 @@ class UnitTerms:
     def _parts(self, profile: Profile, rho: Array) -> tuple[Array, Array, Array, Array]:
         shift = rho - profile.rho
         residual, residual_in = self.residual - shift * self.lag, self.residual_in - shift * self.lag_in
-        spare = 1 - self.own + rho * (2 * self.mixed + rho * (self.column_squares - self.incoming))
+        spare = 1 - self.leverage + rho * (2 * self.mixed + rho * (self.column_squares - self.incoming))
         return residual, residual_in, residual - rho * residual_in, spare
 
     def score(self, profile: Profile, z: Array) -> tuple[Array, Array]:
@@ -155,17 +155,17 @@ class UnitTerms:
     def prediction(self, profile: Profile, rho: Array) -> Array:
         """x_i'b + rho (Wy)_i, with b at its best for this rho without y_i."""
         residual, _, g, spare = self._parts(profile, rho)
-        return self.y - residual - (self.own - rho * self.mixed) * g / spare
+        return self.y - residual - (self.leverage - rho * self.mixed) * g / spare
 
 
-def unit_terms(profile: Profile, bases: Bases, matrix: Any, y: Array) -> UnitTerms:
+def unit_terms(profile: Profile, bases: Bases, matrix: sparse.csr_array, y: Array) -> UnitTerms:
     transposed = matrix.T.tocsr()
     q, q_in = np.ascontiguousarray(bases.q.T), np.ascontiguousarray((transposed @ bases.q).T)
     products = np.empty((3, *profile.residual.shape))
-    for at, axes in enumerate(bases.axes):
-        own, incoming = axes.T @ q, axes.T @ q_in
-        for target, (left, right) in zip(products, ((own, own), (own, incoming), (incoming, incoming))):
-            target[at] = np.einsum("pn,pn->n", left, right)
+    for position, axes in enumerate(bases.axes):
+        direct, incoming = axes.T @ q, axes.T @ q_in
+        for target, (left, right) in zip(products, ((direct, direct), (direct, incoming), (incoming, incoming))):
+            target[position] = np.einsum("pn,pn->n", left, right)
     residual_in, lag_in = (
         np.ascontiguousarray((transposed @ values.T).T) for values in (profile.residual, profile.lag)
     )

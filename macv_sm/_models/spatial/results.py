@@ -1,17 +1,18 @@
 """One spatial lag candidate as a statsmodels results object."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
 from statsmodels.iolib.summary import Summary
+
+from macv_sm._support import Array
 
 
 class SpatialLagModel(LikelihoodModel):
     """The data of a fitted candidate. Its last regressor is the spatial lag, if it has one."""
 
-    def predict(self, params: Any, exog: Any = None) -> Any:
+    def predict(self, params: ArrayLike, exog: Array | None = None) -> Array:
         return (self.exog if exog is None else exog) @ np.asarray(params)
 
 

@@ -1,18 +1,23 @@
 """Spatial weights in any form, as a sparse matrix in the order of the table's rows."""
 
 import os
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from macv_sm._support import Array, listing, quiet
+from macv_sm._types import WeightMatrices, WeightMatrix
 from macv_sm.exceptions import InputError, InputTypeError
 
+if TYPE_CHECKING:
+    from libpysal.weights import W
 
-def named(w: Any) -> dict[str, Any]:
+
+def named(w: WeightMatrices) -> dict[str, WeightMatrix | None]:
     if not isinstance(w, Mapping):
         if w is None:
             raise InputError("`w` is needed: a weight matrix, or a dict of named ones.")
@@ -22,11 +27,13 @@ def named(w: Any) -> dict[str, Any]:
     return {str(name): matrix for name, matrix in w.items()}
 
 
-def _is_edge_list(given: Any) -> bool:
+def _is_edge_list(given: WeightMatrix) -> bool:
     return isinstance(given, pd.DataFrame) and {"focal", "neighbor"} <= set(given.columns)
 
 
-def _from_edges(focal: Any, neighbour: Any, values: Any, labels: pd.Index, name: str) -> Any:
+def _from_edges(
+    focal: Iterable[Hashable], neighbour: Iterable[Hashable], values: ArrayLike, labels: pd.Index, name: str
+) -> sparse.csr_array:
     rows, columns = _locate(labels, pd.Index(focal)), _locate(labels, pd.Index(neighbour))
     if (rows < 0).any() or (columns < 0).any():
         unknown = pd.Index(focal)[rows < 0].append(pd.Index(neighbour)[columns < 0]).unique()
@@ -36,7 +43,7 @@ def _from_edges(focal: Any, neighbour: Any, values: Any, labels: pd.Index, name:
     return sparse.csr_array((np.asarray(values, dtype=float), (rows, columns)), shape=(len(labels),) * 2)
 
 
-def read(given: Any, name: str) -> tuple[Any, pd.Index | None, pd.Index | None]:
+def read(given: Any, name: str) -> tuple[sparse.csr_array, pd.Index | None, pd.Index | None]:
     """A private copy of the matrix, and the labels of its rows and columns if it has them."""
     if isinstance(given, str | os.PathLike):
         given = _read_file(os.fspath(given))
@@ -65,7 +72,7 @@ def read(given: Any, name: str) -> tuple[Any, pd.Index | None, pd.Index | None]:
     return sparse.csr_array(dense), given.index if labelled else None, given.columns if labelled else None
 
 
-def _read_file(path: str) -> Any:
+def _read_file(path: str) -> "W":
     if not path.lower().endswith((".gal", ".gwt")) or not os.path.isfile(path):
         raise InputError(f"{path!r} is not an existing GAL or GWT file.")
     try:
@@ -90,7 +97,8 @@ def _locate(labels: pd.Index, wanted: pd.Index) -> Array:
     found = labels.get_indexer(wanted)
     if len(found) and (found < 0).all():
         texts = [
-            own.map(lambda v: str(int(v) if isinstance(v, float) and v.is_integer() else v)) for own in (labels, wanted)
+            index.map(lambda v: str(int(v) if isinstance(v, float) and v.is_integer() else v))
+            for index in (labels, wanted)
         ]
         return texts[0].get_indexer(texts[1])
     return found
@@ -100,7 +108,7 @@ def _is_positions(labels: pd.Index) -> bool:
     return not labels.has_duplicates and bool((_locate(labels, pd.RangeIndex(len(labels))) >= 0).all())
 
 
-def aligned(given: Any, name: str, index: pd.Index, ids: pd.Index | None) -> Any:
+def aligned(given: Any, name: str, index: pd.Index, ids: pd.Index | None) -> sparse.csr_array:
     """The square matrix for a table with this ``index``, and these ``ids`` if the user named them."""
     size, keys = len(index), index if ids is None else ids
     if _is_edge_list(given):
@@ -120,17 +128,17 @@ def aligned(given: Any, name: str, index: pd.Index, ids: pd.Index | None) -> Any
         matrix = matrix[:, columns]
     if ids is not None and ids.has_duplicates:
         raise InputError(f"`ids` must be unique, but {listing(ids[ids.duplicated()])} repeat.")
-    own = pd.RangeIndex(size) if labels is None else labels
-    order = np.full(size, -1) if keys.has_duplicates else _locate(own, keys)
+    unit_ids = pd.RangeIndex(size) if labels is None else labels
+    order = np.full(size, -1) if keys.has_duplicates else _locate(unit_ids, keys)
     if (order >= 0).all():
-        if ids is None and _is_positions(own) and (order != np.arange(size)).any():
+        if ids is None and _is_positions(unit_ids) and (order != np.arange(size)).any():
             raise _ambiguous(name)
         matrix = matrix[order][:, order]
     elif labels is not None and (
-        ids is not None or not np.array_equal(_locate(own, pd.RangeIndex(size)), np.arange(size))
+        ids is not None or not np.array_equal(_locate(unit_ids, pd.RangeIndex(size)), np.arange(size))
     ):
         raise InputError(
-            f"The weights {name!r} have ids such as {listing(own, 3)}, which do not include the table's "
+            f"The weights {name!r} have ids such as {listing(unit_ids, 3)}, which do not include the table's "
             f"{listing(keys[order < 0], 3)}. Pass ids= with the column that holds the weights' ids."
         )
     return checked(matrix, name, square=True)
@@ -144,7 +152,7 @@ def _ambiguous(name: str) -> InputError:
     )
 
 
-def checked(matrix: Any, name: str, *, square: bool) -> Any:
+def checked(matrix: sparse.csr_array, name: str, *, square: bool) -> sparse.csr_array:
     matrix = sparse.csr_array(matrix)
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
@@ -160,7 +168,9 @@ def checked(matrix: Any, name: str, *, square: bool) -> Any:
     return matrix
 
 
-def to_observed(given: Any, name: str, new: pd.Index, observed: pd.Index, used: Array, total: int) -> Any:
+def to_observed(
+    given: WeightMatrix, name: str, new: pd.Index, observed: pd.Index, used: Array, total: int
+) -> sparse.csr_array:
     """Weights from ``new`` units (rows) to the ``observed`` ones, which are rows ``used`` of ``total``."""
     matrix, labels, column_labels = read(given, name)
     if labels is not None and column_labels is not None:

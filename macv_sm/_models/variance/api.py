@@ -1,6 +1,6 @@
-"""``variance_average``."""
+"""The entry function ``variance_average``."""
 
-from typing import Any
+from __future__ import annotations
 
 from macv_sm._checks import checks_keywords
 from macv_sm._inputs.keyword_docs import with_shared_docs
@@ -14,9 +14,10 @@ from macv_sm._inputs.options import (
     read_options,
 )
 from macv_sm._inputs.prepared import from_table
-from macv_sm._models.variance.study import VarianceStudy
+from macv_sm._models.variance.study import VarianceSettings, VarianceStudy
 from macv_sm._results.fitting import fit_average
 from macv_sm._results.model_average import ModelAverage
+from macv_sm._types import Column, LossOption, Table
 
 
 @checks_keywords
@@ -24,15 +25,15 @@ from macv_sm._results.model_average import ModelAverage
 def variance_average(
     formula: str,
     variance: str,
-    data: Any,
+    data: Table,
     *,
-    groups: Any = None,
+    groups: Column | None = None,
     candidates: Candidates = "all",
     keep: Keep = None,
     max_terms: int | None = None,
     cv: CrossValidation = "seal",
     guard: bool = True,
-    loss: Any = None,
+    loss: LossOption = None,
     engine: Engine = "auto",
     missing: Missing = "drop",
     n_jobs: int | None = None,
@@ -56,5 +57,5 @@ def variance_average(
     {shared}
     """
     options = read_options(locals())
-    settings = {"formula": formula, "variance": variance}
+    settings = VarianceSettings(formula, variance)
     return fit_average(VarianceStudy(from_table(data, options, groups=groups), options, settings))

@@ -29,6 +29,6 @@ class LogLinearVariance(GlmEstimator):
     def criteria(self, candidates: Sequence[Candidate], coef: Array, stats: dict[str, Array]) -> dict[str, Array]:
         rows, widths = self.rows, np.array([len(candidate.columns) for candidate in candidates])
         losses = [
-            np.average(GaussianVariance().value(rows.y, np.exp(rows.x @ own)), weights=rows.counts) for own in coef
+            np.average(GaussianVariance().value(rows.y, np.exp(rows.x @ row)), weights=rows.counts) for row in coef
         ]
         return gaussian_criteria(-rows.total * (np.array(losses) + np.log(2 * np.pi)) / 2, widths, rows.total)

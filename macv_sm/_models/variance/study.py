@@ -1,8 +1,8 @@
 """The variance study: its mean model, notes and statsmodels results."""
 
 import itertools
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 from macv_sm._core.candidates import Candidate
 from macv_sm._glm.families import read_family
@@ -15,19 +15,29 @@ from macv_sm._study.formula_study import FormulaStudy
 from macv_sm._support import Array
 from macv_sm.losses import GaussianVariance
 
+if TYPE_CHECKING:
+    from statsmodels.base.model import Results
 
-class VarianceStudy(FormulaStudy):
+
+@dataclass(frozen=True)
+class VarianceSettings:
+    formula: str
+    variance: str
+
+
+class VarianceStudy(FormulaStudy[VarianceSettings]):
     kind, title, continuous = "variance", "Variance Model Averaging", False
+    settings_class = VarianceSettings
 
-    def __init__(self, source: Source, options: Options, settings: dict[str, Any]) -> None:
-        mean_formula = parse(settings["formula"])
-        formula = replace(parse(settings["variance"], response=False), response=mean_formula.response)
+    def __init__(self, source: Source, options: Options, settings: VarianceSettings) -> None:
+        mean_formula = parse(settings.formula)
+        formula = replace(parse(settings.variance, response=False), response=mean_formula.response)
         mean_codes = [code for written in itertools.chain(*mean_formula.terms) for code in basis_choices(written)]
         prepared = prepare(formula, source, options, also_reads=mean_codes)
         _, mean = read_mean_model(mean_formula, lambda codes: prepared.sample, options, read_family("gaussian"), [])
         if isinstance(options.loss, str) and options.loss in ("gaussian", "deviance"):
             options = replace(options, loss=GaussianVariance())
-        super().__init__(prepared, options, settings)
+        self.adopt(prepared, options, settings)
         self.response_name = "squared_residual"
         self.covariance_name = "cluster-robust" if self.sample.grouped else "HC0"
         rows = replace(prepared.rows, y=mean.residuals()[0] ** 2)
@@ -40,12 +50,12 @@ class VarianceStudy(FormulaStudy):
 
     def notes(self) -> list[str]:
         return [
-            f"Residuals come from least squares of {self.settings['formula']}, fitted once and taken as given.",
+            f"Residuals come from least squares of {self.settings.formula}, fitted once and taken as given.",
             "Coefficients act on the log variance; predictions are averaged as variances. See get_margeff().",
         ]
 
-    def results_of(self, candidate: Candidate, coef: Array) -> Any:
+    def results_of(self, candidate: Candidate, coef: Array) -> "Results":
         from statsmodels.genmod.generalized_linear_model import GLM
 
         model = self.statsmodels_model(GLM, candidate, family=LOG_LINEAR.build())
-        return model.fit(self.own_params(candidate, coef), **self.robust_keywords("HC0"))
+        return model.fit(self.candidate_params(candidate, coef), **self.robust_keywords("HC0"))

@@ -9,7 +9,7 @@ import statsmodels.formula.api as smf
 import macv_sm as macv
 from replication import designs
 from replication.common import replicate
-from tests.helpers import close, panel, refit_without_each, unwarned
+from tests.helpers import close, panel, refit_without_each
 
 
 def with_missed_visits(kind):
@@ -87,29 +87,3 @@ def test_structures_that_cannot_be_estimated_are_excluded():
     data = panel(subjects=40).query("not (t == 0 and id % 2 == 0) and not (t == 3 and id % 2 == 1)")
     excluded = macv.correlation_average("y ~ x", "id", data, time="t").diagnostics.excluded
     assert list(excluded.index) == ["toeplitz", "unstructured"] and "no subject has a pair" in excluded.iloc[0]
-
-
-@pytest.mark.parametrize("groups", [None, "id"])
-def test_variance_leave_out_equals_gamma_refits(groups):
-    data = panel(subjects=20).assign(y=lambda frame: (frame["y"] - 4) * np.exp(frame["x"]))
-    data["square"] = smf.ols("y ~ z", data).fit().resid ** 2
-
-    def fit(train):
-        with unwarned():
-            return smf.glm("square ~ x", train, family=sm.families.Gamma(sm.families.links.Log())).fit(
-                tol_criterion="params", tol=1e-12
-            )
-
-    expected = refit_without_each(data, groups, lambda train, test: fit(train).predict(test))
-    result = macv.variance_average("y ~ z", "x + g", data, groups=groups)
-    close(result.cv_predictions["x"], expected, 1e-3 * data["square"].std())
-    close(result.predict_candidates(data[["x", "g"]])["x"], fit(data).fittedvalues, 1e-6)
-    close(result.candidate("x").params, fit(data).params, 1e-5)
-    gaussian = macv.variance_average("y ~ z", "~ x", data, groups=groups, loss="gaussian", cv="exact")
-    close(gaussian.candidates.loc["x", "cv"], np.sum(np.log(expected) + data["square"] / expected), 1e-5)
-    assert gaussian.importance["x"] > 0.5
-
-
-def test_a_mean_model_that_cannot_be_fitted_is_named():
-    with pytest.raises(macv.exceptions.FitError, match=r"mean model cannot be fitted.*collinear"):
-        macv.variance_average("y ~ x + I(2 * x)", "x", panel())

@@ -1,0 +1,121 @@
+"""``FittedAverage``: the one record of which every result, report and file is a function."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Generic, Self, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from macv_sm._checks import suggestion
+from macv_sm._core.candidates import Candidate
+from macv_sm._core.estimator import Weighted
+from macv_sm._core.fits import Fits
+from macv_sm._core.outcome import Outcome
+from macv_sm._core.pipeline import Recipe
+from macv_sm._core.repeating import Procedure
+from macv_sm._core.rules import GIVEN
+from macv_sm._inputs.candidates import unique_labels
+from macv_sm._study.labels import Description
+from macv_sm._study.study import Study
+from macv_sm._support import Array
+from macv_sm._weights.solve import solve
+from macv_sm.exceptions import InputError
+
+StudyType = TypeVar("StudyType", bound=Study, covariant=True)
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False)
+class FittedAverage(Generic[StudyType]):
+    """``rule`` made the ``weights``. ``gap`` is the solver's, and None if they did not come from it."""
+
+    study: StudyType
+    recipe: Recipe
+    outcome: Outcome
+    weights: Array
+    rule: str
+    gap: float | None = None
+
+    @property
+    def candidates(self) -> list[Candidate]:
+        return self.outcome.scored.candidates
+
+    @property
+    def fits(self) -> Fits:
+        return self.outcome.scored.fits
+
+    @cached_property
+    def description(self) -> Description:
+        return self.study.describe(self.candidates)
+
+    @cached_property
+    def labels(self) -> list[str]:
+        return unique_labels(map(str, self.description["label"]))
+
+    def label_index(self) -> pd.Index:
+        """A new one each time, as the caller may rename it."""
+        return pd.Index(self.labels, name="candidate")
+
+    def position_of(self, label: str) -> int:
+        try:
+            return self.labels.index(label)
+        except ValueError:
+            raise InputError(f"No candidate is labelled {label!r}. {suggestion(label, self.labels)}") from None
+
+    @property
+    def criteria(self) -> dict[str, Array]:
+        """The information criteria, which records with other weights on the same fits share."""
+        return self.outcome.information_criteria
+
+    @property
+    def heaviest(self) -> Array:
+        """Positions of the candidates with weight, heaviest first."""
+        return np.argsort(-self.weights, kind="stable")[: np.count_nonzero(self.weights)]
+
+    @property
+    def average(self) -> Weighted:
+        return self.outcome.weighted(self.weights)
+
+    @cached_property
+    def procedure(self) -> Procedure:
+        given: dict[Candidate, float] = {}
+        for position in self.heaviest if self.rule == GIVEN else []:
+            candidate = self.candidates[position]
+            given[candidate] = given.get(candidate, 0.0) + self.weights[position]
+        return Procedure(self.recipe, self.rule, given)
+
+    @property
+    def criterion(self) -> float:
+        return self.outcome.problem.criterion(self.weights)
+
+    @cached_property
+    def optimality_gap(self) -> float:
+        if self.gap is not None:
+            return self.gap
+        best = solve(self.outcome.problem)
+        return max(self.criterion - best.criterion, 0.0) + best.gap
+
+    @property
+    def nobs(self) -> int:
+        return len(self.study.sample.index)
+
+    def with_weights(self, weights: Array, rule: str) -> Self:
+        record = replace(self, weights=weights, rule=rule, gap=None)
+        vars(record).update({name: value for name, value in vars(self).items() if name in ("description", "labels")})
+        return record
+
+
+def once_per_record(function: Callable[[FittedAverage], T]) -> Callable[[FittedAverage], T]:
+    """``cached_property`` for a function in a higher layer."""
+    key = f"{function.__module__}.{function.__name__}"
+
+    @functools.wraps(function)
+    def cached(record: FittedAverage) -> T:
+        if key not in vars(record):
+            vars(record)[key] = function(record)
+        return vars(record)[key]
+
+    return cached

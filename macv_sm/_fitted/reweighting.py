@@ -1,0 +1,47 @@
+"""The same fits under another rule, or under the user's own weights."""
+
+from collections.abc import Mapping
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from macv_sm._checks import choose
+from macv_sm._core.rules import GIVEN, RULES, available_rules
+from macv_sm._fitted.diagnostics import exclusion_reasons
+from macv_sm._fitted.record import FittedAverage, StudyType
+from macv_sm._support import Array
+from macv_sm.exceptions import InputError, UnavailableError
+
+GivenWeights: TypeAlias = Mapping[str, float] | pd.Series | ArrayLike
+
+
+def reweighted(record: FittedAverage[StudyType], method: str | GivenWeights) -> FittedAverage[StudyType]:
+    if not isinstance(method, str):
+        return record.with_weights(_checked(record, method), GIVEN)
+    rule = RULES[choose(method, RULES, "method")]
+    if not rule.applies_to(record.outcome):
+        known = available_rules(record.outcome)
+        raise UnavailableError(f"{rule.name!r} does not apply to {record.study.title}. Use one of {known}.")
+    return record.with_weights(rule.weights(record.outcome), rule.name)
+
+
+def _checked(record: FittedAverage, given: GivenWeights) -> Array:
+    weights = np.zeros(len(record.weights))
+    try:
+        if isinstance(given, Mapping | pd.Series):
+            for label, weight in given.items():
+                weights[record.position_of(label)] += weight
+        elif np.shape(given) == weights.shape:
+            weights[:] = given
+        else:
+            raise InputError(f"Give one weight for each of the {len(weights)} candidates, or a dict by label.")
+    except TypeError:
+        raise InputError("The weights must be numbers.") from None
+    if not ((weights >= 0).all() and abs(weights.sum() - 1) <= 1e-6):
+        raise InputError(f"The weights must be at least 0 and sum to 1; these sum to {weights.sum():g}.")
+    for position, reason in exclusion_reasons(record).items():
+        if weights[position] > 0:
+            raise InputError(f"{record.labels[position]!r} was excluded ({reason}), so its weight must be 0.")
+    return weights / weights.sum()

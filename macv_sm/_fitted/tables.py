@@ -1,0 +1,59 @@
+"""A record's weights and fits as labelled tables. Each is a copy, so the record cannot be changed through it."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from macv_sm._fitted.diagnostics import exclusion_reasons
+from macv_sm._fitted.record import FittedAverage
+from macv_sm._support import quiet
+from macv_sm.exceptions import InputError
+
+if TYPE_CHECKING:
+    from statsmodels.base.model import Results
+
+
+def weights(record: FittedAverage) -> pd.Series:
+    return pd.Series(record.weights, record.label_index(), name="weight", copy=True)
+
+
+def level_weights(record: FittedAverage, name: str) -> pd.Series:
+    """The summed weight on each level of the axis ``name``."""
+    k, axis = next((k, axis) for k, axis in enumerate(record.study.estimator.axes) if axis.name == name)
+    totals = np.bincount([candidate.levels[k] for candidate in record.candidates], record.weights, len(axis.levels))
+    return pd.Series(totals, pd.Index(axis.levels, name=name), name="weight")
+
+
+def importance(record: FittedAverage) -> pd.Series:
+    chosen = record.heaviest
+    names, holds = record.study.term_table(record.outcome.candidates(chosen))
+    return pd.Series(np.minimum(record.weights[chosen] @ holds, 1.0), pd.Index(names, name="term"), name="importance")
+
+
+def candidates(record: FittedAverage) -> pd.DataFrame:
+    reasons = exclusion_reasons(record)
+    columns = {
+        **{name: values for name, values in record.description.items() if name != "label"},
+        "weight": record.weights,
+        "cv": record.outcome.candidate_criteria,
+        "status": [f"excluded: {reasons[k]}" if k in reasons else "ok" for k in range(len(record.weights))],
+        "n_params": [len(candidate.columns) for candidate in record.candidates],
+        **{name: values for name, values in record.fits.stats.items() if not name.startswith("_")},
+        **record.criteria,
+    }
+    return pd.DataFrame(columns, record.label_index(), copy=True)
+
+
+def cv_predictions(record: FittedAverage) -> pd.DataFrame:
+    study, predictions = record.study, record.fits.leave_out
+    assert predictions is not None
+    return pd.DataFrame(study.in_callers_order(predictions).T, study.index.copy(), record.label_index(), copy=False)
+
+
+def candidate_results(record: FittedAverage, label: str) -> "Results":
+    position = record.position_of(label)
+    if failure := record.fits.failures[position]:
+        raise InputError(f"The candidate {label!r} has no fit: {failure}.")
+    with quiet():
+        return record.study.results_of(record.candidates[position], record.fits.coef[position])

@@ -1,0 +1,54 @@
+"""``load``, and the families that a saved file may name."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from macv_sm._checks import checks_keywords
+from macv_sm._models.correlation.average import CorrelationAverage
+from macv_sm._models.correlation.study import CorrelationStudy
+from macv_sm._models.custom.average import GenericAverage
+from macv_sm._models.custom.study import CustomStudy
+from macv_sm._models.gee.study import GeeStudy
+from macv_sm._models.glm.study import GlmStudy
+from macv_sm._models.linear.study import OlsStudy
+from macv_sm._models.quantile.process import QuantileProcess
+from macv_sm._models.quantile.study import QuantileStudy
+from macv_sm._models.spatial.average import SpatialAverage
+from macv_sm._models.spatial.study import SpatialStudy
+from macv_sm._models.variance.study import VarianceStudy
+from macv_sm._results.model_average import ModelAverage
+from macv_sm._storage.averages import restore
+from macv_sm._study.study import Study
+from macv_sm._types import FilePath
+
+_FAMILIES: dict[type[Study], type[ModelAverage]] = {
+    GeeStudy: ModelAverage,
+    GlmStudy: ModelAverage,
+    OlsStudy: ModelAverage,
+    QuantileStudy: ModelAverage,
+    VarianceStudy: ModelAverage,
+    SpatialStudy: SpatialAverage,
+    CorrelationStudy: CorrelationAverage,
+    CustomStudy: GenericAverage,
+}
+
+
+@checks_keywords
+def load(path: FilePath, *, namespace: Mapping[str, Any] | None = None, trust: bool = False) -> Any:
+    """Open what ``save`` wrote: a :class:`ModelAverage` or a :class:`QuantileProcess`. Nothing is refitted.
+
+    Parameters
+    ----------
+    path : str or path
+    namespace : dict, optional
+        Your own functions and objects that the average used, by name. Code is never saved; the error
+        says which are needed. ``globals()`` works.
+    trust : bool
+        Evaluate the saved formula even if it does more than arithmetic on columns.
+    """
+    records, is_process = restore(path, {study.kind: study for study in _FAMILIES}, namespace or {}, trust)
+    if is_process:
+        return QuantileProcess({float(record.study.settings.q): ModelAverage(record) for record in records})
+    return _FAMILIES[type(records[0].study)](records[0])

@@ -1,0 +1,36 @@
+"""Frames of numbers as the cells of a report."""
+
+import pandas as pd
+
+from macv_sm._reports.report import Cells, number
+from macv_sm._support import Array
+
+
+def frame_table(frame: pd.DataFrame) -> Cells:
+    rows = [[str(label), *map(number, values)] for label, values in zip(frame.index, frame.to_numpy())]
+    return Cells([str(frame.index.name or ""), *map(str, frame.columns)], rows, "l" + "r" * frame.shape[1])
+
+
+def estimates_table(frame: pd.DataFrame, alpha: float, heading: str, weights: Array | None = None) -> Cells:
+    header = [
+        heading,
+        str(frame.columns[0]),
+        "std err",
+        "z",
+        "P>|z|",
+        f"[{alpha / 2:g}",
+        f"{1 - alpha / 2:g}]",
+    ]
+    rows = []
+    for name, (estimate, error, z, p_value, lower, upper) in zip(frame.index, frame.to_numpy()):
+        tests = [number(error), f"{z:.2f}", f"{p_value:.3f}", number(lower), number(upper)]
+        rows.append([str(name), number(estimate), *(tests if error > 0 else [""] * 5)])
+    if weights is None:
+        return Cells(header, rows, "lrrrrrr")
+    rows = [[*row, f"{weight:.2f}"] for row, weight in zip(rows, weights)]
+    # With many terms, those that no weighted candidate holds would fill the page with zeros.
+    if (absent := int((weights == 0).sum())) > 10:
+        rows = [row for row, weight in zip(rows, weights) if weight > 0] + [
+            [f"{absent} others", "0", *[""] * 5, "0.00"]
+        ]
+    return Cells([*header, "weight"], rows, "lrrrrrrr")
