@@ -1,16 +1,19 @@
 """Small things that every layer uses."""
 
+import copy
 import os
 import sys
 import warnings
 from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from types import FrameType
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
 Array: TypeAlias = np.ndarray
+
+T = TypeVar("T")
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
@@ -55,3 +58,11 @@ def same_columns(first: Array, second: Array) -> bool:
 
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}" + ("" if number == 1 else "s")
+
+
+def private_copy(value: T) -> T:
+    """So that later changes to the caller's object change no result. One that cannot be copied is used as it is."""
+    try:
+        return copy.deepcopy(value)
+    except (TypeError, copy.Error, NotImplementedError):
+        return value

@@ -13,6 +13,7 @@ from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets, type_of_target
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from macv_sm._inputs.hints import needs_quoting
 from macv_sm._inputs.options import Candidates, CrossValidation, Keep
 from macv_sm._models.gee.api import gee_average
 from macv_sm._models.glm.api import glm_average
@@ -42,7 +43,7 @@ class _Averager(BaseEstimator):
 
     def _fit(self, features: Array, y: Array, groups: ArrayLike | None, family: FamilyOption, q: float | None) -> Self:
         frame, response = self._frame(features), "y"
-        terms = [name if name.isidentifier() else f"Q({name!r})" for name in frame.columns]
+        terms = [f"Q({name!r})" if needs_quoting(name) else name for name in frame.columns]
         while response in frame:
             response += "_"
         formula, frame[response] = f"{response} ~ {' + '.join(terms)}", y

@@ -98,7 +98,8 @@ def admit(estimator: Estimator, scored: Scored, scheme: Scheme, loss: NamedLoss)
     criteria[list(excluded)] = np.nan
     if len(excluded) == len(scored.candidates) or not used.any():
         reasons = Counter(
-            reason + ("" if unit is None else " when a unit is left out") for reason, unit in excluded.values()
+            reason + ("" if unit is None else f" when a {scheme.part or 'unit'} is left out")
+            for reason, unit in excluded.values()
         )
         told = "; ".join(f"for {counted(count, 'candidate')}, {reason}" for reason, count in reasons.items())
         raise FitError(

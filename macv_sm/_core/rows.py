@@ -14,6 +14,7 @@ class Rows:
 
     ``unit`` numbers the units from 0 without gaps. ``weights`` are inverse variances; ``counts`` say how
     often a bootstrap drew the row's unit. ``wave`` is the position of the row's time among all times.
+    ``traits`` are any other columns that a fit reads, which only ``canonical_units`` needs.
     """
 
     y: Array
@@ -24,6 +25,7 @@ class Rows:
     weights: Array | None = None
     counts: Array | None = None
     wave: Array | None = None
+    traits: Array | None = None
 
     def __len__(self) -> int:
         return len(self.y)
@@ -83,6 +85,7 @@ class Rows:
             weights=part(self.weights),
             counts=part(self.counts) if counts is None else counts.astype(float),
             wave=part(self.wave),
+            traits=part(self.traits),
         )
 
     def with_copies(self) -> tuple[Array, Array]:
@@ -94,8 +97,34 @@ class Rows:
         return rows, np.repeat(np.arange(len(units)), self.sizes[units])
 
     def canonical_units(self) -> Array:
-        """The units in an order set by their data, so that a seed gives one draw whatever the row order."""
-        values = np.column_stack([self.x[:, :32], self.y])
+        """The units in an order set by their data, so that a seed gives one draw whatever the row order or labels.
+
+        Units that still tie have the same rows, so it does not matter which comes first.
+        """
+        values = _rounded(np.column_stack([self.x[:, :32], self.y]))
         extremes = [ufunc.reduceat(values, self.starts[:-1], axis=0) for ufunc in (np.minimum, np.maximum)]
-        keys = np.stack(extremes, axis=2).reshape(self.n_units, -1)
-        return np.lexsort([*keys.T[::-1], self.sizes])
+        keys = np.column_stack([self.sizes, np.stack(extremes, axis=2).reshape(self.n_units, -1)])
+        order = np.lexsort(keys.T[::-1])
+        if np.diff(keys[order], axis=0).any(axis=1).all():
+            return order
+        parts = (self.x, self.y, self.offset, self.weights, self.counts, self.wave, self.traits)
+        of_row = _fingerprints(_rounded(np.column_stack([part for part in parts if part is not None])))
+        in_sequence = of_row * (2 * self.visit.astype(np.uint64) + 1)
+        return np.lexsort([self.unit_sums(in_sequence), self.unit_sums(of_row), *keys.T[::-1]])
+
+
+def _rounded(columns: Array) -> Array:
+    """Without the last digits, which depend on the order of a sum."""
+    size = np.abs(columns).max(axis=0)
+    return np.round(columns / np.where(size > 0, size, 1) * 1e10)
+
+
+def _fingerprints(columns: Array) -> Array:
+    """A hash of each row's ranks, which no change of units alters."""
+    total = np.zeros(len(columns), dtype=np.uint64)
+    for column in columns.T:
+        total = (total + np.unique(column, return_inverse=True)[1].astype(np.uint64) + 1) * np.uint64(
+            0x9E3779B97F4A7C15
+        )
+        total ^= total >> np.uint64(29)
+    return total

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TypeAlias
+from typing import ClassVar, TypeAlias
 
 import numpy as np
 
@@ -26,6 +26,9 @@ _MOST_SPLITS_HELD = 20
 
 
 class Scheme(ABC):
+    part: ClassVar[str] = ""
+    """What is held out at once, if that is more than a unit."""
+
     @property
     def is_exact(self) -> bool:
         return True
@@ -111,6 +114,7 @@ class Folds(SplitScheme):
 
     count: int
     seed: int | None
+    part = "fold"
 
     def __post_init__(self) -> None:
         if self.seed is None:  # drawn once, as every round of a search needs the same folds
@@ -137,6 +141,7 @@ class GivenSplits(SplitScheme):
 
     given: Sequence[Split]
     seed: int | None
+    part = "split"
 
     def splits(self, rows: Rows) -> Sequence[Split]:
         return self.given

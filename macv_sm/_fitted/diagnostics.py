@@ -58,9 +58,10 @@ class Diagnostics:
 
 
 def exclusion_reasons(record: FittedAverage) -> dict[int, str]:
-    study = record.study
+    study, part = record.study, record.recipe.scheme.part
+    without = {"": "without", "fold": "without the fold that holds", "split": "in the split that tests"}[part]
     return {
-        position: reason + ("" if unit is None else f" without {study.unit_word} {plain(study.unit_labels[unit])!r}")
+        position: reason + ("" if unit is None else f" {without} {study.unit_word} {plain(study.unit_labels[unit])!r}")
         for position, (reason, unit) in sorted(record.outcome.excluded.items())
     }
 
@@ -84,10 +85,10 @@ def diagnose(record: FittedAverage) -> Diagnostics:
 
 def warn_of_trouble(records: Sequence[FittedAverage]) -> None:
     """One warning for all troubled candidates of ``records``, and one for units that none can predict."""
-    unit_word = records[0].study.unit_word
+    unit_word, part = records[0].study.unit_word, records[0].recipe.scheme.part
     outcomes = [record.outcome for record in records]
     reasons = Counter(
-        reason + ("" if unit is None else f" when a {unit_word} is left out")
+        reason + ("" if unit is None else f" when a {part or unit_word} is left out")
         for outcome in outcomes
         for reason, unit in outcome.excluded.values()
     )
@@ -105,6 +106,7 @@ def warn_of_trouble(records: Sequence[FittedAverage]) -> None:
     if outcomes[0].unscored_units:
         warn(
             f"No candidate can predict {unit_word} {listing(diagnose(records[0]).units_unscored)} "
-            "without it, as when it alone has a level of a kept term. It stays in the fits but leaves the criterion.",
+            f"without {f'its {part}' if part else 'it'}, as when that alone has a level of a kept term. It stays in "
+            "the fits but leaves the criterion.",
             DataWarning,
         )

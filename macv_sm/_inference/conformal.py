@@ -9,7 +9,7 @@ from macv_sm._fitted.predictions import target_of
 from macv_sm._fitted.record import FittedAverage
 from macv_sm._inputs.options import check_run_options
 from macv_sm._types import PerRow, Table
-from macv_sm.exceptions import InputError, UnavailableError
+from macv_sm.exceptions import FitError, InputError, UnavailableError
 
 
 def conformal_interval(
@@ -38,7 +38,13 @@ def conformal_interval(
         )
     target, index, _ = target_of(record, newdata, extras)
     train, held_out = split_units(estimator, count, np.random.default_rng(seed))
-    average = record.procedure.apply(estimator.take(train))
+    try:
+        average = record.procedure.apply(estimator.take(train))
+    except FitError as error:
+        raise FitError(
+            f"The average cannot be redone without the {count} {study.unit_word}s that calibrate the interval, as "
+            f"when they hold all of a rare level. Lower `calibration`, or change `seed`. {error}"
+        ) from None
     errors = np.abs(estimator.rows.y - average.predict(estimator))[held_out]
     rows = estimator.rows.take(held_out)
     # Each subject has mass 1, shared among its rows, and the new subject's mass sits at infinity.

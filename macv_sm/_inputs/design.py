@@ -1,7 +1,7 @@
 """One bank of columns from which every candidate takes its own."""
 
 import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -9,10 +9,14 @@ import numpy as np
 import pandas as pd
 
 from macv_sm._core.terms import Block, TermSpace
-from macv_sm._inputs.expressions import Expression, Namespace, names_in
+from macv_sm._inputs.candidates import unique_labels
+from macv_sm._inputs.columns import rows_of
 from macv_sm._inputs.factors import Factor, learn_factor
 from macv_sm._inputs.penalised import PenalisedSpline
-from macv_sm._inputs.table import column, complete_column
+from macv_sm._inputs.sample import Sample
+from macv_sm._inputs.scope import names_in
+from macv_sm._inputs.table import column
+from macv_sm._inputs.values import Value
 from macv_sm._support import Array, quiet
 from macv_sm.exceptions import InputError
 
@@ -26,23 +30,19 @@ class Design:
     and keeps three more digits in terms such as a raw cubic in the year.
     """
 
-    def __init__(
-        self, codes: Iterable[str], columns: dict[str, pd.Series], namespace: Namespace, labels: pd.Index
-    ) -> None:
-        self.codes = list(dict.fromkeys(codes))
-        self.namespace, self.labels = namespace, labels
+    def __init__(self, codes: Iterable[str], sample: Sample) -> None:
+        self.codes, self.sample = list(dict.fromkeys(codes)), sample
         used = dict.fromkeys(name for code in self.codes for name in names_in(code)[0])
-        self.columns = {name: columns[name] for name in used if name in columns}
+        self.columns = {name: sample.columns[name] for name in used if name in sample.columns}
         self.blocks: list[Block] = []
+        self.patsy_names: list[str] = []
         self.names: list[str] = []
         self.shift = np.zeros(0)
         self.__dict__["_learnt"] = self._learn()
 
     def _learn(self) -> dict[str, tuple[Factor, Array]]:
-        return {
-            code: learn_factor(Expression(code, self.columns, self.namespace), self.columns, self.labels)
-            for code in self.codes
-        }
+        sample = self.sample
+        return {code: learn_factor(sample.learnt(code), sample.value(code), sample.index) for code in self.codes}
 
     @cached_property
     def _learnt(self) -> dict[str, tuple[Factor, Array]]:
@@ -52,20 +52,26 @@ class Design:
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "_learnt"}
 
+    def factor(self, code: str) -> Factor:
+        return self._learnt[code][0]
+
+    def encoded(self, code: str) -> Array:
+        """The factor's encoding of the training rows."""
+        return self._learnt[code][1]
+
     @property
     def categorical(self) -> frozenset[str]:
-        return frozenset(code for code, (factor, _) in self._learnt.items() if factor.levels is not None)
+        return frozenset(code for code in self.codes if self.factor(code).levels is not None)
 
     def spline(self, code: str) -> PenalisedSpline | None:
         """The penalised spline that the factor ``code`` is, if it is one."""
-        states = [transform.state for transform in self._learnt[code][0].expression.transforms]
-        return next((state for state in states if isinstance(state, PenalisedSpline)), None)
+        return self.factor(code).term.spline
 
     def build(self, blocks: Iterable[Block], centre: bool) -> tuple[Array, dict[Block, tuple[int, ...]]]:
         """Fix the bank's columns. Returns its training values and where each block lies."""
         self.blocks = sorted(dict.fromkeys(blocks), key=lambda block: block != _INTERCEPT)
-        encoded = {code: values for code, (_, values) in self._learnt.items()}
-        self.names, bank, places = self._assemble(encoded, len(self.labels))
+        self.patsy_names, bank, places = self._assemble({}, len(self.sample.index))
+        self.names = unique_labels(self.patsy_names)
         self.shift = np.zeros(len(self.names))
         if centre and self.names:
             self.shift[1:] = bank[:, 1:].mean(axis=0)
@@ -73,57 +79,63 @@ class Design:
         return bank, places
 
     def _assemble(
-        self, encoded: Mapping[str, Array], rows: int
+        self, changed: Mapping[str, Array], rows: int
     ) -> tuple[list[str], Array, dict[Block, tuple[int, ...]]]:
-        position: dict[str, int] = {}
+        position: dict[tuple[Hashable, ...], int] = {}
+        names: list[str] = []
         values: list[Array] = []
         places = {}
         for block in self.blocks:
-            parts = [self._learnt[code][0].columns(encoded[code], full) for code, full in block]
+            parts = [self.factor(code).columns(changed.get(code, self.encoded(code)), full) for code, full in block]
             place = []
             # As in patsy, the leftmost factor's columns vary fastest.
-            for picks in itertools.product(*(range(len(names)) for names, _ in reversed(parts))):
-                chosen = [(names[k], matrix[:, k]) for (names, matrix), k in zip(parts, reversed(picks))]
-                name = ":".join(name for name, _ in chosen) or "Intercept"
-                if name not in position:
-                    position[name] = len(values)
+            for picks in itertools.product(*reversed(parts)):
+                chosen = picks[::-1]
+                name = ":".join(part.name for part in chosen) or "Intercept"
+                # One name may stand for two columns: Diff calls its column of ones by its first contrast's name.
+                key = (name,) if self.sample.from_format_1 else (name, *(part.coding for part in chosen))
+                if key not in position:
+                    position[key] = len(values)
                     product = np.ones(rows)
                     with np.errstate(over="ignore"):
-                        for _, factor_values in chosen:
-                            product *= factor_values
+                        for part in chosen:
+                            product *= part.values
                     if np.abs(product).max(initial=0) > 1e150:
                         raise InputError(f"{name} is too large to square (above 1e150). Rescale it.")
+                    names.append(name)
                     values.append(product)
-                place.append(position[name])
+                place.append(position[key])
             places[block] = tuple(place)
-        return list(position), np.array(values).reshape(len(values), rows).T, places
+        return names, np.array(values).reshape(len(values), rows).T, places
+
+    def with_encodings(self, changed: Mapping[str, Array]) -> Array:
+        """The centred bank of the training rows, with some factors' encodings replaced."""
+        return self._assemble(changed, len(self.sample.index))[1] - self.shift
+
+    def require_row_wise(self) -> None:
+        for code in self.codes:
+            self.factor(code).term.require_row_wise()
 
     def new_rows(self, frame: pd.DataFrame) -> Array:
-        """The centred bank for new rows, NaN where a variable is missing."""
+        """The centred bank for new rows, NaN where a term is missing."""
+        self.require_row_wise()
         columns = {name: column(frame, name, "The formula") for name in self.columns}
-        present = np.ones(len(frame), dtype=bool)
-        for values in columns.values():
-            present &= values.notna().to_numpy()
         bank = np.full((len(frame), len(self.names)), np.nan)
-        if present.any():
-            rows = np.flatnonzero(present)
-            columns = {name: complete_column(values, rows) for name, values in columns.items()}
-            encoded = {
-                code: factor.encode(factor.expression(columns), frame.index[rows])
-                for code, (factor, _) in self._learnt.items()
-            }
+        # A row that will be NaN in any case must not stop the others, as by lying outside a spline's range.
+        rows = np.arange(len(frame))
+        values: dict[str, Value] = {}
+        for code in sorted(self.codes, key=lambda code: self.factor(code).term.has_range):
+            if not len(rows):
+                return bank
+            term = self.factor(code).term
+            values[code], missing = term.for_new_rows({name: rows_of(columns[name], rows) for name in term.columns})
+            if missing.any():
+                present = np.flatnonzero(~missing)
+                rows, values = rows[present], {code: value.take(present) for code, value in values.items()}
+        if len(rows):
+            encoded = {code: self.factor(code).encode(value, frame.index[rows]) for code, value in values.items()}
             bank[rows] = self._assemble(encoded, len(rows))[1] - self.shift
         return bank
-
-    def with_column(self, name: str, values: pd.Series, *, hold_levels: bool) -> Array:
-        """The training bank with one variable replaced. ``hold_levels`` leaves categorical factors alone."""
-        columns = {**self.columns, name: values}
-        encoded = {}
-        for code, (factor, training) in self._learnt.items():
-            changes = name in names_in(code)[0] and not (hold_levels and factor.levels is not None)
-            value = factor.expression(columns) if changes else None
-            encoded[code] = factor.encode(value, self.labels) if changes else training
-        return self._assemble(encoded, len(self.labels))[1] - self.shift
 
 
 def bank_for(design: Design, space: TermSpace, subsets: list[tuple[int, ...]] | None) -> tuple[Array, TermSpace]:

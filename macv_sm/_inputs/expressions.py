@@ -1,96 +1,46 @@
-"""Evaluate one factor's Python code, remembering what transforms learn from the training data."""
+"""Run one factor's Python code, remembering what it learns from the training rows."""
 
 import ast
-import builtins
-import importlib
-from collections import ChainMap
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass
-from types import ModuleType
+import itertools
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import patsy.builtins
 from numpy.typing import ArrayLike
 
-from macv_sm._inputs.penalised import ps
-from macv_sm._inputs.table import refuse_numbers_as_text
-from macv_sm._support import outside_frame, quiet
+from macv_sm._inputs.formula import caret_error
+from macv_sm._inputs.scope import BUILT_IN, Namespace, bound_names, names_in, quoted_name
+from macv_sm._support import Array, quiet
 from macv_sm.exceptions import FormulaError, MacvError
 
 
-@dataclass(frozen=True)
-class Categories:
-    """What ``C(...)`` returns."""
-
-    data: ArrayLike
-    contrast: Any = None
-    levels: Any = None
+class OutsideBasis(FormulaError):
+    """A spline was asked for a value past its last knot."""
 
 
-BUILT_IN: dict[str, Any] = {
-    **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__},
-    "C": Categories,
-    "ps": ps,
-    "np": np,
-}
-
-
-class Namespace(dict[str, Any]):
-    """The caller's objects that a formula uses. Modules pickle by name."""
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        modules = {name: value.__name__ for name, value in self.items() if isinstance(value, ModuleType)}
-        return _with_modules, ({name: self[name] for name in self if name not in modules}, modules)
-
-
-def _with_modules(values: dict[str, Any], modules: dict[str, str]) -> Namespace:
-    return Namespace(values, **{name: importlib.import_module(path) for name, path in modules.items()})
-
-
-def caller_scope() -> Mapping[str, Any]:
-    frame, _ = outside_frame()
-    return ChainMap(frame.f_locals, frame.f_globals)
-
-
-def _quoted_name(node: ast.AST) -> str | None:
-    if isinstance(node, ast.Call) and getattr(node.func, "id", None) == "Q" and len(node.args) == 1:
-        value = getattr(node.args[0], "value", None)
-        return value if isinstance(value, str) else None
-    return None
-
-
-def names_in(code: str) -> tuple[list[str], list[str]]:
-    """The names that ``code`` reads as values, and those that it calls."""
-    if code.isidentifier():
-        return [code], []
-    nodes = list(ast.walk(ast.parse(code, mode="eval")))
-    callees = [node.func for node in nodes if isinstance(node, ast.Call)]
-    bound = {node.arg for node in nodes if isinstance(node, ast.arg)}
-    bound |= {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
-    values: list[str] = []
-    called: list[str] = []
-    for node in nodes:
-        if (quoted := _quoted_name(node)) is not None:
-            values.append(quoted)
-        elif isinstance(node, ast.Name) and node.id not in bound:
-            (called if node in callees else values).append(node.id)
-    return values, called
-
-
-def is_built_in(name: str) -> bool:
-    return name in BUILT_IN or hasattr(builtins, name)
-
-
-class _Remembering:
-    """One call site of a stateful transform such as ``bs``: it learns on first use only."""
+class Transform:
+    """One call site of a stateful transform such as ``bs``. It learns on first use, and never sees a missing value."""
 
     def __init__(self, transform: Any) -> None:
         self.state = transform.__patsy_stateful_transform__()
         self.trained = False
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        rows = np.shape(args[0])[:1] if args else ()
+        by_row = [bool(rows) and np.shape(argument)[:1] == rows for argument in args]
+        unusable = [_unusable(argument) for argument, chosen in zip(args, by_row) if chosen]
+        if not np.any(unusable):
+            return self._apply(*args, **kwargs)
+        usable = ~np.any(unusable, axis=0)
+        part = np.asarray(self._apply(*(a[usable] if chosen else a for a, chosen in zip(args, by_row)), **kwargs))
+        whole = np.full((len(usable), *part.shape[1:]), np.nan)
+        whole[usable], whole[~usable & ~pd.DataFrame(args[0]).isna().any(axis=1).to_numpy()] = part, np.inf
+        return pd.Series(whole, args[0].index) if whole.ndim == 1 and isinstance(args[0], pd.Series) else whole
+
+    def _apply(self, *args: Any, **kwargs: Any) -> Any:
         if not self.trained:
             self.state.memorize_chunk(*args, **kwargs)
             self.state.memorize_finish()
@@ -98,31 +48,95 @@ class _Remembering:
         return self.state.transform(*args, **kwargs)
 
 
+def _unusable(values: ArrayLike) -> Array:
+    array = np.asarray(values)
+    return (~np.isfinite(array) if array.dtype.kind == "f" else pd.isna(array)).reshape(len(array), -1).any(axis=1)
+
+
+@dataclass
+class Memory:
+    """What one run on the training rows learnt: each transform's state, and each reduction such as ``x.mean()``."""
+
+    transforms: list[Transform]
+    reductions: dict[int, Any] = field(default_factory=dict)
+    learning: bool = True
+    made_text: bool = False
+
+    def recall(self, rows: int, site: int, compute: Callable[[], Any]) -> Any:
+        if site in self.reductions and not self.learning:
+            return self.reductions[site]
+        value = compute()
+        if self.learning and _is_reduction(value, rows):
+            self.reductions[site] = value
+        elif self.learning and isinstance(value, pd.Series | np.ndarray):
+            self.made_text |= value.dtype.kind in "OU"
+        return value
+
+    @property
+    def has_undefined_reduction(self) -> bool:
+        """As when NumPy takes the median of a column with a gap."""
+        numbers = [np.asarray(value) for value in self.reductions.values() if isinstance(value, np.generic | Array)]
+        return any(array.dtype.kind == "f" and array.size and np.isnan(array).all() for array in numbers)
+
+
+def _is_reduction(value: Any, rows: int) -> bool:
+    """Whether it is data, but not one value for each row."""
+    if isinstance(value, pd.Series | pd.Index | pd.DataFrame | np.ndarray):
+        return rows not in value.shape
+    if isinstance(value, list | tuple | set | dict):
+        return len(value) != rows and all(map(pd.api.types.is_scalar, value))
+    return pd.api.types.is_scalar(value)
+
+
+def _exclusive_or(code: str, left: Any, right: Any) -> Any:
+    if not all(np.ndim(side) and pd.Series(side).dropna().isin((0, 1)).all() for side in (left, right)):
+        raise caret_error(code)
+    return left ^ right
+
+
 class _Binder(ast.NodeTransformer):
-    """Point columns at the data and calls at functions, so that a column called C does not hide C()."""
+    """Point columns at the data and calls at functions, so that a column called C does not hide C().
 
-    def __init__(self, columns: Collection[str], scope: dict[str, Any]) -> None:
+    Every part that could be a reduction is passed through ``Memory.recall``.
+    """
+
+    def __init__(self, tree: ast.AST, columns: Collection[str], scope: Mapping[str, Any]) -> None:
         self.columns, self.scope = columns, scope
-        self.transforms: list[_Remembering] = []
-
-    def _lookup(self, name: str) -> ast.AST:
-        return ast.parse(f"_columns[{name!r}]", mode="eval").body
+        self.transforms: list[Callable[..., Array]] = []
+        self.sites = itertools.count()
+        # A part of a lambda or a comprehension has many values.
+        self.bound = bound_names(tree)
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
-        return self._lookup(node.id) if node.id in self.columns and isinstance(node.ctx, ast.Load) else node
+        return _parsed(f"_columns[{node.id!r}]") if node.id in self.columns and node.id not in self.bound else node
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        self.generic_visit(node)
+        return ast.Call(_parsed("_xor"), [node.left, node.right], []) if isinstance(node.op, ast.BitXor) else node
+
+    def visit_Attribute(self, node: ast.expr) -> ast.AST:
+        self.generic_visit(node)
+        return self._recalled(node)
+
+    visit_Subscript = visit_Attribute
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
-        if (quoted := _quoted_name(node)) is not None:
-            return self._lookup(quoted)
-        callee = node.func
+        if (quoted := quoted_name(node)) is not None:
+            return _parsed(f"_columns[{quoted!r}]")
+        callee, function = node.func, self._resolve(node.func)
         self.generic_visit(node)
         if isinstance(callee, ast.Name):
             node.func = callee
-        function = self._resolve(callee)
         if function is not None and hasattr(function, "__patsy_stateful_transform__"):
-            self.transforms.append(_Remembering(function))
-            node.func = ast.parse(f"_transforms[{len(self.transforms) - 1}]", mode="eval").body
-        return node
+            self.transforms.append(function)
+            node.func = _parsed(f"_transforms[{len(self.transforms) - 1}]")
+        return self._recalled(node)
+
+    def _recalled(self, node: ast.expr) -> ast.AST:
+        if any(isinstance(part, ast.Name) and part.id in self.bound for part in ast.walk(node)):
+            return node
+        later = ast.Lambda(ast.arguments([], [], None, [], [], None, []), node)
+        return ast.Call(_parsed("_recall"), [ast.Constant(next(self.sites)), later], [])
 
     def _resolve(self, node: ast.AST) -> Any:
         if isinstance(node, ast.Attribute):
@@ -130,52 +144,46 @@ class _Binder(ast.NodeTransformer):
         return self.scope.get(getattr(node, "id", ""))
 
 
-class _Arithmetic(dict[str, pd.Series]):
-    """Columns for use inside an expression. Integers become floats, as x ** 6 would overflow silently."""
-
-    def __init__(self, columns: Mapping[str, pd.Series], keep_integers: bool) -> None:
-        self._columns, self._keep_integers = columns, keep_integers
-
-    def __missing__(self, name: str) -> pd.Series:
-        values = self._columns[name]
-        return values.astype(float) if values.dtype.kind in "iu" and not self._keep_integers else values.copy()
+def _parsed(code: str) -> ast.expr:
+    return ast.parse(code, mode="eval").body
 
 
 class Expression:
-    """The code of one factor. Its first evaluation must be on the training data."""
+    """The compiled code of one factor."""
 
     def __init__(self, code: str, columns: Collection[str], namespace: Namespace) -> None:
-        self.code = code
-        self.transforms: list[_Remembering] = []
-        self._compiled = None
-        if not (code.isidentifier() and code in columns):
-            self._scope = {**BUILT_IN, **namespace}
-            binder = _Binder(columns, self._scope)
-            tree = ast.fix_missing_locations(binder.visit(ast.parse(code, mode="eval")))
-            self._compiled = compile(tree, "<formula>", "eval")
-            self.transforms = binder.transforms
+        self.code, self.scope = code, {**BUILT_IN, **namespace}
+        self.reads_other_tables = any(
+            isinstance(namespace.get(name), pd.Series | pd.DataFrame)
+            for name in names_in(code)[0]
+            if name not in columns
+        )
+        tree = ast.parse(code, mode="eval")
+        binder = _Binder(tree, columns, self.scope)
+        self._compiled = compile(ast.fix_missing_locations(binder.visit(tree)), "<formula>", "eval")
+        self._transforms = binder.transforms
 
-    def __call__(self, columns: Mapping[str, pd.Series]) -> Any:
-        if self._compiled is None:
-            return columns[self.code]
+    def blank_memory(self) -> Memory:
+        return Memory([Transform(transform) for transform in self._transforms])
+
+    def run(self, columns: Mapping[str, pd.Series], labels: pd.Index, memory: Memory) -> tuple[Any, bool]:
+        """The value, and whether NumPy met an invalid operation, such as the root of a negative number."""
+        invalid: list[str] = []
+        names = {
+            **self.scope,
+            "_columns": {name: values.set_axis(labels).copy() for name, values in columns.items()},
+            "_transforms": memory.transforms,
+            "_recall": partial(memory.recall, len(labels)),
+            "_xor": partial(_exclusive_or, self.code),
+        }
         try:
-            with quiet():
-                return eval(
-                    self._compiled,
-                    {
-                        **self._scope,
-                        "_columns": _Arithmetic(columns, keep_integers="C(" in self.code),
-                        "_transforms": self.transforms,
-                    },
-                )
+            with quiet(), np.errstate(invalid="call", call=lambda kind, flag: invalid.append(kind)):
+                return eval(self._compiled, names), bool(invalid)
         except MacvError:
             raise
         except Exception as error:
-            for name in names_in(self.code)[0]:
-                if name in columns:
-                    refuse_numbers_as_text(columns[name], name)
             if isinstance(error, NotImplementedError) and "outside" in str(error):
-                raise FormulaError(
+                raise OutsideBasis(
                     f"{self.code} has no basis outside the range of the training data. Give it wider "
                     "lower_bound= and upper_bound=, or use cr(), which extends linearly."
                 ) from None

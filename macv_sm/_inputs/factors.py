@@ -1,79 +1,114 @@
 """Factors learnt from the training data: numeric columns, or levels with their contrasts."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import patsy
 from patsy.contrasts import code_contrast_matrix
 
-from macv_sm._inputs.expressions import Categories, Expression
-from macv_sm._inputs.table import plain_column, refuse_numbers_as_text, warn_of_lookalikes
-from macv_sm._support import Array, counted, listing, plain
+from macv_sm._inputs.columns import complete_column
+from macv_sm._inputs.conforming import unseen_level
+from macv_sm._inputs.hints import are_padded_codes, refuse_identifier, refuse_numbers_as_text, warn_of_lookalikes
+from macv_sm._inputs.learnt import Learnt
+from macv_sm._inputs.values import Value
+from macv_sm._support import Array, counted, plain
 from macv_sm.exceptions import FormulaError, InputError
+
+
+class FactorColumn(NamedTuple):
+    """``coding`` tells apart the contrasts that have one name."""
+
+    name: str
+    values: Array
+    coding: bytes = b""
 
 
 @dataclass(frozen=True)
 class Factor:
-    expression: Expression
+    term: Learnt
     levels: tuple[Hashable, ...] | None
     contrast: Any = None
 
-    def encode(self, value: Any, labels: pd.Index) -> Array:
+    def encode(self, value: Value, labels: pd.Index) -> Array:
         """Level numbers (n,) for a categorical factor, else its columns (n, k)."""
-        code = self.expression.code
+        code = self.term.code
         if self.levels is None:
-            return _numeric(value, code, labels)
-        values = _as_series(value.data if isinstance(value, Categories) else value, code, len(labels))
+            return finite_numbers(value, code, labels)
         position = {level: number for number, level in enumerate(self.levels)}
-        codes, seen = pd.factorize(values)
+        codes, seen = pd.factorize(complete_column(value.data))
         if (codes < 0).any():
             raise InputError(f"{code} gives no level in row {plain(labels[np.argmin(codes)])!r}.")
         if unseen := [level for level in seen if level not in position]:
-            raise InputError(
-                f"{code} has the level {listing(unseen)}, which was not in the training data. "
-                f"Its levels are {listing(self.levels, 10)}."
-            )
+            raise unseen_level(code, unseen, self.levels)
         return np.array([position[level] for level in seen], dtype=np.intp)[codes]
 
-    def columns(self, encoded: Array, full_rank: bool) -> tuple[list[str], Array]:
-        """The names and values of this factor's columns, as patsy would make them."""
-        code = self.expression.code
+    def columns(self, encoded: Array, full_rank: bool) -> list[FactorColumn]:
+        """This factor's columns, as patsy would make them."""
+        code = self.term.code
         if self.levels is None:
-            width = encoded.shape[1]
-            return [code] if width == 1 else [f"{code}[{k}]" for k in range(width)], encoded
+            names = [code] if encoded.shape[1] == 1 else [f"{code}[{k}]" for k in range(encoded.shape[1])]
+            return [FactorColumn(name, values) for name, values in zip(names, encoded.T)]
         if len(self.levels) == 1 and not full_rank:
             # patsy gives no column, and the term would share weight unseen. A constant one is reported.
-            return [f"{code}[T.{self.levels[0]}]"], np.zeros((len(encoded), 1))
+            return [FactorColumn(f"{code}[T.{self.levels[0]}]", np.zeros(len(encoded)))]
+        coding = self._coding(full_rank)
+        return [
+            FactorColumn(code + suffix, by_level[encoded], by_level.tobytes())
+            for suffix, by_level in zip(coding.column_suffixes, coding.matrix.T)
+        ]
+
+    def _coding(self, full_rank: bool) -> patsy.ContrastMatrix:
         try:
-            coding = code_contrast_matrix(full_rank, list(self.levels), self.contrast, default=patsy.Treatment)
+            return code_contrast_matrix(full_rank, list(self.levels or ()), self.contrast, default=patsy.Treatment)
         except patsy.PatsyError as error:
-            raise FormulaError(f"Cannot code the levels of {code}: {error.message}.") from None
-        return [code + suffix for suffix in coding.column_suffixes], coding.matrix[encoded]
+            raise FormulaError(f"Cannot code the levels of {self.term.code}: {error.message}.") from None
+
+    @property
+    def is_declared(self) -> bool:
+        """Whether ``C()`` gave its levels or its contrasts."""
+        declared = self.term.value.declared
+        return declared is not None and (declared.levels is not None or declared.contrast is not None)
+
+    @property
+    def reference(self) -> int:
+        """The number of the level that has no column, as under Treatment('b'), or else of the first."""
+        if self.contrast is None or len(self.levels or ()) < 2:
+            return 0
+        matrix = self._coding(False).matrix
+        return int(np.argmax(~matrix.any(axis=1))) if np.isin(matrix, (0, 1)).all() else 0
 
 
-def learn_factor(expression: Expression, columns: Mapping[str, pd.Series], labels: pd.Index) -> tuple[Factor, Array]:
-    """The factor that ``expression`` defines on the training data, and its encoding of them."""
-    value = expression(columns)
-    code = expression.code
-    declared = isinstance(value, Categories)
-    if not declared and _kind(value) in "iuf":
-        factor = Factor(expression, None)
-        return factor, factor.encode(value, labels)
-    values = _as_series(value.data if declared else value, code, len(labels))
-    if not declared:
+def learn_factor(term: Learnt, value: Value, labels: pd.Index) -> tuple[Factor, Array]:
+    """The factor that ``term`` defines on the rows used, where it has this ``value``, and its encoding of them."""
+    code, declared = term.code, value.declared
+    if value.is_numeric:
+        return Factor(term, None), finite_numbers(value, code, labels)
+    values = complete_column(value.data)
+    if declared is None:
         if values.dtype.kind in "Mm" or isinstance(values.dtype, pd.PeriodDtype):
             raise InputError(
                 f"{code!r} holds dates. Convert it to a number, such as days since the start, "
                 f"or write C({code}) for one level per date."
             )
-        refuse_numbers_as_text(values, code, f" If categories are meant, write C({code}).")
-    levels = tuple(value.levels) if declared and value.levels is not None else levels_of(values)
+        if not are_padded_codes(values):
+            refuse_numbers_as_text(values, code, f" If categories are meant, write C({code}).")
+    refuse_identifier(values, code)
+    levels = declared_levels(value)
     warn_of_lookalikes(levels, code)
-    factor = Factor(expression, levels, value.contrast if declared else None)
+    factor = Factor(term, levels, declared and declared.contrast)
     return factor, factor.encode(value, labels)
+
+
+def declared_levels(value: Value) -> tuple[Hashable, ...]:
+    """Those that ``C()`` lists, or else those in use."""
+    values = complete_column(value.data)
+    if value.declared is None or value.declared.levels is None:
+        return levels_of(values)
+    narrow = value.data.dtype == np.float32  # its 0.1 is the level 0.1
+    return tuple(float(np.float32(level)) if narrow else level for level in value.declared.levels)
 
 
 def levels_of(values: pd.Series) -> tuple[Hashable, ...]:
@@ -89,26 +124,11 @@ def levels_of(values: pd.Series) -> tuple[Hashable, ...]:
         return tuple(sorted(levels, key=lambda level: (type(level).__name__, str(level))))
 
 
-def _kind(value: Any) -> str:
-    dtype = getattr(value, "dtype", None)
-    return np.asarray(value).dtype.kind if dtype is None else dtype.kind
-
-
-def _as_series(value: Any, code: str, rows: int) -> pd.Series:
-    if np.shape(value) != (rows,):
-        raise FormulaError(f"{code} must give one value per row ({rows}), but has shape {np.shape(value)}.")
-    series = pd.Series(value)
-    return series if series.dtype == object else plain_column(series)
-
-
-def _numeric(value: Any, code: str, labels: pd.Index) -> Array:
-    if _kind(value) not in "biuf":
-        refuse_numbers_as_text(_as_series(value, code, len(labels)), code)
+def finite_numbers(value: Value, code: str, labels: pd.Index) -> Array:
+    if value.data.dtype.kind not in "biuf":
+        refuse_numbers_as_text(value.data, code)
         raise InputError(f"{code} was numeric in the training data, but is not here.")
-    array = np.asarray(value, dtype=float)
-    if array.ndim not in (1, 2) or len(array) != len(labels):
-        raise FormulaError(f"{code} must give one value per row ({len(labels)}), but has shape {array.shape}.")
-    array = array.reshape(len(labels), -1)
+    array = value.numbers()
     if not np.isfinite(array).all():
         bad = np.flatnonzero(~np.isfinite(array).all(axis=1))
         what = "infinite" if np.isinf(array[bad[0]]).any() else "undefined (NaN)"

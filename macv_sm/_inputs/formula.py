@@ -2,6 +2,7 @@
 
 import ast
 import itertools
+import keyword
 from dataclasses import dataclass
 
 import patsy
@@ -55,8 +56,9 @@ def parse(text: str, *, response: bool | None = True) -> Formula:
     if any(len(term) != 1 for term in left):
         raise FormulaError(f"The response in {text!r} must be one expression. Wrap arithmetic in I(...).")
     right = [tuple(factor.code for factor in term.factors) for term in description.rhs_termlist]
-    for code in itertools.chain(*left, *right):
-        _check_factor(code)
+    for term in (*description.lhs_termlist, *description.rhs_termlist):
+        for factor in term.factors:
+            _check_factor(factor.code, factor.origin.relevant_code())
     return Formula(tuple(term[0] for term in left), tuple(term for term in right if term), () in right)
 
 
@@ -84,23 +86,38 @@ def _shallow(node: ParseNode) -> ParseNode:
     return add(grouped)
 
 
-def _check_factor(code: str) -> None:
-    if code.isidentifier() and code not in ("class", "lambda", "yield", "return", "in", "is", "from"):
+def _check_factor(code: str, written: str) -> None:
+    """patsy respaces what was ``written``, so a hint must quote that."""
+    if code.isidentifier() and not keyword.iskeyword(code):
         return
     if code == ".":
         raise FormulaError("'.' does not stand for all columns here. Use ' + '.join(columns).")
     try:
         tree = ast.parse(code, mode="eval")
     except SyntaxError:
-        raise FormulaError(f"Cannot read the term {code!r}. If it is a column's name, write Q({code!r}).") from None
+        raise FormulaError(
+            f"Cannot read the term {written!r}. If it is a column's name, write Q({written!r})."
+        ) from None
     for node in ast.walk(tree):
         if isinstance(node, ast.Call) and getattr(node.func, "id", None) == "offset":
             raise FormulaError(
                 f"{code} does not belong in the formula. Use the keyword offset= (or exposure=, "
                 "which takes the logarithm for you)."
             )
-        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
-            raise FormulaError(f"In {code!r}, ^ is not a power. Write I(x ** 2).")
+        if (
+            isinstance(node, ast.BinOp)
+            and isinstance(node.op, ast.BitXor)
+            and not all(map(_has_name, (node.left, node.right)))
+        ):
+            raise caret_error(code)
+
+
+def _has_name(node: ast.AST) -> bool:
+    return any(isinstance(part, ast.Name) for part in ast.walk(node))
+
+
+def caret_error(code: str) -> FormulaError:
+    return FormulaError(f"In {code!r}, ^ is not a power. Write I(x ** 2).")
 
 
 def basis_choices(code: str) -> list[str]:
@@ -109,13 +126,13 @@ def basis_choices(code: str) -> list[str]:
         return [code]
     call = ast.parse(code, mode="eval").body
     if isinstance(call, ast.Call) and getattr(call.func, "id", None) in _SPLINES:
-        for keyword in call.keywords:
-            if keyword.arg == "df" and isinstance(keyword.value, ast.List | ast.Tuple):
-                if not keyword.value.elts:
+        for argument in call.keywords:
+            if argument.arg == "df" and isinstance(argument.value, ast.List | ast.Tuple):
+                if not argument.value.elts:
                     raise FormulaError(f"{code} lists no basis size.")
                 choices = []
-                for size in keyword.value.elts:
-                    keyword.value = size
+                for size in argument.value.elts:
+                    argument.value = size
                     choices.append(ast.unparse(call))
                 return list(dict.fromkeys(choices))
     return [code]

@@ -13,11 +13,11 @@ from macv_sm._core.rows import Rows
 from macv_sm._core.terms import Subset, TermSpace
 from macv_sm._inputs.candidates import plan_candidates
 from macv_sm._inputs.design import Design, bank_for
-from macv_sm._inputs.expressions import caller_scope
 from macv_sm._inputs.formula import Formula
 from macv_sm._inputs.options import Options
 from macv_sm._inputs.response import Response, read_response, refuse_constant
 from macv_sm._inputs.sample import Sample, read_sample
+from macv_sm._inputs.scope import caller_scope
 from macv_sm._support import Array
 from macv_sm._types import Column, Table
 from macv_sm.exceptions import FormulaError, InputError
@@ -59,11 +59,9 @@ def prepare(
     sample = source([*formula.response, *itertools.chain(*plan.space.terms), *also_reads])
     if plan.subsets is not None:
         check_limits(len(plan.subsets) * levels, len(sample.index), options.max_candidates, options.max_memory)
-    response = read_response(
-        formula.response, sample.columns, sample.namespace, sample.index, allow_trials=allow_trials
-    )
+    response = read_response(formula.response, sample, allow_trials=allow_trials)
     refuse_constant(response.values, response.name)
-    design = Design(codes, sample.columns, sample.namespace, sample.index)
+    design = Design(codes, sample)
     if not penalised and (splines := [code for code in design.codes if design.spline(code) is not None]):
         raise FormulaError(f"{splines[0]} is penalised, which only glm_average fits. Use bs() or cr() here.")
     bank, space = bank_for(design, plan.space, plan.subsets)

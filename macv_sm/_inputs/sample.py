@@ -1,28 +1,35 @@
 """The one common sample: the rows that every candidate uses, in subject order."""
 
-import copy
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from macv_sm._checks import suggestion
 from macv_sm._inputs import table
-from macv_sm._inputs.expressions import BUILT_IN, Namespace, is_built_in, names_in
+from macv_sm._inputs.columns import complete_column, rows_of
+from macv_sm._inputs.evaluating import Columns
+from macv_sm._inputs.learnt import Learnt, learn
+from macv_sm._inputs.options import Missing
+from macv_sm._inputs.scope import Namespace, names_in, resolve_names
 from macv_sm._inputs.units import Coded, code_groups, code_time, sort_rows
-from macv_sm._support import Array, counted, listing, plain
+from macv_sm._inputs.values import Value
+from macv_sm._support import Array, counted, listing, plain, warn
 from macv_sm._types import PerRow, Table
-from macv_sm.exceptions import FormulaError, InputError
+from macv_sm.exceptions import DataWarning, InputError
 
 
 @dataclass(frozen=True)
 class Sample:
-    """Complete rows in the caller's order. ``order`` sorts them by unit, which is how models see them.
+    """The rows used, in the caller's order. ``order`` sorts them by unit, which is how models see them.
 
     ``extras`` holds the arguments given per row (groups, time, offset, ...), and ``extra_names`` the
-    column that each came from, where it was named.
+    column that each came from, where it was named. Terms are evaluated before rows are dropped, so if any
+    were, ``whole_columns`` has every row of the columns that expressions read.
+
+    A sample ``from_format_1`` is read as that format's files were written: expressions see integers as floats,
+    and columns of the bank that have one name are one column.
     """
 
     columns: dict[str, pd.Series]
@@ -35,14 +42,16 @@ class Sample:
     units: Coded
     time: Coded | None
     order: Array
+    whole_columns: dict[str, pd.Series] = field(default_factory=dict)
+    from_format_1: bool = False
+    terms: dict[str, Learnt] = field(default_factory=dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "terms": {}}  # compiled code does not pickle
 
     @property
     def grouped(self) -> bool:
         return "groups" in self.extras
-
-    @property
-    def starts(self) -> Array:
-        return np.concatenate([[0], np.cumsum(np.bincount(self.units.codes))])
 
     def name_of(self, extra: str) -> str:
         return self.extra_names.get(extra, extra)
@@ -54,49 +63,120 @@ class Sample:
         return table.numeric_values(self.extras[extra], self.name_of(extra))
 
     def frame(self) -> pd.DataFrame:
-        """A copy of the columns in use, by position."""
+        """A copy of the columns in use, by position, with only the levels in use."""
         named = {name: self.extras[extra] for extra, name in self.extra_names.items()}
-        return pd.DataFrame({**named, **self.columns}, index=pd.RangeIndex(len(self.index))).copy()
+        columns = {
+            name: values.cat.remove_unused_categories() if values.dtype == "category" else values
+            for name, values in {**named, **self.columns}.items()
+        }
+        return pd.DataFrame(columns, index=pd.RangeIndex(len(self.index))).copy()
+
+    def learnt(self, code: str) -> Learnt:
+        if code not in self.terms:
+            read = self.columns.keys() & set(names_in(code)[0])
+            whole = (
+                len(self.dropped) > 0
+                and not (self.from_format_1 or code.isidentifier())
+                and read <= self.whole_columns.keys()
+            )
+            self.terms[code] = self._learn(code, whole)
+        if self.terms[code].spline is not None and len(self.terms[code].value) > len(self.index):
+            self.terms[code] = self._learn(code, whole=False)  # as GLMGam, whose smoother has the model's own rows
+        return self.terms[code]
+
+    def _learn(self, code: str, whole: bool) -> Learnt:
+        if whole:
+            others = np.setdiff1d(np.arange(len(self.index) + len(self.dropped)), self.positions)
+            labels = self.index.append(self.dropped)[np.argsort(np.concatenate([self.positions, others]))]
+            return learn(code, self.whole_columns, labels, self.namespace)
+        if not self.from_format_1:
+            return learn(code, self.columns, self.index, self.namespace)
+        as_floats = "C(" not in code and not code.isidentifier()
+        columns = {
+            name: v.astype(float) if as_floats and v.dtype.kind in "iu" else v for name, v in self.columns.items()
+        }
+        return learn(code, columns, pd.RangeIndex(len(self.index)), self.namespace)
+
+    def rows_in(self, term: Learnt) -> Array | None:
+        """Where these rows lie among those that ``term`` was evaluated on, if it had others."""
+        return self.positions if len(term.value) > len(self.index) else None
+
+    def value(self, code: str) -> Value:
+        term = self.learnt(code)
+        return term.value.take(self.rows_in(term))
+
+    def overlooked_gaps(self) -> list[str]:
+        """A sentence for each term that gave a value to rows in use whose input is missing."""
+        sentences = []
+        for code, term in self.terms.items():
+            if term.expression is None:
+                continue
+            rows = self.rows_in(term)
+            if count := int((term.overlooked if rows is None else term.overlooked[rows]).sum()):
+                gappy = [name for name in term.columns if self.columns[name].isna().any()]
+                sentences.append(
+                    f"{code} gives a value to {counted(count, 'row')} in which {listing(gappy)} is missing, as in "
+                    "statsmodels: a comparison with a missing value is False. To leave such rows out, pass "
+                    f"data.dropna(subset={gappy})."
+                )
+        return sentences
 
 
-def read_sample(data: Table, codes: Iterable[str], scope: Mapping[str, Any], extras: PerRow, missing: str) -> Sample:
-    """Gather what the factors ``codes`` and the ``extras`` use, and drop the incomplete rows."""
-    frame = table.as_frame(data)
+def read_sample(
+    data: Table, codes: Iterable[str], scope: Mapping[str, Any], extras: PerRow, missing: Missing
+) -> Sample:
+    """Evaluate the factors ``codes`` on the whole table, and drop the rows where one, or an extra, is missing."""
+    frame, codes = table.as_frame(data), list(dict.fromkeys(codes))
     if len(frame) == 0:
         raise InputError("The data have no rows.")
     columns, namespace = resolve_names(frame, codes, scope)
     given = {name: value for name, value in extras.items() if value is not None}
     per_row = {name: table.column_or_array(frame, value, name) for name, value in given.items()}
     names = {name: value for name, value in given.items() if isinstance(value, str)}
+    terms = {code: learn(code, columns, frame.index, namespace) for code in codes}
 
-    used = [*columns.items(), *((names.get(name, name), values) for name, values in per_row.items())]
-    absent = {name: gaps for name, values in used if (gaps := _gaps(values)) is not None}
-    incomplete = np.any([*absent.values()], axis=0) if absent else np.zeros(len(frame), dtype=bool)
-    if absent and missing == "raise":
-        name, gaps = next(iter(absent.items()))
-        raise InputError(
-            f"{name!r} is missing in {counted(int(gaps.sum()), 'row')}, first in row "
-            f"{plain(frame.index[np.argmax(gaps)])!r}. Fill them in, or use missing='drop'."
-        )
+    absent = [(_blamed(term), term.value.missing) for term in terms.values() if term.value.missing.any()]
+    absent += [
+        (names.get(name, name), gaps) for name, values in per_row.items() if (gaps := pd.isna(values.array)).any()
+    ]
+    incomplete = np.any([np.zeros(len(frame), dtype=bool), *(gaps for _, gaps in absent)], axis=0)
+    if missing == "raise":
+        absent += [(_blamed(term), term.overlooked) for term in terms.values() if term.overlooked.any()]
+        for name, gaps in absent:
+            raise InputError(
+                f"{name!r} is missing in {counted(int(gaps.sum()), 'row')}, first in row "
+                f"{plain(frame.index[np.argmax(gaps)])!r}. Fill them in, or use missing='drop'."
+            )
     if incomplete.all():
-        worst = sorted(absent, key=lambda name: -absent[name].sum())
+        worst = dict.fromkeys(name for name, gaps in sorted(absent, key=lambda pair: -pair[1].sum()))
         raise InputError(f"No row is complete: values are missing in {listing(worst)}. Leave out a term.")
     positions = np.flatnonzero(~incomplete)
     rows = positions if absent else None
-    return arrange(
-        {name: table.complete_column(values, rows) for name, values in columns.items()},
-        {name: table.complete_column(values, rows) for name, values in per_row.items()},
+    sample = arrange(
+        {name: rows_of(values, rows) for name, values in columns.items()},
+        {name: complete_column(values, rows) for name, values in per_row.items()},
         names,
         namespace,
-        frame.index[positions] if absent else frame.index.copy(),
+        frame.index[positions] if absent else frame.index.copy(deep=True),
         positions,
         frame.index[incomplete],
+        read_by_expressions(columns, codes) if absent else {},
     )
+    sample.terms.update({code: term for code, term in terms.items() if term.expression is not None or not absent})
+    for sentence in sample.overlooked_gaps():
+        warn(sentence, DataWarning)
+    return sample
 
 
-def _gaps(values: pd.Series) -> Array | None:
-    gaps = pd.isna(values.array)
-    return gaps if gaps.any() else None
+def _blamed(term: Learnt) -> str:
+    """The column whose gaps these are, or else the term."""
+    gaps = term.value.missing if term.value.missing.any() else term.overlooked
+    return next((name for name, values in term.columns.items() if pd.isna(values.array)[gaps].all()), term.code)
+
+
+def read_by_expressions(columns: Columns, codes: Iterable[str]) -> dict[str, pd.Series]:
+    names = {name for code in codes if not code.isidentifier() for name in names_in(code)[0]}
+    return {name: values for name, values in columns.items() if name in names}
 
 
 def arrange(
@@ -107,6 +187,8 @@ def arrange(
     index: pd.Index,
     positions: Array,
     dropped: pd.Index,
+    whole_columns: dict[str, pd.Series] | None = None,
+    from_format_1: bool = False,
 ) -> Sample:
     """Find the units and their order among complete rows."""
     time = code_time(extras["time"], extra_names.get("time", "time")) if "time" in extras else None
@@ -121,40 +203,17 @@ def arrange(
             f"The sample has a single {'subject' if 'groups' in extras else 'row'} "
             f"({plain(units.labels[0])!r}), so nothing is left when it is left out. At least two are needed."
         )
-    return Sample(columns, extras, extra_names, namespace, index, positions, dropped, units, time, order)
-
-
-def resolve_names(
-    frame: pd.DataFrame, codes: Iterable[str], scope: Mapping[str, Any]
-) -> tuple[dict[str, pd.Series], Namespace]:
-    """A name is a column first, then one of the caller's objects, then a built-in."""
-    columns, namespace = {}, Namespace()
-    for code in codes:
-        values, called = names_in(code)
-        for name in called:
-            if name in BUILT_IN and (name in "CIQ" or not callable(scope.get(name))):
-                continue
-            if callable(scope.get(name)):
-                namespace[name] = scope[name]
-            elif not is_built_in(name):
-                hint = f"Did you mean 'np.{name}'?" if hasattr(np, name) else suggestion(name, BUILT_IN)
-                raise FormulaError(f"The term {code} calls {name!r}, which is not defined. {hint}")
-        for name in values:
-            if name in columns:
-                continue
-            value = scope.get(name)
-            if table.has_column(frame, name):
-                columns[name] = table.column(frame, name, "The formula")
-            elif _is_per_row(value, len(frame), alone=name == code):
-                columns[name] = table.column_or_array(frame, value, name)
-            elif name == code or (name not in scope and not is_built_in(name)):
-                raise FormulaError(table.absent_column(frame, name, "The formula"))
-            elif name in scope:
-                # A copy, so that later changes to the caller's knots or levels do not change predictions.
-                namespace[name] = copy.copy(value) if isinstance(value, list | dict | np.ndarray) else value
-    return columns, namespace
-
-
-def _is_per_row(value: Any, rows: int, alone: bool) -> bool:
-    kinds = (pd.Series, np.ndarray, list) if alone else (pd.Series, np.ndarray)
-    return isinstance(value, kinds) and np.shape(value) == (rows,)
+    return Sample(
+        columns,
+        extras,
+        extra_names,
+        namespace,
+        index,
+        positions,
+        dropped,
+        units,
+        time,
+        order,
+        whole_columns or {},
+        from_format_1,
+    )

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from macv_sm._inputs.factors import levels_of
-from macv_sm._inputs.table import warn_of_lookalikes
+from macv_sm._inputs.hints import warn_of_lookalikes
 from macv_sm._support import Array, plain
 from macv_sm.exceptions import InputError
 

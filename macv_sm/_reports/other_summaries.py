@@ -27,9 +27,11 @@ def summarise_bootstrap(drawn: Draws, alpha: float) -> Report:
     return Report(f"Bootstrap of {record.study.title}", [frame_table(frame) for frame in frames], [note])
 
 
-def summarise_effects(effects: pd.DataFrame, alpha: float, response: str) -> Report:
-    note = "name[T.level] is the change from the first level. Standard errors treat the weights as given."
-    return Report(f"Average Marginal Effects on {response}", [estimates_table(effects, alpha, "Variable")], [note])
+def summarise_effects(effects: pd.DataFrame, alpha: float, response: str, notes: list[str]) -> Report:
+    note = "name[T.level] is the change from the reference level. Standard errors treat the weights as given."
+    return Report(
+        f"Average Marginal Effects on {response}", [estimates_table(effects, alpha, "Variable")], [note, *notes]
+    )
 
 
 def summarise_process(records: Sequence[FittedAverage], estimates: pd.DataFrame, errors: pd.DataFrame) -> Report:

@@ -12,10 +12,8 @@ from macv_sm._checks import choose, whole_number
 from macv_sm._fitted import tables
 from macv_sm._fitted.record import FittedAverage
 from macv_sm._inference.coefficients import candidate_params, coefficient_table
-from macv_sm._inference.margeff import is_discrete, set_to
-from macv_sm._inputs.factors import levels_of
+from macv_sm._inputs.variables import Variable
 from macv_sm._reports.canvas import BLUE, DARK, GREY, MOST_CURVES, ORANGE, canvas, colour_key, figure_of, text
-from macv_sm._support import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -182,14 +180,15 @@ def influence(record: FittedAverage, label: int, ax: Axes | None) -> Figure:
 
 def partial(record: FittedAverage, variable: str, points: int, ax: Axes | None) -> Figure:
     study, chosen = record.study, record.heaviest
-    variables = study.variables()
-    values, in_a_factor = variables[choose(variable, variables, "variable")]
-    discrete = is_discrete(values, in_a_factor) or values.nunique() <= 2
-    grid = levels_of(values) if discrete else np.linspace(values.min(), values.max(), whole_number(points, "points", 2))
-    values = values if discrete else values.astype(float)
-    curves: Array = np.column_stack(
-        [record.outcome.predict(set_to(study, variable, values, level), chosen).mean(axis=1) for level in grid]
-    )
+    design = study.explanatory_design()
+    varied = Variable(design, choose(variable, design.columns, "variable"))
+    values = varied.values.dropna()
+    discrete = varied.is_discrete or values.nunique() <= 2 or isinstance(values.dtype, pd.PeriodDtype)
+    grid = varied.levels() if discrete else varied.grid(whole_number(points, "points", 2))
+    estimators = (study.with_change(varied.set_to(level)) for level in grid)
+    curves = np.column_stack([record.outcome.predict(estimator, chosen).mean(axis=1) for estimator in estimators])
+    if values.dtype.kind == "m" and not discrete:
+        grid, values = list(pd.Series(grid) / pd.Timedelta("1D")), values / pd.Timedelta("1D")
     ax, places = canvas(ax), np.arange(len(grid)) if discrete else np.asarray(grid)
     marker = "o" if discrete else None
     for k, (curve, position) in enumerate(zip(curves[:MOST_CURVES], chosen)):

@@ -13,7 +13,7 @@ from macv_sm._inference.coefficients import coefficient_table
 from macv_sm._inputs.candidates import DATA_DRIVEN
 from macv_sm._reports.report import Cells, Report, number
 from macv_sm._reports.tables import estimates_table, frame_table
-from macv_sm._study.notes import dropped_note
+from macv_sm._study.notes import missing_value_notes
 from macv_sm._support import Array, counted, listing
 
 
@@ -92,7 +92,7 @@ def _comparison(record: FittedAverage) -> Cells:
 
 def _notes(record: FittedAverage) -> list[str]:
     study, recipe, diagnostics = record.study, record.recipe, diagnose(record)
-    notes = [*dropped_note(study.sample), *study.notes()]
+    notes = [*missing_value_notes(study.sample), *study.notes()]
     if study.no_params_because:
         notes.append(f"There are no averaged coefficients: {study.no_params_because}.")
     else:

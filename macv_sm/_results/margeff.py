@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from macv_sm._inference.coefficients import interval_columns, wald_table
-from macv_sm._support import Array
+from macv_sm._inference.margeff import Effects
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
@@ -14,15 +14,15 @@ if TYPE_CHECKING:
 class MarginalEffects:
     """What ``get_margeff`` returns. The standard errors are unconditional, and treat the weights as given."""
 
-    def __init__(self, effects: pd.Series, errors: Array, response: str) -> None:
-        self._effects, self._errors, self._response = effects, errors, response
+    def __init__(self, effects: Effects, response: str) -> None:
+        self._effects, self._response = effects, response
 
     def __repr__(self) -> str:
         return repr(self.summary_frame())
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """``dy/dx``, ``std_err``, ``z``, ``p_value``, ``lower`` and ``upper`` for each variable."""
-        return wald_table(self._effects.copy(), self._errors, alpha)
+        return wald_table(self._effects.estimates.copy(), self._effects.errors, alpha)
 
     @property
     def margeff(self) -> pd.Series:
@@ -52,4 +52,4 @@ class MarginalEffects:
         """The effects as a statsmodels ``Summary``."""
         from macv_sm._reports.other_summaries import summarise_effects
 
-        return summarise_effects(self.summary_frame(alpha), alpha, self._response)
+        return summarise_effects(self.summary_frame(alpha), alpha, self._response, self._effects.notes)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Self
 
 import pandas as pd
 
+from macv_sm._checks import checks_keywords
 from macv_sm._fitted import predictions, tables
 from macv_sm._fitted.diagnostics import Diagnostics, diagnose
 from macv_sm._fitted.record import FittedAverage
@@ -106,6 +107,7 @@ class ModelAverage:
         """The response less ``fittedvalues``."""
         return predictions.residuals(self._record)
 
+    @checks_keywords
     def predict(
         self, newdata: Table | None = None, *, offset: Column | None = None, exposure: Column | None = None
     ) -> pd.Series:
@@ -117,6 +119,7 @@ class ModelAverage:
         target = predictions.target_of(self._record, newdata, {"offset": offset, "exposure": exposure})
         return predictions.predict(self._record, target)
 
+    @checks_keywords
     def predict_candidates(
         self, newdata: Table | None = None, *, offset: Column | None = None, exposure: Column | None = None
     ) -> pd.DataFrame:
@@ -179,6 +182,7 @@ class ModelAverage:
         """Normal intervals, in columns 0 and 1 as in statsmodels. They treat the weights as given."""
         return coefficients.interval_columns(self.to_frame(alpha))
 
+    @checks_keywords
     def summary(self, alpha: float = 0.05, *, top: int | None = 15, title: str | None = None) -> Summary:
         """A statsmodels ``Summary``: print it, or use ``as_html()`` or ``as_latex()``.
 
@@ -188,14 +192,16 @@ class ModelAverage:
 
         return summarise(self._record, alpha, top, title)
 
+    @checks_keywords
     def get_margeff(self, *, dummy: bool = False) -> MarginalEffects:
         """Average marginal effects of each variable on the averaged prediction.
 
-        A variable counts through every term that uses it. Factors get discrete changes from their first
+        A variable counts through every term that uses it. Factors get discrete changes from their reference
         level; ``dummy=True`` gives numeric 0/1 variables those too.
         """
-        return MarginalEffects(*marginal_effects(self._record, dummy), self._record.study.response_name)
+        return MarginalEffects(marginal_effects(self._record, dummy), self._record.study.response_name)
 
+    @checks_keywords
     def bootstrap(
         self,
         draws: int = 499,

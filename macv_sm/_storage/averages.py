@@ -17,9 +17,9 @@ from macv_sm._core.pipeline import CandidateSet, Recipe
 from macv_sm._core.schemes import Folds, GivenSplits, LeaveUnitOut, Scheme
 from macv_sm._fitted.predictions import predict, target_of
 from macv_sm._fitted.record import FittedAverage
-from macv_sm._inputs.expressions import Namespace
 from macv_sm._inputs.options import Options
 from macv_sm._inputs.sample import Sample, arrange
+from macv_sm._inputs.scope import Namespace
 from macv_sm._storage import container, spellings
 from macv_sm._storage.values import Decoder, Encoder
 from macv_sm._storage.vetting import vet

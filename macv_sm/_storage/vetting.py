@@ -6,8 +6,8 @@ from types import ModuleType
 
 import numpy as np
 
-from macv_sm._inputs.expressions import BUILT_IN
 from macv_sm._inputs.sample import Sample
+from macv_sm._inputs.scope import BUILT_IN
 from macv_sm.exceptions import StorageError
 
 _SYNTAX = (

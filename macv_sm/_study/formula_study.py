@@ -1,5 +1,6 @@
 """A study whose candidates are subsets of a formula's terms."""
 
+import numbers
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -12,10 +13,12 @@ from macv_sm._core.estimator import Estimator
 from macv_sm._core.pipeline import CandidateSet
 from macv_sm._core.rows import Rows
 from macv_sm._inputs import table
-from macv_sm._inputs.expressions import names_in
+from macv_sm._inputs.design import Design
 from macv_sm._inputs.options import Options
 from macv_sm._inputs.prepared import Prepared, total_offset
+from macv_sm._inputs.variables import Changed
 from macv_sm._study.labels import Description, describe_subsets, level_names
+from macv_sm._study.offsets import Offset
 from macv_sm._study.statsmodels_model import statsmodels_model
 from macv_sm._study.study import Settings, Study
 from macv_sm._support import Array
@@ -102,20 +105,27 @@ class FormulaStudy(Study[Settings]):
             if given is None or (name not in extras and not table.has_column(frame, str(given))):
                 where = "" if given is None else f"add the column {given!r} to the new data, or "
                 raise InputError(f"The average was fitted with an {name}: {where}pass {name}= to predict.")
-            if isinstance(given, int | float):
+            if isinstance(given, numbers.Real):
                 given = np.full(len(frame), given)
             values[name] = table.numbers_or_nan(table.column_or_array(frame, given, name), name)
         bank, offset = self.prepared.design.new_rows(frame), total_offset(values, self.sample.extra_names)
         return Rows(np.full(len(frame), np.nan), bank, np.arange(len(frame)), self.prepared.rows.magnitude, offset)
 
-    def variables(self) -> dict[str, tuple[pd.Series, bool]]:
-        design = self.prepared.design
-        categorical = {name for code in design.categorical for name in names_in(code)[0]}
-        return {name: (values, name in categorical) for name, values in design.columns.items()}
+    def explanatory_design(self) -> Design:
+        return self.prepared.design
 
-    def with_variable(self, name: str, values: pd.Series, *, discrete: bool) -> Estimator:
-        bank = self.prepared.design.with_column(name, values, hold_levels=not discrete)
-        return replace(self.estimator, rows=replace(self.estimator.rows, x=bank[self.order]))
+    def offsets(self) -> list[Offset]:
+        given = {kind: self.sample.numbers(kind) for kind in ("offset", "exposure")}
+        return [Offset(kind, v, self.sample.extra_names.get(kind)) for kind, v in given.items() if v is not None]
+
+    def with_change(self, changed: Changed) -> Estimator:
+        rows = replace(self.estimator.rows, x=changed.bank[self.order])
+        if rows.offset is not None:
+            shift = np.zeros(len(rows))
+            for offset in self.offsets():
+                shift += offset.shift(changed, self.prepared.design)
+            rows = replace(rows, offset=rows.offset + shift[self.order])
+        return replace(self.estimator, rows=rows)
 
     def statsmodels_model(self, model_class: "type[Model]", candidate: Candidate, **keywords: Any) -> "Model":
         return statsmodels_model(self.prepared, model_class, candidate, self.estimator.rows.y, **keywords)

@@ -12,5 +12,6 @@ def binary_response_note(y: Array) -> list[str]:
     return ["The response is 0/1 and the model is Gaussian. For a logistic model use family='binomial'."]
 
 
-def dropped_note(sample: Sample) -> list[str]:
-    return [f"{counted(len(sample.dropped), 'row')} with missing values dropped."] if len(sample.dropped) else []
+def missing_value_notes(sample: Sample) -> list[str]:
+    dropped = [f"{counted(len(sample.dropped), 'row')} with missing values dropped."] if len(sample.dropped) else []
+    return [*dropped, *sample.overlooked_gaps()]

@@ -9,6 +9,7 @@ import pandas as pd
 from macv_sm._core.candidates import Candidate
 from macv_sm._inputs.candidates import subset_side
 from macv_sm._inputs.prepared import Prepared
+from macv_sm._inputs.sample import Sample
 from macv_sm._support import Array, same_columns
 
 if TYPE_CHECKING:
@@ -31,15 +32,40 @@ def statsmodels_model(
         reusable = left.isidentifier() and left not in prepared.design.columns and y is prepared.rows.y
         left = left if reusable else "response_"
         frame[left] = y
-    names = [prepared.design.names[column] for column in columns]
+    names = [prepared.design.patsy_names[column] for column in columns]
     design = prepared.rows.x[:, columns] + prepared.design.shift[columns]
     formula = f"{left} ~ {subset_side(prepared.space, candidate.terms)}"
-    with contextlib.suppress(PatsyError, RecursionError):
+    with contextlib.suppress(PatsyError, RecursionError, ValueError, TypeError):
         scope = EvalEnvironment([{"np": np, **sample.namespace}])
         model = model_class.from_formula(formula, data=frame, eval_env=scope, **keywords)
         same_design = model.exog_names == names and same_columns(model.exog, design)
         if same_design and same_columns(model.endog, y):
             return model
-    return model_class(
+    model = model_class(
         pd.Series(y, frame.index, name=response.name), pd.DataFrame(design, frame.index, names), **keywords
     )
+    attach_formula(model, formula, sample, design[np.argsort(sample.order)])
+    return model
+
+
+def attach_formula(model: "Model", formula: str, sample: Sample, exog: Array) -> None:
+    """Let a model built from columns predict from a table, if patsy makes the same ``exog`` of the sample.
+
+    The terms of ``formula`` are run, so they must be among those that the sample was read for.
+    """
+    import patsy
+
+    frame = sample.frame()
+    # Splines and centring constants were learnt before any row was dropped.
+    seen = pd.DataFrame(sample.whole_columns).dropna()
+    with contextlib.suppress(patsy.PatsyError, RecursionError, ValueError, TypeError):
+        right = patsy.ModelDesc([], patsy.ModelDesc.from_formula(formula).rhs_termlist)
+        extra = seen.drop(index=sample.positions, errors="ignore")
+        padding = frame.iloc[np.zeros(len(extra), dtype=int)].assign(**{name: extra[name].array for name in extra})
+        scope = patsy.EvalEnvironment([{"np": np, **sample.namespace}])
+        for rows in (frame, pd.concat([frame, padding.astype(frame.dtypes)], ignore_index=True)):
+            design = patsy.dmatrix(right, rows, scope)
+            if same_columns(np.asarray(design)[: len(frame)], exog):
+                model.formula = model.data.formula = formula
+                model.data.design_info = model.data.model_spec = design.design_info
+                return

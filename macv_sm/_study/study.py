@@ -11,11 +11,14 @@ from macv_sm._core.candidates import Candidate
 from macv_sm._core.estimator import Estimator
 from macv_sm._core.pipeline import CandidateSet, Recipe
 from macv_sm._core.schemes import Folds, GivenSplits, LeaveUnitOut, Scheme, Split
+from macv_sm._inputs.design import Design
 from macv_sm._inputs.options import Options
 from macv_sm._inputs.prepared import Source
 from macv_sm._inputs.sample import Sample
 from macv_sm._inputs.splits import read_splits
+from macv_sm._inputs.variables import Changed
 from macv_sm._study.labels import Description
+from macv_sm._study.offsets import Offset
 from macv_sm._support import Array
 from macv_sm._types import NamedLoss, PerRow, Table
 from macv_sm._weights.resolve import resolve_loss
@@ -150,11 +153,15 @@ class Study(ABC, Generic[Settings]):
     def for_new_rows(self, newdata: Table, extras: PerRow) -> tuple[Estimator, pd.Index]:
         raise UnavailableError(f"{self.title} does not predict new rows.")
 
-    def variables(self) -> dict[str, tuple[pd.Series, bool]]:
-        """Each explanatory variable, and whether it enters through a categorical factor."""
+    def explanatory_design(self) -> Design:
+        """The design whose variables marginal effects and partial plots vary."""
         raise UnavailableError(f"{self.title} has no explanatory variables to vary.")
 
-    def with_variable(self, name: str, values: pd.Series, *, discrete: bool) -> Estimator:
+    def offsets(self) -> list[Offset]:
+        return []
+
+    def with_change(self, changed: Changed) -> Estimator:
+        """An estimator that predicts the sample's rows after that change."""
         raise NotImplementedError
 
     def results_of(self, candidate: Candidate, coef: Array) -> "Results":

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,8 @@ from macv_sm._weights.problem import WeightProblem, summed_losses
 from macv_sm._weights.resolve import resolve_loss
 from macv_sm._weights.solve import Solution, solve
 from macv_sm.exceptions import InputError, SolverWarning
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -51,12 +54,11 @@ def optimal_weights(
     loss : str, loss object, function or statsmodels family
         See :mod:`macv_sm.losses`.
     weights : array of shape (rows,), optional
-        Observation weights in the sum.
+        Observation weights in the sum. A Series, here or as ``y``, is aligned by its index.
     """
-    if isinstance(y, pd.Series) and isinstance(predictions, pd.DataFrame) and not y.index.equals(predictions.index):
-        if not (y.index.is_unique and predictions.index.isin(y.index).all()):
-            raise InputError("`y` and `predictions` have different indexes. Align them, or pass arrays.")
-        y = y.loc[predictions.index]
+    labelled = [given for given in (predictions, y) if isinstance(given, pd.Series | pd.DataFrame)]
+    if labelled:
+        y, weights = _aligned(y, labelled[0].index, "y"), _aligned(weights, labelled[0].index, "weights")
     response, matrix = _finite(y, "y", 1), _finite(predictions, "predictions", 2)
     if len(response) != len(matrix) or not matrix.size:
         raise InputError(
@@ -77,6 +79,14 @@ def optimal_weights(
     solution = solve(WeightProblem(response, matrix.T, loss, row_weights, criteria))
     warn_if_short(solution)
     return OptimalWeights(pd.Series(solution.weights, labels, name="weight"), solution.criterion, solution.gap)
+
+
+def _aligned(given: T, index: pd.Index, name: str) -> T:
+    if not isinstance(given, pd.Series) or given.index.equals(index):
+        return given
+    if not (given.index.is_unique and index.isin(given.index).all()):
+        raise InputError(f"`{name}` and `predictions` have different indexes. Align them, or pass arrays.")
+    return given.loc[index]
 
 
 def warn_if_short(solution: Solution) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from macv_sm import losses
 from macv_sm._checks import choose
-from macv_sm._support import Array
+from macv_sm._support import Array, private_copy
 from macv_sm._types import LossOption, NamedLoss
 from macv_sm.exceptions import InputError, InputTypeError
 
@@ -107,7 +107,7 @@ def resolve_loss(loss: LossOption, y: Array, default: NamedLoss | None = None) -
     if type(loss).__module__ not in (losses.__name__, __name__):
         if not (hasattr(loss, "value") or callable(loss)):
             raise InputTypeError(f"`loss` must be a name, a function or an object with .value, not {loss!r}.")
-        return UserLoss(loss, float(np.std(y)) or 1.0)
+        return UserLoss(private_copy(loss), float(np.std(y)) or 1.0)
     ours = cast(NamedLoss, loss)
     _check_response(ours, y)
     return ours
@@ -144,4 +144,4 @@ def deviance_of(family: "StatsmodelsFamily") -> NamedLoss:
             return losses.NegativeBinomialDeviance(float(family.alpha))
         if name in ("Gaussian", "Binomial", "Poisson", "Gamma"):
             return _NAMED[_SYNONYMS.get(name.lower(), name.lower())]()
-    return FamilyDeviance(family)
+    return FamilyDeviance(private_copy(family))

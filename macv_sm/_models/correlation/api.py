@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from macv_sm._checks import checks_keywords, required
+from macv_sm._checks import required
+from macv_sm._inputs.entry import formula_entry
 from macv_sm._inputs.options import MAX_CANDIDATES, CrossValidation, Engine, Missing, read_options
 from macv_sm._inputs.prepared import from_table
 from macv_sm._models.correlation.average import CorrelationAverage
@@ -12,7 +13,7 @@ from macv_sm._results.fitting import fit_as
 from macv_sm._types import Column, FamilyOption, LossOption, Structures, Table
 
 
-@checks_keywords
+@formula_entry
 def correlation_average(
     formula: str,
     groups: Column,

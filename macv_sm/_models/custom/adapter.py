@@ -1,80 +1,25 @@
-"""A statsmodels model as an estimating equation. The user's own object is read once and never fitted."""
+"""A statsmodels model as an estimating equation, which is built afresh for each set of rows."""
 
+import contextlib
 import copy
 import inspect
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypedDict
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from macv_sm._core.fits import DIVERGED, FitFailed
-from macv_sm._glm.structures import unfitted
 from macv_sm._support import Array, quiet
-from macv_sm.exceptions import InputError
 
 if TYPE_CHECKING:
     from statsmodels.base.model import Model, Results
 
-_NOT_FOR_REBUILDING = ("missing", "missing_idx", "formula", "design_info", "model_spec")
+HELD_DEPENDENCE = "dep_params"
+"""The keyword for the parameters of a working correlation that a GEE does not update."""
+
 _MORE_ITERATIONS = {"maxiter": 500, "disp": 0}
-
-
-class ModelDescription(TypedDict):
-    """The fields of a ``ModelEquation``. Saved files hold these keys."""
-
-    model_class: "type[Model]"
-    endog: Array
-    exog: Array
-    keywords: dict[str, Any]
-    fit_kwargs: dict[str, Any]
-    exog_names: list[str]
-    param_names: list[str]
-    endog_name: str
-    formula: str | None
-
-
-def describe_model(model: "Model", label: str, fit_kwargs: Mapping[str, Any]) -> ModelDescription:
-    """Copies of all that is needed to build the model again, on any of its rows."""
-    if hasattr(model, "smoother"):
-        raise InputError(f"{label!r} is a GLMGam. Use glm_average with ps(x, df=...) terms for penalised splines.")
-    if (
-        getattr(model, "exog", None) is None
-        or np.ndim(model.endog) != 1
-        or type(model).__module__.startswith("statsmodels.tsa")
-    ):
-        raise InputError(f"{label!r} must be a regression of one response on `exog`, whose rows can be left out.")
-    keywords = {name: value for name, value in model._get_init_kwds().items() if name not in _NOT_FOR_REBUILDING}
-    if getattr(keywords.pop("exog_vc", None), "names", None):
-        raise InputError(f"{label!r} has variance components, whose rows cannot be left out. Use random effects only.")
-    if np.ndim(getattr(model, "n_trials", 1)) and (model.n_trials != 1).any():
-        keywords["var_weights"] = model.var_weights * model.n_trials
-    for name, value in keywords.items():
-        if name == "cov_struct":
-            keywords[name] = unfitted(value)
-        else:
-            keywords[name] = np.array(value) if isinstance(value, pd.Series | pd.DataFrame) else copy.deepcopy(value)
-    if hasattr(keywords.get("family"), "n"):
-        keywords["family"].n = 1
-    if type(model).__name__ in ("OLS", "GLSAR"):
-        keywords.pop("weights", None)
-    width = model.exog.shape[1]
-    # Some models add their other parameters' names to exog_names, at either end.
-    names = [str(name) for name in getattr(model.data.orig_exog, "columns", [])]
-    param_names = [str(name) for name in getattr(model.data, "param_names", None) or model.exog_names]
-    return {
-        "model_class": type(model),
-        "endog": np.array(model.endog, dtype=float),
-        "exog": np.array(model.exog, dtype=float),
-        "keywords": keywords,
-        "fit_kwargs": dict(fit_kwargs),
-        "exog_names": names if len(names) == width else [],
-        "param_names": param_names,
-        "endog_name": str(model.endog_names),
-        "formula": formula if isinstance(formula := getattr(model, "formula", None), str) else None,
-    }
 
 
 @dataclass
@@ -101,15 +46,18 @@ class ModelEquation:
         keywords = {
             name: value[rows] if self.by_row(value) else copy.deepcopy(value) for name, value in self.keywords.items()
         }
-        if np.ndim(keywords.get("sigma", 1)) == 2:
-            keywords["sigma"] = keywords["sigma"][:, rows]
+        if HELD_DEPENDENCE in keywords:
+            keywords["cov_struct"].dep_params = keywords.pop(HELD_DEPENDENCE)
+        if "groups" in keywords and (copies := pd.Series(rows).groupby(rows).cumcount().to_numpy()).any():
+            # A subject that the bootstrap drew twice is two subjects.
+            keywords["groups"] = pd.factorize(keywords["groups"])[0] + copies * len(rows)
         endog, exog = self.endog[rows], self.exog[rows]
         if labelled and self.exog_names:
             endog, exog = (
                 pd.Series(endog, self.index, name=self.endog_name),
                 pd.DataFrame(exog, self.index, self.exog_names),
             )
-        with quiet():
+        with quiet(), contextlib.redirect_stdout(None):  # TLinearModel prints
             return self.model_class(endog, exog, **keywords)
 
     def results(self, model: "Model", start: Array | None = None, **more: Any) -> "Results":
@@ -139,9 +87,18 @@ class ModelEquation:
             model._transparams = False  # else NegativeBinomial reads its last parameter as log alpha
         return model
 
+    @cached_property
+    def row_weights(self) -> Array:
+        """How much each row counts in the fit, with its trials and frequency."""
+        total = np.ones(len(self.endog))
+        for name, power in (("weights", 1), ("var_weights", 1), ("freq_weights", 1), ("sigma", -1)):
+            if self.by_row(values := self.keywords.get(name, 1.0)) and np.ndim(values) == 1:
+                total = total * np.asarray(values, dtype=float) ** power
+        return total
+
     @property
     def is_least_squares(self) -> bool:
-        return self.model_class.__name__ in ("OLS", "WLS")
+        return self.model_class.__name__ in ("OLS", "WLS", "GLS")
 
     @property
     def has_scores(self) -> bool:
@@ -150,7 +107,7 @@ class ModelEquation:
 
     def scores(self, params: Array) -> Array:
         if self.is_least_squares:
-            return self.exog * (self.keywords.get("weights", 1.0) * (self.endog - self.exog @ params))[:, None]
+            return self.exog * (self.row_weights * (self.endog - self.exog @ params))[:, None]
         if "family" in self.keywords:
             return self.whole.score_obs(params, scale=1.0)
         return self.whole.score_obs(params)

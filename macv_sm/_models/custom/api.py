@@ -2,28 +2,21 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
 from macv_sm._checks import checks_keywords
-from macv_sm._inputs import table
 from macv_sm._inputs.candidates import unique_labels
-from macv_sm._inputs.expressions import Namespace, caller_scope
 from macv_sm._inputs.options import MAX_CANDIDATES, CrossValidation, Engine, Missing, read_options
-from macv_sm._inputs.sample import Sample, arrange, resolve_names
-from macv_sm._models.custom.adapter import describe_model
 from macv_sm._models.custom.average import GenericAverage
-from macv_sm._models.custom.new_rows import formula_codes
+from macv_sm._models.custom.classes import refuse_unsupported
+from macv_sm._models.custom.common_rows import common_sample, is_statsmodels
+from macv_sm._models.custom.describing import ModelDescription, describe_model, response_name
 from macv_sm._models.custom.study import CustomSettings, CustomStudy
 from macv_sm._results.fitting import fit_as
-from macv_sm._support import listing
+from macv_sm._support import private_copy
 from macv_sm._types import Column, LossOption, ModelOption
-from macv_sm.exceptions import InputError, InputTypeError, MacvError
+from macv_sm.exceptions import InputError, InputTypeError
 from macv_sm.protocols import EstimatingEquation
 
 
@@ -67,19 +60,10 @@ def average(
     """
     options = read_options(locals())
     labelled = _labelled(models)
-    described = {
-        label: describe_model(model, label, dict(fit_kwargs or {}))
-        if _is_statsmodels(model)
-        else _checked(model, label)
-        for label, model in labelled.items()
-    }
-    sample, name = _common_sample(labelled, groups, missing)
-    settings = CustomSettings(described, name)
-    return fit_as(GenericAverage, CustomStudy(lambda codes: sample, options, settings))
-
-
-def _is_statsmodels(model: ModelOption) -> bool:
-    return hasattr(model, "_get_init_kwds")
+    described = {label: _described(model, label, fit_kwargs or {}) for label, model in labelled.items()}
+    sample, first = common_sample(labelled, groups, missing), next(iter(labelled.values()))
+    name = response_name(first) if is_statsmodels(first) else str(getattr(first.endog, "name", None) or "y")
+    return fit_as(GenericAverage, CustomStudy(lambda codes: sample, options, CustomSettings(described, name)))
 
 
 def _labelled(models: Any) -> dict[str, Any]:
@@ -98,80 +82,18 @@ def _labelled(models: Any) -> dict[str, Any]:
     return dict(zip(unique_labels(labels), items))
 
 
-def _checked(equation: EstimatingEquation, label: str) -> EstimatingEquation:
-    if hasattr(equation, "model") and hasattr(equation, "params"):
+def _described(model: ModelOption, label: str, fit_kwargs: Mapping[str, Any]) -> EstimatingEquation | ModelDescription:
+    if hasattr(model, "model") and hasattr(model, "params"):
         raise InputTypeError(
             f"{label!r} is already fitted. Pass the model itself: leave off .fit(), or use its .model."
         )
-    solvable = hasattr(equation, "fit") or (hasattr(equation, "scores") and hasattr(equation, "start_params"))
-    if not (solvable and hasattr(equation, "endog") and hasattr(equation, "predict")):
+    refuse_unsupported(type(model), label)
+    if is_statsmodels(model):
+        return describe_model(model, label, fit_kwargs)
+    solvable = hasattr(model, "fit") or (hasattr(model, "scores") and hasattr(model, "start_params"))
+    if not (solvable and hasattr(model, "endog") and hasattr(model, "predict")):
         raise InputTypeError(
             f"{label!r} is neither a statsmodels model nor an estimating equation, which needs endog, "
             "predict(params, rows), and either fit(rows) or both scores(params) and start_params."
         )
-    return equation
-
-
-def _row_labels(model: Any) -> pd.Index | None:
-    labels = (
-        model.data.row_labels
-        if _is_statsmodels(model)
-        else model.endog.index
-        if isinstance(model.endog, pd.Series)
-        else None
-    )
-    return None if labels is None else labels.copy()
-
-
-def _common_sample(models: dict[str, Any], groups: Column | None, missing: Missing) -> tuple[Sample, str]:
-    (first_label, first), y = next(iter(models.items())), None
-    index = next((labels for model in models.values() if (labels := _row_labels(model)) is not None), None)
-    for label, model in models.items():
-        response, labels = np.asarray(model.endog, dtype=float), _row_labels(model)
-        if (
-            response.ndim != 1
-            or not np.isfinite(response).all()
-            or (_is_statsmodels(model) and not np.isfinite(model.exog).all())
-        ):
-            raise InputError(
-                f"{label!r} must have one response column and no missing or infinite values. Drop such rows first."
-            )
-        y = response if y is None else y
-        if len(response) != len(y) or (labels is not None and not labels.equals(index)):
-            raise InputError(
-                f"{label!r} ({len(response)} rows) and {first_label!r} ({len(y)} rows) do not have the same rows. "
-                "Models drop missing values one by one: drop them from the table first, and keep one order."
-            )
-        if not np.array_equal(response, y):
-            raise InputError(
-                f"{label!r} and {first_label!r} have different responses. All must predict the same one, on one scale."
-            )
-    assert y is not None
-    index = pd.RangeIndex(len(y)) if index is None else index
-
-    frame, dropped, columns, namespace = pd.DataFrame(index=index), index[:0], {}, Namespace()
-    for model in models.values():
-        whole = getattr(getattr(model, "data", None), "frame", None)
-        if not isinstance(whole, pd.DataFrame) or not (len(whole) == len(index) or whole.index.is_unique):
-            continue
-        frame = whole if len(whole) == len(index) else whole.loc[index]
-        dropped = whole.index[:0] if frame is whole else whole.index[~whole.index.isin(index)]
-        with contextlib.suppress(MacvError):  # such a model can still be averaged, but not predict new rows
-            found, names = resolve_names(frame, formula_codes(model.formula), caller_scope())
-            columns.update({name: table.complete_column(values) for name, values in found.items()})
-            namespace.update(names)
-    if len(dropped) and missing == "raise":
-        raise InputError(
-            f"The models dropped rows with missing values: {listing(dropped)}. Fill them in, or use missing='drop'."
-        )
-
-    own_groups = next((model.groups for model in models.values() if getattr(model, "groups", None) is not None), None)
-    extras, groups = {}, own_groups if groups is None else groups
-    if groups is not None:
-        if (values := table.column_or_array(frame, groups, "groups")).isna().any():
-            raise InputError("`groups` has missing values. Drop those rows before building the models.")
-        extras["groups"] = table.complete_column(values)
-    named = {"groups": groups} if isinstance(groups, str) else {}
-    sample = arrange(columns, extras, named, namespace, index, np.arange(len(index)), index[:0])
-    name = first.endog_names if _is_statsmodels(first) else getattr(first.endog, "name", None) or "y"
-    return replace(sample, dropped=dropped), str(name)
+    return private_copy(model)

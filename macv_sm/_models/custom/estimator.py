@@ -193,8 +193,14 @@ class Equations(Estimator):
             _, is_root, results = self._solve(equation, None, coef[columns])
             if is_root:
                 influence = influence_values(self._scores(equation), coef[columns])[1]
-                block = influence.T @ influence
-                block *= cluster_correction(len(self.rows), self.rows.n_units, len(columns)) if self.grouped else 1
+                # A row with a frequency is that many rows.
+                copies = np.ones(len(self.rows))
+                if (frequency := getattr(equation, "keywords", {}).get("freq_weights")) is not None:
+                    copies = frequency[self.source]
+                if self.grouped:
+                    block = influence.T @ influence * cluster_correction(copies.sum(), self.rows.n_units, len(columns))
+                else:
+                    block = (influence.T / np.where(copies > 0, copies, 1)) @ influence
             elif results is not None:
                 block = np.asarray(results.cov_params())
             else:

@@ -1,9 +1,11 @@
 """The study behind ``average``: models that the user built."""
 
+import contextlib
 import functools
-from collections.abc import Callable, Sequence, Sized
+from collections.abc import Callable, Mapping, Sequence, Sized
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, cast
+from functools import cached_property
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
@@ -13,24 +15,30 @@ from macv_sm._core.candidates import Candidate
 from macv_sm._core.estimator import Estimator
 from macv_sm._core.pipeline import CandidateSet
 from macv_sm._core.rows import Rows
-from macv_sm._inputs.expressions import names_in
+from macv_sm._inputs import table
+from macv_sm._inputs.design import Design
 from macv_sm._inputs.options import Options
 from macv_sm._inputs.prepared import Source
 from macv_sm._inputs.response import refuse_constant
-from macv_sm._inputs.sample import Sample
-from macv_sm._models.custom.adapter import ModelDescription, ModelEquation
+from macv_sm._inputs.variables import Changed
+from macv_sm._models.custom.adapter import ModelEquation
+from macv_sm._models.custom.default_loss import default_loss
+from macv_sm._models.custom.describing import ModelDescription
 from macv_sm._models.custom.estimator import Equations, NewRows, has_scores
-from macv_sm._models.custom.new_rows import formula_codes, predictor
+from macv_sm._models.custom.joint_design import JointDesign, formula_codes
+from macv_sm._models.custom.new_rows import predictor
+from macv_sm._models.custom.parameters import incomparable, own_names, shared_names
 from macv_sm._study.labels import Description
+from macv_sm._study.offsets import Offset
+from macv_sm._study.statsmodels_model import attach_formula
 from macv_sm._study.study import Study
-from macv_sm._support import Array, listing, same_columns
-from macv_sm._types import NamedLoss, PerRow, Table
-from macv_sm._weights.resolve import deviance_of
+from macv_sm._support import Array, listing, quiet
+from macv_sm._types import PerRow, Table
 from macv_sm.exceptions import InputTypeError, UnavailableError
 from macv_sm.protocols import EstimatingEquation
 
 if TYPE_CHECKING:
-    from statsmodels.base.model import Model, Results
+    from statsmodels.base.model import Results
 
 
 @dataclass(frozen=True)
@@ -58,17 +66,33 @@ class CustomStudy(Study[CustomSettings]):
         )
         y, order = np.asarray(equations[0].endog, dtype=float), self.sample.order
         refuse_constant(y, self.response_name)
-        rows = Rows(y[order], np.zeros((len(y), 0)), self.sample.units.codes[order], np.zeros(0))
-        self.no_params_because = _incomparable(equations)
-        names_held = [_param_names(equation) for equation in equations]
+        labelled = dict(zip(models, equations))
+        self.statsmodels = {label: model for label, model in labelled.items() if isinstance(model, ModelEquation)}
+        # Format 1 took every name for another parameter, and no weights into the criterion.
+        as_saved = self.sample.from_format_1
+        weights = None if as_saved or not self._weigh_alike else next(iter(self.statsmodels.values())).row_weights
+        rows = Rows(
+            y[order],
+            np.zeros((len(y), 0)),
+            self.sample.units.codes[order],
+            np.zeros(0),
+            weights=None if weights is None or (weights == 1).all() else weights[order],
+            traits=_traits(equations)[order],
+        )
+        self.no_params_because = incomparable(equations)
+        names_held = [own_names(equation) for equation in equations] if as_saved else shared_names(equations)
         names = list(dict.fromkeys(name for held in names_held for name in held))
         self.candidates = [
             Candidate((), tuple(map(names.index, held)), (level,)) for level, held in enumerate(names_held)
         ]
         self.estimator = Equations(rows, equations, tuple(models), order, names, self.sample.grouped)
-        defaults = {_default_loss(equation) for equation in equations}
-        self.default_loss = defaults.pop() if len(defaults) == 1 else _common_loss(defaults)
+        self.default_loss = default_loss(equations)
         self.continuous = not isinstance(self.default_loss, losses.BinomialDeviance | losses.PoissonDeviance)
+
+    @property
+    def _weigh_alike(self) -> bool:
+        weights = [model.row_weights for model in self.statsmodels.values()]
+        return bool(weights) and all(np.allclose(other, weights[0], rtol=1e-9, atol=0) for other in weights)
 
     def candidate_set(self) -> CandidateSet:
         return CandidateSet(self.candidates, None, "listed")
@@ -100,9 +124,16 @@ class CustomStudy(Study[CustomSettings]):
         refitted = [
             name for name, equation in zip(self.estimator.labels, self.estimator.equations) if not has_scores(equation)
         ]
-        if not refitted or not self.options.asks_for_seal:
-            return []
-        return [f"These have no per-row scores, and were refitted exactly: {listing(refitted)}."]
+        notes = []
+        if refitted and self.options.asks_for_seal:
+            notes.append(f"These have no per-row scores, and were refitted exactly: {listing(refitted)}.")
+        if self.estimator.rows.weights is not None:
+            notes.append("The criterion counts each row by the models' weights and trials.")
+        elif self.statsmodels and not self._weigh_alike:
+            notes.append("The models weight their rows differently, so the criterion counts every row once.")
+        if any(model.model_class.__name__ == "MixedLM" for model in self.statsmodels.values()):
+            notes.append("As in MixedLM's params, each Var and Cov is a ratio to the residual variance.")
+        return notes
 
     def for_new_rows(self, newdata: Table, extras: PerRow) -> tuple[Estimator, pd.Index]:
         equations = self.estimator.equations
@@ -115,45 +146,45 @@ class CustomStudy(Study[CustomSettings]):
         def predictors(level: int) -> Callable[[Array], Array]:
             return predictor(equations[level], newdata, extras, self.sample, self.estimator.labels[level])
 
-        size = len(pd.DataFrame(newdata) if isinstance(newdata, dict) else cast(Sized, newdata))
-        rows = Rows(np.full(size, np.nan), np.zeros((size, 0)), np.arange(size), np.zeros(0))
-        return NewRows(rows, predictors), newdata.index.copy() if isinstance(newdata, pd.DataFrame) else pd.RangeIndex(
-            size
+        is_table = isinstance(newdata, pd.DataFrame | Mapping) or (isinstance(newdata, pd.Series) and self.statsmodels)
+        labels = (
+            table.as_frame(newdata, "newdata").index.copy() if is_table else pd.RangeIndex(len(cast(Sized, newdata)))
         )
+        size = len(labels)
+        rows = Rows(np.full(size, np.nan), np.zeros((size, 0)), np.arange(size), np.zeros(0))
+        return NewRows(rows, predictors), labels
 
-    def _data(self) -> pd.DataFrame:
-        """The explanatory variables, in the caller's order."""
-        columns = dict(self.sample.columns)
-        for equation in self.estimator.equations:
-            if not isinstance(equation, ModelEquation) or not (equation.formula or equation.exog_names):
-                raise UnavailableError("Varying a variable needs statsmodels models with formulas or named columns.")
-            if equation.formula is None:
-                columns.update(
-                    {
-                        name: pd.Series(values)
-                        for name, values in zip(equation.exog_names, equation.exog.T)
-                        if np.ptp(values)
-                    }
-                )
-        return pd.DataFrame(columns)
+    @cached_property
+    def _joint_design(self) -> JointDesign:
+        unnamed = [model for model in self.statsmodels.values() if not (model.formula or model.exog_names)]
+        if unnamed or len(self.statsmodels) < len(self.candidates):
+            raise UnavailableError("Varying a variable needs statsmodels models with formulas or named columns.")
+        return JointDesign(self.statsmodels, self.sample)
 
-    def variables(self) -> dict[str, tuple[pd.Series, bool]]:
-        codes = [
-            code for equation in self.estimator.equations for code in formula_codes(getattr(equation, "formula", None))
+    def explanatory_design(self) -> Design:
+        return self._joint_design.design
+
+    def offsets(self) -> list[Offset]:
+        return [
+            offset for model in self.statsmodels.values() for offsets in _offsets(model).values() for offset in offsets
         ]
-        declared = {name for code in codes if code.startswith("C(") for name in names_in(code)[0]}
-        return {
-            name: (values, name in declared or values.dtype.kind not in "iuf") for name, values in self._data().items()
-        }
 
-    def with_variable(self, name: str, values: pd.Series, *, discrete: bool) -> Estimator:
-        frame = self._data().assign(**{name: values}).iloc[self.order]
+    def with_change(self, changed: Changed) -> Estimator:
+        joint = self._joint_design
 
         @functools.cache
         def predictors(level: int) -> Callable[[Array], Array]:
-            equation = self.estimator.equations[level]
-            extras = {key: values[self.order] for key, values in getattr(equation, "prediction_keywords", {}).items()}
-            return predictor(equation, frame, extras, self.sample, self.estimator.labels[level])
+            label = self.estimator.labels[level]
+            model = self.statsmodels[label]
+            keywords = dict(model.prediction_keywords)
+            for name, offsets in _offsets(model).items():
+                columns = np.column_stack([offset.moved(changed, joint.design) for offset in offsets])
+                keywords[name] = columns.reshape(keywords[name].shape)
+            exog, keywords = (
+                joint.exog(label, changed.bank)[self.order],
+                {k: v[self.order] for k, v in keywords.items()},
+            )
+            return lambda params: model.predict_from(params, exog, keywords)
 
         return NewRows(self.estimator.rows, predictors)
 
@@ -162,8 +193,8 @@ class CustomStudy(Study[CustomSettings]):
         if not isinstance(equation, ModelEquation):
             return self._equation_results(candidate, coef)
         model = equation.build(labelled=True)
-        if equation.formula is not None:
-            _restore_formula(model, equation, self.sample)
+        if equation.formula is not None and formula_codes(equation.formula):  # loading vets only what we can read
+            attach_formula(model, equation.formula, self.sample, equation.exog)
         robust = self.robust_keywords("HC0") if equation.has_scores else {}
         if "cov_kwds" in robust:  # this model keeps the caller's row order
             robust["cov_kwds"] = {"groups": self.sample.units.codes}
@@ -180,59 +211,32 @@ class CustomStudy(Study[CustomSettings]):
         )
 
 
-def _restore_formula(model: "Model", equation: ModelEquation, sample: Sample) -> None:
-    """Let the rebuilt model's results predict from a table, as the user's would."""
-    import patsy
-
-    try:
-        scope = patsy.EvalEnvironment([{"np": np, **sample.namespace}])
-        right = patsy.ModelDesc([], patsy.ModelDesc.from_formula(equation.formula).rhs_termlist)
-        design = patsy.dmatrix(right, sample.frame(), scope)
-    except patsy.PatsyError:
-        return
-    if same_columns(np.asarray(design), equation.exog):
-        model.formula = model.data.formula = equation.formula
-        model.data.design_info = model.data.model_spec = design.design_info
+def _offsets(model: ModelEquation) -> dict[str, list[Offset]]:
+    """Each column of the per-row arguments that move its mean."""
+    return {
+        name: [Offset(name, column) for column in values.reshape(len(values), -1).T]
+        for name, values in model.prediction_keywords.items()
+        if name != "exog_precision"
+    }
 
 
-def _param_names(equation: Any) -> list[str]:
-    if hasattr(equation, "param_names"):
-        return [str(name) for name in equation.param_names]
-    start = equation.start_params if hasattr(equation, "start_params") else equation.fit(np.arange(len(equation.endog)))
-    return [f"param_{k}" for k in range(len(start))]
-
-
-def _incomparable(equations: Sequence[EstimatingEquation]) -> str:
-    """Why coefficients of the same name do not mean the same in all candidates, or ''."""
-    if len(equations) == 1:
-        return ""
-    if len({getattr(equation, "meaning", type(equation)) for equation in equations}) > 1:
-        return "the candidates differ in kind or in link, so their parameters differ in meaning"
-    if not all(hasattr(equation, "param_names") for equation in equations):
-        return "some candidates have no param_names to match their parameters by"
-    seen: dict[str, Array] = {}
+def _traits(equations: Sequence[EstimatingEquation]) -> Array:
+    """What tells rows with one response apart: the models' columns, or the predictions of the user's own equation."""
+    parts: dict[bytes, Array] = {}
     for equation in equations:
         if isinstance(equation, ModelEquation):
-            for name, values in zip(equation.exog_names or equation.param_names, equation.exog.T):
-                if not np.array_equal(seen.setdefault(name, values), values):
-                    return f"the column {name!r} holds different values in different candidates"
-    return ""
+            by_row = [v for k, v in equation.keywords.items() if equation.by_row(v) and k != "groups"]
+            arrays = [equation.exog, *(values for values in by_row if values.dtype.kind in "biuf")]
+        else:
+            arrays = _probed(equation)
+        for column in np.column_stack([equation.endog, *arrays]).T:
+            parts.setdefault(column.tobytes(), column)
+    return np.column_stack(list(parts.values()))
 
 
-def _default_loss(equation: EstimatingEquation) -> NamedLoss:
-    if not isinstance(equation, ModelEquation):
-        return losses.Squared()
-    ancestors = {cls.__name__ for cls in equation.model_class.__mro__}
-    if (family := equation.keywords.get("family")) is not None:
-        loss = deviance_of(family)
-        return loss if loss.convex or type(loss).__module__ == losses.__name__ else losses.Squared()
-    if "BinaryModel" in ancestors:
-        return losses.BinomialDeviance()
-    if "QuantReg" in ancestors:
-        return losses.Check(equation.fit_kwargs.get("q", 0.5))
-    return losses.PoissonDeviance() if "CountModel" in ancestors else losses.Squared()
-
-
-def _common_loss(defaults: set[NamedLoss]) -> NamedLoss:
-    counts = all(isinstance(loss, losses.PoissonDeviance | losses.NegativeBinomialDeviance) for loss in defaults)
-    return losses.PoissonDeviance() if counts else losses.Squared()
+def _probed(equation: EstimatingEquation) -> list[Array]:
+    """Its predictions at parameters that give every column a say. Fitting reports an equation that cannot give them."""
+    point, rows = 1e-3 / np.sqrt(np.pi + np.arange(len(own_names(equation)))), np.arange(len(equation.endog))
+    with contextlib.suppress(Exception), quiet():
+        return [np.nan_to_num(np.asarray(equation.predict(point, rows), dtype=float)).reshape(len(rows))]
+    return []

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from macv_sm._checks import checks_keywords, required
-from macv_sm._inputs.keyword_docs import with_shared_docs
+from macv_sm._checks import required
+from macv_sm._inputs.entry import formula_entry
 from macv_sm._inputs.options import (
     MAX_CANDIDATES,
     Candidates,
@@ -20,8 +20,7 @@ from macv_sm._results.model_average import ModelAverage
 from macv_sm._types import Column, FamilyOption, LossOption, Structures, Table
 
 
-@checks_keywords
-@with_shared_docs
+@formula_entry
 def gee_average(
     formula: str,
     groups: Column,

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-from macv_sm._checks import checks_keywords
-from macv_sm._inputs.keyword_docs import with_shared_docs
+from macv_sm._inputs.entry import formula_entry
 from macv_sm._inputs.options import MAX_CANDIDATES, Candidates, CrossValidation, Engine, Keep, Missing, read_options
 from macv_sm._inputs.prepared import from_table
 from macv_sm._models.glm.study import GlmSettings, GlmStudy
@@ -14,8 +13,7 @@ from macv_sm._results.model_average import ModelAverage
 from macv_sm._types import Column, FamilyOption, LossOption, Table
 
 
-@checks_keywords
-@with_shared_docs
+@formula_entry
 def glm_average(
     formula: str,
     data: Table,

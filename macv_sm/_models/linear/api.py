@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from macv_sm._checks import checks_keywords
-from macv_sm._inputs.keyword_docs import with_shared_docs
+from macv_sm._inputs.entry import formula_entry
 from macv_sm._inputs.options import (
     MAX_CANDIDATES,
     Candidates,
@@ -20,8 +19,7 @@ from macv_sm._results.model_average import ModelAverage
 from macv_sm._types import Column, LossOption, Table
 
 
-@checks_keywords
-@with_shared_docs
+@formula_entry
 def ols_average(
     formula: str,
     data: Table,

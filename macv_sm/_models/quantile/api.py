@@ -6,9 +6,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from macv_sm._checks import checks_keywords, in_range
+from macv_sm._checks import in_range
 from macv_sm._fitted.diagnostics import warn_of_trouble
-from macv_sm._inputs.keyword_docs import with_shared_docs
+from macv_sm._inputs.entry import formula_entry
 from macv_sm._inputs.options import (
     MAX_CANDIDATES,
     Candidates,
@@ -27,8 +27,7 @@ from macv_sm._types import Column, LossOption, Table
 from macv_sm.exceptions import InputError
 
 
-@checks_keywords
-@with_shared_docs
+@formula_entry
 def quantreg_average(
     formula: str,
     data: Table,
@@ -70,8 +69,7 @@ def quantreg_average(
     return fit_average(QuantileStudy(from_table(data, options, groups=groups), options, settings))
 
 
-@checks_keywords
-@with_shared_docs
+@formula_entry
 def quantile_process(
     formula: str,
     data: Table,

@@ -7,9 +7,9 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from macv_sm._checks import checks_keywords
 from macv_sm._inputs import table
-from macv_sm._inputs.keyword_docs import with_shared_docs
+from macv_sm._inputs.columns import complete_column
+from macv_sm._inputs.entry import formula_entry
 from macv_sm._inputs.options import (
     MAX_CANDIDATES,
     Candidates,
@@ -29,8 +29,7 @@ from macv_sm._types import Column, LossOption, Table, WeightMatrices
 from macv_sm.exceptions import DataWarning, InputError, InputTypeError
 
 
-@checks_keywords
-@with_shared_docs
+@formula_entry
 def sar_average(
     formula: str,
     data: Table,
@@ -80,7 +79,7 @@ def sar_average(
         given = table.column_or_array(frame, ids, "ids")
         if given.isna().any():
             raise InputError("`ids` has missing values. Every row needs its id, even one that will be dropped.")
-        labels = pd.Index(table.complete_column(given))
+        labels = pd.Index(complete_column(given))
     matrices = {
         name: None if matrix is None else weights.aligned(matrix, name, frame.index, labels)
         for name, matrix in weights.named(w).items()

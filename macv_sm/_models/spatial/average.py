@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import pandas as pd
 
-from macv_sm._checks import choose
+from macv_sm._checks import checks_keywords, choose
 from macv_sm._fitted import predictions, tables
 from macv_sm._models.spatial.reduced_form import impacts, reduced_form
 from macv_sm._results.model_average import ModelAverage, record_of
@@ -19,6 +19,7 @@ class SpatialAverage(ModelAverage):
         """The summed weight of the candidates that use each weight matrix."""
         return tables.level_weights(record_of(self), "w")
 
+    @checks_keywords
     def predict(  # type: ignore[override]
         self, newdata: Table | None = None, *, w: WeightMatrices = None, kind: str = "conditional"
     ) -> pd.Series:
@@ -41,6 +42,7 @@ class SpatialAverage(ModelAverage):
         values = reduced_form(record, target.estimator, record.heaviest, new_units=w is not None)
         return pd.Series(record.weights[record.heaviest] @ values, target.labels, name=record.study.response_name)
 
+    @checks_keywords
     def predict_candidates(  # type: ignore[override]
         self, newdata: Table | None = None, *, w: WeightMatrices = None, kind: str = "conditional"
     ) -> pd.DataFrame:

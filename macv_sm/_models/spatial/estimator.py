@@ -60,7 +60,8 @@ class SpatialLag(Estimator):
         determinants = tuple(
             None if matrix is None or not matrix.nnz else Determinant(matrix, basis) for matrix in matrices
         )
-        return cls(rows, method, standardize, names, matrices, determinants, lags_of(matrices, rows.y, len(rows)))
+        lags = lags_of(matrices, rows.y, len(rows))
+        return cls(replace(rows, traits=lags.T), method, standardize, names, matrices, determinants, lags)
 
     @property
     def extra_names(self) -> list[str]:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Hashable, Iterable, Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -91,17 +92,21 @@ def _read_file(path: str) -> "W":
 
 
 def _locate(labels: pd.Index, wanted: pd.Index) -> Array:
-    """Positions in ``labels``, -1 if absent. Files hold ids as text, so 7 and '7' match."""
+    """Positions in ``labels``, -1 if absent. Files hold ids as text, so 7 matches '7' and '007'."""
     if labels.has_duplicates:
         raise InputError(f"Unit ids must be unique, but {listing(labels[labels.duplicated()])} repeat.")
     found = labels.get_indexer(wanted)
     if len(found) and (found < 0).all():
-        texts = [
-            index.map(lambda v: str(int(v) if isinstance(v, float) and v.is_integer() else v))
-            for index in (labels, wanted)
-        ]
-        return texts[0].get_indexer(texts[1])
+        one_is_numeric = labels.dtype.kind in "iuf" or wanted.dtype.kind in "iuf"
+        texts = [index.map(partial(_as_text, unpadded=one_is_numeric)) for index in (labels, wanted)]
+        if not texts[0].has_duplicates:
+            return texts[0].get_indexer(texts[1])
     return found
+
+
+def _as_text(label: Hashable, unpadded: bool) -> str:
+    text = str(int(label) if isinstance(label, float) and label.is_integer() else label)
+    return str(int(text)) if unpadded and text.isdecimal() else text
 
 
 def _is_positions(labels: pd.Index) -> bool:

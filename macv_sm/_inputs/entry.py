@@ -1,9 +1,17 @@
-"""The documentation of the keywords that the entry functions share."""
+"""What every entry function with a formula gets: checked keywords, their documentation, and a hint on quoting."""
 
+import functools
+import inspect
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import ParamSpec, TypeVar
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+from macv_sm._checks import checks_keywords
+from macv_sm._inputs import table
+from macv_sm._inputs.hints import quoting_hint
+from macv_sm.exceptions import FormulaError
+
+P = ParamSpec("P")
+R = TypeVar("R")
 _SHARED_DOCS = """candidates : str or list of str
         'all' subsets of the terms, 'nested' in formula order, or a list of right-hand sides. 'screen' and
         'search' choose from a large space by the data.
@@ -33,9 +41,28 @@ _SHARED_DOCS = """candidates : str or list of str
         The most GiB for the leave-out matrix; by default half of the machine's memory."""
 
 
-def with_shared_docs(function: Function) -> Function:
+def formula_entry(function: Callable[P, R]) -> Callable[P, R]:
+    """Its docstring may have the line {shared}."""
+    signature = inspect.signature(function)
+
+    @functools.wraps(function)
+    def hinting(*args: P.args, **kwargs: P.kwargs) -> R:
+        try:
+            return function(*args, **kwargs)
+        except FormulaError as error:
+            # A name such as Sepal.Length fails in many ways, some before the table is read.
+            given = signature.bind(*args, **kwargs).arguments
+            parts = [given.get(name) for name in ("formula", "variance", "keep", "candidates")]
+            texts = [text for part in parts for text in (part if isinstance(part, list | tuple) else [part])]
+            hint = quoting_hint(
+                [text for text in texts if isinstance(text, str)], table.as_frame(given["data"]).columns
+            )
+            if not hint or hint.partition("write ")[2] in str(error):
+                raise
+            raise FormulaError(f"{hint} As it stands: {error}") from None
+
     if function.__doc__:
         # Python 3.13 strips the docstring's indentation; earlier versions keep it.
         text = _SHARED_DOCS if "    {shared}" in function.__doc__ else _SHARED_DOCS.replace("\n    ", "\n")
-        function.__doc__ = function.__doc__.replace("{shared}", text)
-    return function
+        hinting.__doc__ = function.__doc__.replace("{shared}", text)
+    return checks_keywords(hinting)

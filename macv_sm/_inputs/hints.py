@@ -1,0 +1,147 @@
+"""Messages that find the likely cause of a table that was read wrongly, and give the remedy."""
+
+import datetime
+import decimal
+import keyword
+import numbers
+import re
+import unicodedata
+from collections.abc import Hashable, Iterable
+
+import numpy as np
+import pandas as pd
+
+from macv_sm._checks import suggestion
+from macv_sm._support import listing, plain, warn
+from macv_sm.exceptions import DataWarning, InputError
+
+# Digits with the dressing that spreadsheets add: signs, currency, separators, per cent.
+_NUMBER_LIKE = re.compile(r"[\s(]*[-+<>\u2212]?\s*[$€£]?\s*[.,]?\d[\d.,'\u2019\s]*([eE][-+]?\d+)?[\s%$€£)]*")
+_DATE_LIKE = re.compile(r"\s*(\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}[- ][A-Za-z]{3,9}[- ]\d{2,4})([ T].*)?")
+_MISSING_MARKS = frozenset({".", "..", "-", "--", "?", "na", "n/a", "n.a.", "nan", "null", "#n/a", "missing"})
+
+
+def absent_column(frame: pd.DataFrame, name: str, user: str) -> str:
+    """The message for a column that is not there, with the likeliest reason."""
+    message = f"{user} needs the column {name!r}, which is not in the data."
+    for header in map(str, frame.columns):
+        for separator in ";\t|,":
+            if separator in header and name in [part.strip('"\ufeff ') for part in header.split(separator)]:
+                return f"{message} The header {header!r} was not split: read the file with sep={separator!r}."
+        if header == f"ï»¿{name}" or header == f"\ufeff{name}":
+            return f"{message} {header!r} starts with a byte-order mark: read with encoding='utf-8-sig'."
+    if sum(str(header).startswith("Unnamed: ") for header in frame.columns) > frame.shape[1] / 2:
+        return f"{message} Most columns are unnamed: if a title stands above the header, use skiprows=."
+    return f"{message} {suggestion(name, frame.columns)}"
+
+
+def needs_quoting(name: str) -> bool:
+    """Whether Python would read ``name`` as anything but that name."""
+    return not name.isidentifier() or keyword.iskeyword(name) or unicodedata.normalize("NFKC", name) != name
+
+
+def quoting_hint(texts: Iterable[str], columns: Iterable[Hashable]) -> str:
+    """A sentence on the columns whose names stand bare in the formula ``texts`` but need Q(), or ''."""
+    bare, found = re.sub(r"""Q\(\s*(['"]).*?\1\s*\)""", "Q()", " ~ ".join(texts)), []
+    awkward = [name for name in columns if isinstance(name, str) and name.strip() and needs_quoting(name)]
+    for name in sorted(awkward, key=len, reverse=True):
+        bare, count = re.subn(rf"""(?<![\w.'"]){re.escape(name.strip())}(?![\w.'"])""", "Q()", bare)
+        found += [f"Q({name!r})"] * (count > 0 and name not in ("0", "1"))
+    return f"A column's name that is not a Python name must be quoted: write {' and '.join(found)}." if found else ""
+
+
+def _is_number(value: Hashable) -> bool:
+    return isinstance(value, numbers.Real | decimal.Decimal) and not isinstance(value, bool)
+
+
+def _reads_as_float(value: str | float) -> bool:
+    try:
+        return bool(np.isfinite(float(value)))
+    except (TypeError, ValueError):
+        return False
+
+
+def are_padded_codes(values: pd.Series) -> bool:
+    """Whether they are digits of one length, some with a leading zero, such as postal codes."""
+    levels = values.dropna().unique()
+    if not all(isinstance(level, str) and level.isdecimal() for level in levels):
+        return False
+    return len({len(level) for level in levels}) == 1 and any(level[:-1].startswith("0") for level in levels)
+
+
+def refuse_identifier(values: pd.Series, code: str) -> None:
+    """Stop an id from turning into a column for each row. A short numeric one is only excluded."""
+    counts = values.value_counts()
+    alone, is_text = int((counts == 1).sum()), isinstance(counts.index[0], str | bytes)
+    if 2 * alone > len(values) and alone > (10 if is_text else 200):
+        raise InputError(
+            f"{code} looks like an id: {alone:,} of the {len(values):,} rows have a level of their own, such as "
+            f"{plain(values.iloc[0])!r}. Take it out of the formula, or merge its levels."
+        )
+
+
+def refuse_numbers_as_text(values: pd.Series, name: str, remedy: str = "") -> None:
+    """Stop a column of numbers or dates that was read as text from turning into dummies."""
+    declared = isinstance(values.dtype, pd.CategoricalDtype)
+    if not declared and values.dtype != object:
+        return
+    levels = list(values.dropna().unique())
+    dates = [v for v in levels if isinstance(v, datetime.date) or _DATE_LIKE.fullmatch(str(v))]
+    if not declared and 2 * len(dates) > len(levels):
+        raise InputError(
+            f"{name!r} holds dates as text, such as {plain(dates[0])!r}. Convert it with pd.to_datetime "
+            f"and then to a number, such as days since the start.{remedy}"
+        )
+    marks = [v for v in levels if isinstance(v, str) and v.strip().casefold() in _MISSING_MARKS]
+    numeric = [v for v in levels if _is_number(v) or (isinstance(v, str) and _NUMBER_LIKE.fullmatch(v))]
+    if not numeric or 2 * len(numeric) < len(levels) - len(marks):
+        return
+    offenders = [v for v in levels if not _reads_as_float(v)]
+    if declared and (not offenders or (not marks and len(levels) <= 12)):
+        return  # categories such as 1, 2, "3 or more" were asked for by the dtype
+    example = plain((offenders or levels)[0])
+    if len(offenders) == 1 and not marks and not _NUMBER_LIKE.fullmatch(str(example)):
+        places = np.flatnonzero(values.dropna() == offenders[0]).tolist()
+        if places == [0]:
+            raise InputError(
+                f"{name!r} holds numbers, except for {example!r} in the first row. If that is a row of units or a "
+                "second header, read the file with skiprows=[1]."
+            )
+        if places == [values.count() - 1]:
+            raise InputError(
+                f"{name!r} holds numbers, except for {example!r} in the last row. If that is a total or a note, "
+                "read the file with skipfooter=1, engine='python'."
+            )
+    raise InputError(
+        f"{name!r} holds numbers as text, such as {example!r}. Read the file with na_values=, decimal= or "
+        f"thousands=, or convert it with pd.to_numeric.{remedy}"
+    )
+
+
+def _canonical(label: str) -> str:
+    """A label without what the eye skips: case, spacing, control characters, Unicode forms, a final stop."""
+    text = unicodedata.normalize("NFKC", label).casefold()
+    text = "".join(letter for letter in text if letter.isprintable() and not letter.isspace())
+    return text.removesuffix(".") or text
+
+
+def warn_of_lookalikes(levels: Iterable[Hashable], name: str) -> None:
+    """Warn of labels that differ only by case or spaces, and of ones that may mean 'missing'."""
+    spellings: dict[str, list[str]] = {}
+    for level in levels:
+        if isinstance(level, str):
+            spellings.setdefault(_canonical(level), []).append(level)
+    alike = [spelling for group in spellings.values() if len(group) > 1 for spelling in group]
+    marks = [group[0] for key, group in spellings.items() if key in (".", "n/a", "#n/a", "nan", "?")]
+    if alike:
+        warn(
+            f"{name!r} has labels that differ only by case or spaces: {listing(alike)}. They count as "
+            "different; if they are the same, clean them, as with .str.normalize('NFKC').str.strip().str.lower().",
+            DataWarning,
+        )
+    elif marks:
+        warn(
+            f"{name!r} has the label {listing(marks)}, which counts as a level. If it means missing, "
+            "read the file with na_values=.",
+            DataWarning,
+        )

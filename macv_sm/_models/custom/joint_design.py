@@ -1,0 +1,91 @@
+"""The columns of the user's statsmodels models as one design of ours, which can be built for other rows."""
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from macv_sm._core.terms import TermSpace
+from macv_sm._inputs.design import Design
+from macv_sm._inputs.formula import Term, parse
+from macv_sm._inputs.hints import needs_quoting
+from macv_sm._inputs.sample import Sample
+from macv_sm._models.custom.adapter import ModelEquation
+from macv_sm._support import Array, quiet, same_columns
+from macv_sm.exceptions import MacvError, UnavailableError
+
+
+def formula_codes(formula: str | None) -> list[str]:
+    """The code of each factor on the right; none for a formula that only another engine reads."""
+    try:
+        return [] if formula is None else list(itertools.chain(*parse(formula).terms))
+    except MacvError:
+        return []
+
+
+class JointDesign:
+    """``equations`` are by label. Each must come out of the design exactly as statsmodels built it."""
+
+    def __init__(self, equations: Mapping[str, ModelEquation], sample: Sample) -> None:
+        self.equations = equations
+        named = {
+            name: pd.Series(values)
+            for equation in equations.values()
+            for name, values in zip(equation.exog_names, equation.exog.T)
+            if equation.formula is None and np.ptp(values)
+        }
+        sample = replace(sample, columns={**named, **sample.columns}) if named else sample
+        terms = {label: self._terms(label, sample) for label in equations}
+        with quiet():  # the models were built without these warnings
+            self.design = Design((code for listed in terms.values() for term in listed for code in term), sample)
+        blocks = {}
+        for label, listed in terms.items():
+            everything, subset = ((), *filter(None, listed)), tuple(range(() not in listed, len(set(listed) | {()})))
+            space = TermSpace(everything, everything, frozenset(subset), categorical=self.design.categorical)
+            blocks[label] = space.blocks(subset)
+        bank, places = self.design.build(itertools.chain(*blocks.values()), centre=False)
+        self._sources = {
+            label: self._match(label, bank, [column for block in listed for column in places[block]])
+            for label, listed in blocks.items()
+        }
+
+    def _terms(self, label: str, sample: Sample) -> list[Term]:
+        """With () for an intercept."""
+        equation = self.equations[label]
+        if equation.formula is None:
+            varying = [name for name, values in zip(equation.exog_names, equation.exog.T) if np.ptp(values)]
+            return [(), *((f"Q({name!r})" if needs_quoting(name) else name,) for name in varying)]
+        try:
+            formula = parse(equation.formula)
+            for code in itertools.chain(*formula.terms):
+                sample.learnt(code)
+        except MacvError as error:
+            raise self._refusal(label, f" ({error})") from None
+        return [*([()] if formula.intercept else []), *formula.terms]
+
+    def _match(self, label: str, bank: Array, columns: list[int]) -> list[int | None]:
+        """The bank's column for each of the model's, or None for a constant."""
+        sources: list[int | None] = []
+        for values in self.equations[label].exog.T:
+            column = next((k for k in columns if k not in sources and same_columns(bank[:, k], values)), None)
+            if column is None and np.ptp(values):
+                raise self._refusal(label)
+            sources.append(column)
+        return sources
+
+    def _refusal(self, label: str, cause: str = "") -> UnavailableError:
+        return UnavailableError(
+            f"The columns of {label!r} cannot be built for other rows{cause}. Build all the models from one table, "
+            "with formulas that patsy reads; the formulaic engine's own functions, such as scale(), are not known."
+        )
+
+    def exog(self, label: str, bank: Array) -> Array:
+        training = self.equations[label].exog
+        return np.column_stack(
+            [
+                np.full(len(bank), training[0, k]) if source is None else bank[:, source]
+                for k, source in enumerate(self._sources[label])
+            ]
+        )
