@@ -6,7 +6,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := -m pytest -q -n auto --dist worksteal
 
-.PHONY: demo test lint docs notebooks benchmark replicate test-latex test-versions test-install clean
+.PHONY: demo test lint docs notebooks benchmark replicate test-properties test-latex test-versions test-install clean
 
 demo: $(VENV)/has-base
 	$(BIN)/python examples/respiratory.py
@@ -31,6 +31,11 @@ benchmark: $(VENV)/has-test
 
 replicate: $(VENV)/has-base
 	$(BIN)/python -m replication $(ONLY)
+
+# The property tests at length: CASES for each property and entry function.
+CASES ?= 600
+test-properties: $(VENV)/has-test
+	MACV_CASES=$(CASES) $(BIN)/python $(PYTEST) tests/properties tests/storage/test_mutations.py
 
 test-latex: $(VENV)/has-test
 	$(BIN)/python -m pytest -q -m latex

@@ -1,11 +1,17 @@
-"""Every entry function behind one signature, so that a test can run across them all."""
+"""Every entry function behind one signature, so that a test can run across them all. A new family joins here."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 
 import macv_sm as macv
-from tests.helpers import ring
+from tests import references
+from tests.helpers import ring, unwarned
+from tests.references import capped, zscore  # noqa: F401  (formulas find them in this module)
 
 
 def _spatial(formula, data, **keywords):
@@ -47,3 +53,47 @@ with_groups = across(but=["sar", "variance"])
 with_time = across("gee", "correlation")
 with_new_rows = across(but=["correlation", "sar"])
 with_family = across("gee", "glm", "correlation")
+
+
+def _models(formula, data, candidates=None, **keywords):
+    """The formula with and without its last column, as statsmodels models."""
+    with unwarned():
+        sides = candidates if isinstance(candidates, list) else [formula.partition("~")[2]]
+        formulas = [f"y ~ {side}" for side in sides] + [f"{formula} - w"] * (candidates == "nested")
+        models = [smf.ols(text, data, eval_env=references.SCOPE) for text in formulas]
+    return macv.average(models, **{"groups": "id", **keywords})
+
+
+@dataclass(frozen=True)
+class Family:
+    """What the property tests need: the ``keywords`` under which one candidate is what ``reference`` gives.
+
+    ``reference(model, data, result)`` takes the formula as a statsmodels OLS model, and the rows that this uses.
+    """
+
+    function: Callable
+    call: Callable
+    reference: Callable
+    keywords: tuple = ()
+    has_terms: bool = True
+    predicts_some_rows: bool = True
+    reads_any_table: bool = True
+
+
+FAMILIES = {
+    "gee": Family(macv.gee_average, ENTRIES["gee"], references.gee, (("cov_struct", "exchangeable"),)),
+    "glm": Family(macv.glm_average, ENTRIES["glm"], references.poisson, (("family", "poisson"),)),
+    "ols": Family(macv.ols_average, ENTRIES["ols"], references.least_squares),
+    "quantreg": Family(macv.quantreg_average, ENTRIES["quantreg"], references.quantile, (("q", 0.3),)),
+    "process": Family(macv.quantile_process, ENTRIES["process"], references.quantile),
+    "sar": Family(macv.sar_average, ENTRIES["sar"], references.spatial_lag, predicts_some_rows=False),
+    "variance": Family(macv.variance_average, ENTRIES["variance"], references.variance),
+    "correlation": Family(
+        macv.correlation_average,
+        ENTRIES["correlation"],
+        references.correlation,
+        has_terms=False,
+        predicts_some_rows=False,
+    ),
+    "average": Family(macv.average, _models, references.least_squares, reads_any_table=False),
+}

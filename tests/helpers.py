@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import statsmodels.formula.api as smf
 from scipy.optimize import linprog
 
 import macv_sm as macv
@@ -94,3 +95,15 @@ def ring(size, reach=2):
 
 def on_simplex(weights):
     return bool((np.asarray(weights) >= 0).all() and abs(np.sum(np.asarray(weights)) - 1) < 1e-12)
+
+
+def single(terms, data, **keywords):
+    """The average of one least squares fit."""
+    return macv.ols_average(f"y ~ {terms}", data, candidates=[terms], **keywords)
+
+
+def same_as_statsmodels(terms, data):
+    result, expected = single(terms, data), smf.ols(f"y ~ {terms}", data).fit()
+    assert result.fittedvalues.index.equals(expected.fittedvalues.index)
+    close(result.params[expected.params.index], expected.params)
+    return result

@@ -4,6 +4,7 @@ The code sees the user's own values. It is run on other types only where those f
 nullable integers, or are wrong, as when an integer power overflows.
 """
 
+import contextlib
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import TypeAlias
@@ -31,20 +32,20 @@ def evaluate(expression: Expression, columns: Columns, labels: pd.Index, memory:
     Code that cannot cope with gaps is given the complete rows alone.
     """
     complete = ~incomplete_rows(columns, len(labels))
-    try:
-        value, learnt = _best_run(expression, columns, labels, memory, complete)
-        if complete.all() or not (value.missing.all() or learnt.has_undefined_reduction):
-            return value, learnt
-    except FormulaError:
-        if complete.all():
-            raise
+    if complete.all():
+        return _best_run(expression, columns, labels, memory, complete)
+    if memory is None or not memory.needs_complete_rows:
+        with contextlib.suppress(FormulaError):
+            value, learnt = _best_run(expression, columns, labels, memory, complete)
+            if not (value.missing.all() or (memory is None and learnt.has_undefined_reduction)):
+                return value, learnt
     if not complete.any():
         return Value(pd.Series(np.full(len(labels), np.nan))), memory or expression.blank_memory()
     rows = np.flatnonzero(complete)
     value, learnt = evaluate(
         expression, {name: rows_of(values, rows) for name, values in columns.items()}, labels[rows], memory
     )
-    return value.spread(complete), learnt
+    return value.spread(complete), memory or replace(learnt, needs_complete_rows=True)
 
 
 def _best_run(

@@ -61,6 +61,7 @@ class Memory:
     reductions: dict[int, Any] = field(default_factory=dict)
     learning: bool = True
     made_text: bool = False
+    needs_complete_rows: bool = False
 
     def recall(self, rows: int, site: int, compute: Callable[[], Any]) -> Any:
         if site in self.reductions and not self.learning:

@@ -55,15 +55,14 @@ def attach_formula(model: "Model", formula: str, sample: Sample, exog: Array) ->
     """
     import patsy
 
-    frame = sample.frame()
-    # Splines and centring constants were learnt before any row was dropped.
-    seen = pd.DataFrame(sample.whole_columns).dropna()
-    with contextlib.suppress(patsy.PatsyError, RecursionError, ValueError, TypeError):
-        right = patsy.ModelDesc([], patsy.ModelDesc.from_formula(formula).rhs_termlist)
-        extra = seen.drop(index=sample.positions, errors="ignore")
-        padding = frame.iloc[np.zeros(len(extra), dtype=int)].assign(**{name: extra[name].array for name in extra})
-        scope = patsy.EvalEnvironment([{"np": np, **sample.namespace}])
-        for rows in (frame, pd.concat([frame, padding.astype(frame.dtypes)], ignore_index=True)):
+    frame, scope = sample.frame(), patsy.EvalEnvironment([{"np": np, **sample.namespace}])
+    # Splines and centring constants were learnt before any row was dropped, from those that had a value.
+    dropped = pd.DataFrame(sample.whole_columns).drop(index=sample.positions, errors="ignore")
+    for extra in (dropped[:0], dropped, dropped.dropna()):
+        with contextlib.suppress(patsy.PatsyError, RecursionError, ValueError, TypeError):
+            padding = frame.iloc[np.zeros(len(extra), dtype=int)].assign(**{name: extra[name].array for name in extra})
+            rows = pd.concat([frame, padding.astype(frame.dtypes)], ignore_index=True)
+            right = patsy.ModelDesc([], patsy.ModelDesc.from_formula(formula).rhs_termlist)
             design = patsy.dmatrix(right, rows, scope)
             if same_columns(np.asarray(design)[: len(frame)], exog):
                 model.formula = model.data.formula = formula

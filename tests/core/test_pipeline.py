@@ -16,6 +16,7 @@ from benchmarks.spaces import decaying
 from benchmarks.timing import formula
 from macv_sm._core import parallel
 from tests.helpers import close, panel, trial, unwarned
+from tests.storage.cases import Line
 
 
 def test_folds_keep_subjects_whole_and_follow_the_seed():
@@ -181,3 +182,29 @@ def test_import_and_first_average_load_nothing_heavy():
         "print([name for name in ('statsmodels', 'matplotlib', 'libpysal', 'sklearn') if name in sys.modules])"
     )
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout.strip() == "[]"
+
+
+@pytest.mark.parametrize("kind", ["glm", "gee", "average", "own equation"])
+def test_draws_do_not_follow_labels_or_row_order_where_units_look_alike(kind):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"id": np.arange(160) // 4, "t": np.arange(160) % 4, "x": rng.integers(0, 2, 160)})
+    data["y"] = 1 * (rng.random(160) < 0.3 + 0.4 * data["x"])
+    make = {
+        "glm": lambda rows: macv.glm_average("y ~ x", rows, family="binomial", groups="id", cv=5),
+        "gee": lambda rows: macv.gee_average("y ~ x", "id", rows, time="t", family="binomial", cv=5),
+        "average": lambda rows: macv.average([smf.logit("y ~ x", rows)], cv=5),
+        "own equation": lambda rows: macv.average([Line(rows)], cv=5),
+    }[kind]
+    expected = make(data)
+    for rows in (data.assign(id="s" + data["id"].astype(str)), data.assign(id=-data["id"])[::-1]):
+        close(make(rows).criterion, expected.criterion, 1e-6)
+        close(make(rows).bootstrap(3).params, expected.bootstrap(3).params, 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("cv", "words"),
+    [(5, "without the fold that holds subject"), ([(range(60), range(60, 120))], "in the split that tests")],
+)
+def test_a_reason_blames_the_fold_and_not_one_subject(cv, words):
+    data = panel().assign(g=lambda frame: frame["g"].mask(frame["id"] == 17, "rare"))
+    assert words in macv.ols_average("y ~ x + g", data, groups="id", cv=cv).diagnostics.excluded["x + g"]

@@ -124,3 +124,15 @@ def test_own_loss_needs_no_derivatives():
 def test_bad_input(y, predictions, loss, words):
     with pytest.raises(macv.exceptions.InputError, match=words):
         macv.optimal_weights(y, predictions, loss)
+
+
+def test_series_are_aligned_by_their_index():
+    rng = np.random.default_rng(0)
+    y, weights = pd.Series(rng.standard_normal(50)), pd.Series(np.geomspace(1, 100, 50))
+    errors = pd.DataFrame({"a": np.linspace(0.1, 1, 50), "b": np.linspace(1, 0.1, 50)}) * rng.standard_normal((50, 2))
+    gap, predictions = errors["b"] - errors["a"], errors.add(y, axis=0)
+    expected = (weights * gap) @ errors["b"] / (weights @ gap**2)
+    for arguments in ((y[::-1], predictions), (y, predictions.to_numpy())):
+        close(macv.optimal_weights(*arguments, weights=weights[::-1]).weights.iloc[0], expected)
+    with pytest.raises(macv.exceptions.InputError, match="`weights` and `predictions` have different indexes"):
+        macv.optimal_weights(y, predictions, weights=weights.rename(str))

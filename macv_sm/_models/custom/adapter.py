@@ -20,6 +20,11 @@ HELD_DEPENDENCE = "dep_params"
 """The keyword for the parameters of a working correlation that a GEE does not update."""
 
 _MORE_ITERATIONS = {"maxiter": 500, "disp": 0}
+_MOST_SEARCH_STEPS = 3000
+
+
+def has_converged(results: "Results") -> bool:
+    return bool(getattr(results, "mle_retvals", {}).get("converged", getattr(results, "converged", True)))
 
 
 @dataclass
@@ -74,6 +79,10 @@ class ModelEquation:
     def fit_results(self, rows: Array, start: Array | None = None) -> "Results":
         try:
             results = self.results(self.build(rows), start)
+            if hasattr(results, "mle_retvals") and not has_converged(results) and "method" not in self.fit_kwargs:
+                # The default optimiser's first steps can leave the range of a dispersion.
+                searched = self.results(self.build(rows), None, method="nm", maxiter=_MOST_SEARCH_STEPS)
+                results = searched if has_converged(searched) else results
         except Exception as error:
             raise FitFailed(f"statsmodels cannot fit it ({type(error).__name__}: {error})") from error
         if results is None or not np.isfinite(np.asarray(results.params)).all():

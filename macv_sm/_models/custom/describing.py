@@ -78,11 +78,12 @@ def _keywords(model: "Model", label: str) -> dict[str, Any]:
     }
     for what in (what for what, present in unusable.items() if present):
         raise InputError(f"{label!r}, a {type(model).__name__}, has {what}.")
-    if np.ndim(getattr(model, "n_trials", 1)) and (model.n_trials != 1).any():
+    if (np.asarray(keywords.pop("n_trials", 1)) != 1).any():  # given as well, they would count twice
         keywords["var_weights"] = model.var_weights * model.n_trials
-    if hasattr(model, "time_li"):  # where a GEE made up its times, it holds them by group and not by row
-        rows = np.concatenate([model.group_indices[group] for group in model.group_labels])
-        keywords["time"] = np.concatenate(model.time_li)[np.argsort(rows)]
+    if hasattr(model, "time_li"):
+        counted_off = np.concatenate([np.arange(len(times)) for times in model.time_li])[:, None]
+        if model.time.dtype == float and np.array_equal(model.time, counted_off):
+            keywords["time"] = None  # a GEE made these up, and holds them by group and not by row
     if keywords.get("update_dep") is False:
         keywords[HELD_DEPENDENCE] = model.cov_struct.dep_params
     for name, value in keywords.items():

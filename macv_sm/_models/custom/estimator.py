@@ -1,5 +1,6 @@
 """Candidates that are arbitrary estimating equations: one on each level of the axis."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Self
@@ -18,7 +19,7 @@ from macv_sm._engine.equations import build_equations
 from macv_sm._engine.sandwich import cluster_correction
 from macv_sm._engine.scoring import REASONS, fit_all
 from macv_sm._glm.families import read_family
-from macv_sm._models.custom.adapter import ModelEquation
+from macv_sm._models.custom.adapter import ModelEquation, has_converged
 from macv_sm._models.custom.numerical import NumericalExpansion, Scores, influence_values, newton
 from macv_sm._support import Array, quiet
 from macv_sm.exceptions import InputError, UnavailableError
@@ -89,7 +90,7 @@ class Equations(Estimator):
         if isinstance(equation, ModelEquation):
             results = equation.fit_results(self._positions(without), start)
             params = np.asarray(results.params, dtype=float)
-            converged = getattr(results, "mle_retvals", {}).get("converged", getattr(results, "converged", True))
+            converged = has_converged(results)
             self._refuse_separation(equation, params, without)
         elif hasattr(equation, "fit"):
             try:
@@ -152,9 +153,11 @@ class Equations(Estimator):
             fits.gaps = bases.unpredictable(rows) if leave_out else []
         params, is_root, results = self._solve(equation, None, None)
         fits.coef[0, list(candidate.columns)] = params
-        comparable = "groups" not in getattr(equation, "keywords", ())
         for name, attribute in (("_aic", "aic"), ("_bic", "bic_llf" if hasattr(results, "family") else "bic")):
-            fits.record(name, 0, getattr(results, attribute, np.nan) if comparable else np.nan)
+            fits.record(name, 0, np.nan)
+            if "groups" not in getattr(equation, "keywords", ()):
+                with contextlib.suppress(AttributeError, NotImplementedError):  # it has no likelihood
+                    fits.record(name, 0, getattr(results, attribute))
 
         def predict(point: Array, unit: int | None) -> Array:
             return self._predict(equation, point, self.source if unit is None else self.source[rows.of_unit(unit)])

@@ -1,0 +1,88 @@
+"""Each family's fit of one formula, from the design that statsmodels builds and without our solvers.
+
+Each returns the coefficients and the inverse link, after checking whatever is not a coefficient.
+"""
+
+import numpy as np
+import pandas as pd
+import patsy
+import statsmodels.api as sm
+from scipy import optimize
+
+from tests.helpers import close, highs_quantile, ring
+
+
+def zscore(values):
+    return (values - values.mean()) / values.std()
+
+
+def capped(values):
+    return np.minimum(values, 1)
+
+
+FUNCTIONS = {"np": np, "pd": pd, "zscore": zscore, "capped": capped}
+SCOPE = patsy.EvalEnvironment([FUNCTIONS])
+
+
+def _scaled(model):
+    """An orthonormal design, as statsmodels' iterations stop early on a badly scaled one, and the way back."""
+    q, r = np.linalg.qr(model.exog)
+    return q, lambda params: np.linalg.solve(r, params)
+
+
+def _identity(eta):
+    return eta
+
+
+def least_squares(model, data, result):
+    return np.asarray(model.fit(method="qr").params), _identity
+
+
+def poisson(model, data, result):
+    q, back = _scaled(model)
+    return back(sm.GLM(model.endog, q, sm.families.Poisson()).fit(tol=1e-13).params), np.exp
+
+
+def gee(model, data, result):
+    q, back = _scaled(model)
+    fit = sm.GEE(model.endog, q, data["id"].to_numpy(), cov_struct=sm.cov_struct.Exchangeable())
+    return back(fit.fit(ctol=1e-11, maxiter=2000).params), _identity
+
+
+def quantile(model, data, result):
+    """Ties leave the coefficients open, so ours stand if they reach the least objective."""
+    ours = result.params[model.exog_names].to_numpy()
+    residual = model.endog - model.exog @ ours
+    close(residual @ (0.3 - (residual <= 0)), highs_quantile(_scaled(model)[0], model.endog, 0.3)[1], 1e-6)
+    return ours, _identity
+
+
+def spatial_lag(model, data, result):
+    """At our rho, which the tests of the spatial family compare with spreg's."""
+    places = data["place"].to_numpy()
+    w = ring(len(model.data.frame))[np.ix_(places, places)]
+    lag = w @ model.endog / np.maximum(w.sum(axis=1), 1)
+    q, back = _scaled(model)
+    return back(q.T @ (model.endog - result.params["rho"] * lag)), lambda eta: eta + result.params["rho"] * lag
+
+
+def variance(model, data, result):
+    squares, (q, back) = np.asarray(model.fit(method="qr").resid) ** 2, _scaled(model)
+    found = optimize.minimize(
+        lambda b: np.sum(q @ b + squares * np.exp(-q @ b)),
+        q.T @ np.full(len(q), np.log(squares.mean())),
+        jac=lambda b: q.T @ (1 - squares * np.exp(-q @ b)),
+        hess=lambda b: (q.T * (squares * np.exp(-q @ b))) @ q,
+        method="trust-exact",
+        options={"gtol": 1e-10},
+    )
+    return back(found.x), np.exp
+
+
+def correlation(model, data, result):
+    fit = model.fit(method="qr")
+    by_subject = pd.Series(np.asarray(fit.resid) / np.sqrt(fit.scale)).groupby(data["id"].to_numpy())
+    products = (by_subject.sum() ** 2 - by_subject.apply(lambda z: z @ z)).sum() / 2
+    pairs = (by_subject.size() * (by_subject.size() - 1)).sum() / 2
+    close(result.candidate_params.loc["exchangeable"], products / pairs, 1e-7)
+    return None, None
