@@ -1,27 +1,14 @@
-"""A statsmodels ``Summary`` that prints the same tables as text, HTML and booktabs LaTeX."""
+"""A statsmodels ``Summary`` that prints the same tables as text, HTML, booktabs LaTeX and CSV."""
 
-import html
 import textwrap
 from dataclasses import dataclass
 
 from statsmodels.iolib.summary import Summary
-from statsmodels.iolib.table import SimpleTable
+
+from macv_sm._reports.escaping import as_csv, for_html, for_latex, visible
+from macv_sm._reports.single_table import SingleTable
 
 _WIDTH = 78
-_LATEX = str.maketrans(
-    {
-        **{symbol: "\\" + symbol for symbol in "&%$#_{}"},
-        "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
-        "^": r"\textasciicircum{}",
-        "<": r"\textless{}",
-        ">": r"\textgreater{}",
-        "|": r"\textbar{}",
-        "[": "{[}",
-        "]": "{]}",
-        "*": "{*}",
-    }
-)
 _LATEX_COLUMNS = 72
 
 
@@ -33,12 +20,16 @@ class Cells:
     rows: list[list[str]]
     align: str
 
+    def printable(self) -> "Cells":
+        header = self.header and [visible(cell) for cell in self.header]
+        return Cells(header, [[visible(cell) for cell in row] for row in self.rows], self.align)
+
 
 class Report(Summary):
     def __init__(self, title: str, tables: list[Cells], notes: list[str]) -> None:
         super().__init__()
         self._title, self._tables, self._notes = title, tables, notes
-        self.tables = [SimpleTable(table.rows, table.header) for table in tables]
+        self.tables = [SingleTable(table.rows, table.header) for table in tables]
         self.extra_txt = "\n".join(notes) or None
 
     def add_extra_txt(self, etext: list[str]) -> None:
@@ -49,31 +40,42 @@ class Report(Summary):
         return self.as_text()
 
     def as_text(self) -> str:
-        width = max(_WIDTH, *(min(sum(_widths(table)) + 2 * len(table.align) - 2, 100) for table in self._tables))
-        lines = [self._title.center(width).rstrip()]
-        for table in self._tables:
+        tables = [table.printable() for table in self._tables]
+        width = max(_WIDTH, *(min(sum(_widths(table)) + 2 * len(table.align) - 2, 100) for table in tables))
+        lines = [visible(self._title).center(width).rstrip()]
+        for table in tables:
             lines.append("=" * width)
             if table.header:
                 lines += [*_text_row(table, table.header, width), "-" * width]
             for row in table.rows:
                 lines += _text_row(table, row, width)
         lines.append("=" * width)
-        for number, note in enumerate(self._notes, 1):
-            lines += textwrap.wrap(f"[{number}] {note}", width, subsequent_indent="    ", break_on_hyphens=False)
+        for note in self._numbered_notes():
+            lines += textwrap.wrap(visible(note), width, subsequent_indent="    ", break_on_hyphens=False)
         return "\n".join(lines)
+
+    def _numbered_notes(self) -> list[str]:
+        """Notes are running text, so a newline in one is a space."""
+        return [f"[{number}] {note}".replace("\n", " ") for number, note in enumerate(self._notes, 1)]
+
+    def as_csv(self) -> str:
+        """The title, each table and the notes, with an empty line between them."""
+        parts = [[[self._title]], *(table.data for table in self.tables), [[note] for note in self._notes]]
+        return "\n\n".join(as_csv(rows) for rows in parts if rows)
 
     def as_html(self) -> str:
         def cells(row: list[str], align: str, tag: str) -> str:
             sides = ("left" if side == "l" else "right" for side in align)
-            return "".join(f'<{tag} style="text-align:{side}">{_html(cell)}</{tag}>' for cell, side in zip(row, sides))
+            texts = map(for_html, row)
+            return "".join(f'<{tag} style="text-align:{side}">{text}</{tag}>' for text, side in zip(texts, sides))
 
         parts = []
         for number, table in enumerate(self._tables):
-            caption = "" if number else f"<caption>{_html(self._title)}</caption>"
+            caption = "" if number else f"<caption>{for_html(self._title)}</caption>"
             head = f"<thead><tr>{cells(table.header, table.align, 'th')}</tr></thead>" if table.header else ""
             body = "\n".join(f"<tr>{cells(row, table.align, 'td')}</tr>" for row in table.rows)
             parts.append(f'<table class="simpletable">{caption}{head}<tbody>\n{body}\n</tbody></table>')
-        notes = "".join(f"<li>{_html(note)}</li>" for note in self._notes)
+        notes = "".join(f"<li>{for_html(note)}</li>" for note in self._notes)
         return "\n".join([*parts, f"<ol>{notes}</ol>"] if notes else parts)
 
     def as_latex(self) -> str:
@@ -81,7 +83,7 @@ class Report(Summary):
         lines = [
             r"\begin{center}",
             r"\small\setlength{\tabcolsep}{3pt}",
-            rf"\textbf{{{self._title.translate(_LATEX)}}}\par\medskip",
+            rf"\textbf{{{for_latex(self._title)}}}\par\medskip",
         ]
         for table in self._tables:
             wraps = table.header is not None and sum(_widths(table)) > _LATEX_COLUMNS
@@ -95,7 +97,7 @@ class Report(Summary):
             lines += [_latex_row(row, table.align) for row in table.rows]
             lines += [r"\bottomrule", r"\end{tabular*}\par\medskip"]
         if self._notes:
-            notes = [f"[{number}] {note}".translate(_LATEX) + r"\par" for number, note in enumerate(self._notes, 1)]
+            notes = [for_latex(note) + r"\par" for note in self._numbered_notes()]
             lines += [r"\begin{minipage}{\linewidth}\footnotesize", *notes, r"\end{minipage}"]
         return "\n".join([*lines, r"\end{center}"])
 
@@ -106,13 +108,8 @@ class Report(Summary):
         return self.as_latex()
 
 
-def _html(text: str) -> str:
-    # Notebooks would read text between two dollar signs as mathematics.
-    return html.escape(text).replace("$", "<span>$</span>")
-
-
 def _latex_row(row: list[str], align: str) -> str:
-    cells = [cell.translate(_LATEX) for cell in row]
+    cells = [for_latex(cell) for cell in row]
     cells = [f"$-${cell[1:]}" if side == "r" and cell[:1] == "-" else cell for cell, side in zip(cells, align)]
     return " & ".join(cells) + r" \\"
 
@@ -138,9 +135,14 @@ def _text_row(table: Cells, row: list[str], width: int) -> list[str]:
 
 
 def number(value: float, digits: int = 4) -> str:
-    """Fixed decimals where they show the value, else scientific notation."""
+    """Fixed decimals where they show the value, else scientific notation to five figures."""
     if value != value:
         return ""
     if value == 0:
         return "0"
-    return f"{value:.{digits}f}" if 10.0 ** (1 - digits) <= abs(value) < 1e7 else f"{value:.2e}"
+    return f"{value:.{digits}f}" if 10.0 ** (1 - digits) <= abs(value) < 1e7 else f"{value:.4e}"
+
+
+def precise(value: float) -> str:
+    """For criteria and losses, whose rivals share their leading figures in any units."""
+    return f"{value:#.7g}" if 0 < abs(value) < 1 or abs(value) >= 1e7 else number(value)

@@ -2,12 +2,14 @@
 
 import pandas as pd
 
-from macv_sm._reports.report import Cells, number
+from macv_sm._reports.report import Cells, number, precise
 from macv_sm._support import Array
 
 
 def frame_table(frame: pd.DataFrame) -> Cells:
-    rows = [[str(label), *map(number, values)] for label, values in zip(frame.index, frame.to_numpy())]
+    # Four decimals would leave two figures or fewer of a column that is small throughout.
+    columns = [map(precise if values.abs().max() < 0.01 else number, values) for _, values in frame.items()]
+    rows = [[str(label), *cells] for label, *cells in zip(frame.index, *columns)]
     return Cells([str(frame.index.name or ""), *map(str, frame.columns)], rows, "l" + "r" * frame.shape[1])
 
 
