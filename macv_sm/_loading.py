@@ -19,8 +19,10 @@ from macv_sm._models.spatial.average import SpatialAverage
 from macv_sm._models.spatial.study import SpatialStudy
 from macv_sm._models.variance.study import VarianceStudy
 from macv_sm._results.model_average import ModelAverage
-from macv_sm._storage.averages import restore
+from macv_sm._storage.averages import Restored, restore
+from macv_sm._storage.container import reporting_damage, require
 from macv_sm._study.study import Study
+from macv_sm._support import quiet
 from macv_sm._types import FilePath
 
 _FAMILIES: dict[type[Study], type[ModelAverage]] = {
@@ -46,9 +48,24 @@ def load(path: FilePath, *, namespace: Mapping[str, Any] | None = None, trust: b
         Your own functions and objects that the average used, by name. Code is never saved; the error
         says which are needed. ``globals()`` works.
     trust : bool
-        Evaluate the saved formula even if it does more than arithmetic on columns.
+        Evaluate the saved formula even if it does more than arithmetic on columns, and lift the limits on
+        what the file may ask for. Damage is still refused.
     """
-    records, is_process = restore(path, {study.kind: study for study in _FAMILIES}, namespace or {}, trust)
-    if is_process:
-        return QuantileProcess({float(record.study.settings.q): ModelAverage(record) for record in records})
-    return _FAMILIES[type(records[0].study)](records[0])
+    restored = restore(path, {study.kind: study for study in _FAMILIES}, namespace or {}, trust)
+    with reporting_damage(path), quiet():
+        result = _result(restored)
+        if not (restored.is_verified or trust):
+            # Only a family knows what its settings and statistics may hold, so the average is tried out.
+            for average in result.values() if isinstance(result, QuantileProcess) else [result]:
+                average.summary()
+                _ = average.candidates
+    return result
+
+
+def _result(restored: Restored) -> ModelAverage | QuantileProcess:
+    records = restored.records
+    if not restored.is_process:
+        return _FAMILIES[type(records[0].study)](records[0])
+    levels = {float(record.study.settings.q): ModelAverage(record) for record in records}
+    require(len(levels) == len(records), "it has a quantile level twice")
+    return QuantileProcess(levels)

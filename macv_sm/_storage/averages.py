@@ -5,7 +5,8 @@ version lays out its arrays. ``docs/saving.md`` describes the format.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, TypeAlias
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -18,9 +19,12 @@ from macv_sm._core.schemes import Folds, GivenSplits, LeaveUnitOut, Scheme
 from macv_sm._fitted.predictions import predict, target_of
 from macv_sm._fitted.record import FittedAverage
 from macv_sm._inputs.expressions import Namespace
-from macv_sm._inputs.options import Options
+from macv_sm._inputs.options import read_options
 from macv_sm._inputs.sample import Sample, arrange
-from macv_sm._storage import container, spellings
+from macv_sm._storage import container, extent, ranges, spellings
+from macv_sm._storage.container import Archive, require
+from macv_sm._storage.layout import check_layout
+from macv_sm._storage.own_code import OwnCode
 from macv_sm._storage.values import Decoder, Encoder
 from macv_sm._storage.vetting import vet
 from macv_sm._study.study import Study
@@ -103,45 +107,60 @@ def _restored_scheme(saved: str | int | list[list[Array]], study: Study) -> Sche
         )
     if isinstance(saved, int):
         return Folds(saved, study.options.seed)
+    require(all((rows >= 0).all() for split in saved for rows in split), "a split has a negative row")
     place = np.argsort(study.order)
     return GivenSplits([(place[train], place[test]) for train, test in saved], study.options.seed)
 
 
-def restore(
-    path: FilePath, studies: Mapping[str, type[Study]], namespace: Mapping[str, Any], trust: bool
-) -> tuple[list[FittedAverage], bool]:
-    """The file's records, and whether they form a quantile process. ``studies`` has a class for each kind."""
-    content, arrays = container.read(path)
-    try:
-        names, body = Decoder(arrays, namespace)(content)
-        with quiet():  # the user had any warnings about the data when fitting
-            sample = arrange(**spellings.python_fields(body["sample"], spellings.SAMPLE), namespace=Namespace(names))
-            records = [
-                _record(state, _study(state, studies[state["kind"]], sample, trust)) for state in body["averages"]
-            ]
-        return records, body["is_process"]
-    except StorageError:
-        raise
-    except (KeyError, IndexError, TypeError, ValueError, AttributeError, ImportError, SyntaxError) as error:
-        raise container.damaged(path, error) from error
+class Restored(NamedTuple):
+    """``is_process`` says that the records form a quantile process, and ``is_verified`` that a checksum agreed."""
+
+    records: list[FittedAverage]
+    is_process: bool
+    is_verified: bool
 
 
-def _study(state: State, study_class: type[Study], sample: Sample, trust: bool) -> Study:
+def restore(path: FilePath, studies: Mapping[str, type[Study]], namespace: Mapping[str, Any], trust: bool) -> Restored:
+    """``studies`` has a class for each kind."""
+    # Quietly, as the user had any warnings about the data when fitting.
+    with open(path, "rb") as stream, container.reporting_damage(path), quiet():
+        archive, own = Archive(stream, path, trust), OwnCode(namespace, trust)
+        check_layout(archive, trust)
+        names, body = Decoder(archive, own)(archive.content)
+        if trust:  # no limit stands between damage and its evaluation
+            archive.verify()
+        sample = arrange(**spellings.python_fields(body["sample"], spellings.SAMPLE), namespace=Namespace(names))
+        ranges.check_sample(sample)
+        records = [
+            _record(state, _study(state, studies[state["kind"]], sample, archive, own)) for state in body["averages"]
+        ]
+        return Restored(records, body["is_process"], archive.has_checksum)
+
+
+def _study(state: State, study_class: type[Study], sample: Sample, archive: Archive, own: OwnCode) -> Study:
     def source(codes: Iterable[str]) -> Sample:
-        if not trust:
-            vet(codes, sample)
+        if not own.trust:
+            extent.check_columns(state, vet(codes, sample, own))
+        archive.verify()  # after the vetting, as code that was slipped in is the more useful news
         return sample
 
     stored = dict(state["options"])
     cv = stored.pop("cv") or ()  # folds and splits are in the scheme
-    options = Options(**spellings.python_fields(stored, spellings.OPTIONS), cv=cv, max_memory=np.inf)
+    options = read_options({**spellings.python_fields(stored, spellings.OPTIONS), "cv": cv, "max_memory": np.inf})
     settings = study_class.settings_class(**spellings.python_fields(state["settings"], spellings.SETTINGS))
-    return study_class(source, options, settings)
+    if not own.trust:
+        extent.check_settings(state, list(sample.columns))
+    # Planning stops at the limit, so it lists few more candidates than the file has results for.
+    limit = min(options.max_candidates, extent.most_candidates(state))
+    study = study_class(source, replace(options, max_candidates=limit), settings)
+    study.options = replace(study.options, max_candidates=options.max_candidates)
+    return study
 
 
 def _candidates(state: State, study: Study, planned: CandidateSet) -> list[Candidate]:
     if (space := planned.space) is None:
         assert planned.candidates is not None
+        require(sorted(state["variants"]) == list(range(len(planned.candidates))), "its candidates are not its models")
         return [planned.candidates[level] for level in state["variants"]]
     position, axes = {name: k for k, name in enumerate(space.names)}, len(study.estimator.axes)
     subsets = [tuple(position[name] for name in names) for names in state["terms"]]
@@ -153,7 +172,11 @@ def _candidates(state: State, study: Study, planned: CandidateSet) -> list[Candi
 
 def _record(state: State, study: Study) -> FittedAverage:
     planned, loss, criteria = study.candidate_set(), state["loss"], state["own"]
-    columns = [state["param_names"].index(name) for name in study.param_names]
+    require(len(state["used"]) == len(study.order), "its results are for other rows than its sample")
+    place = {name: column for column, name in enumerate(state["param_names"])}
+    require(place.keys() >= set(study.param_names), "its coefficients are not those of its formula")
+    is_unmoved = state["param_names"] == study.param_names  # two parameters may have one name
+    columns = list(range(len(study.param_names))) if is_unmoved else [place[name] for name in study.param_names]
     coef, centres = state["coef"][:, columns], study.centres
     if len(centres):  # the stored intercept is that of the columns as they were centred then
         coef[:, 0] += coef[:, : len(centres)] @ (centres - state["centres"][columns[: len(centres)]])
@@ -163,6 +186,7 @@ def _record(state: State, study: Study) -> FittedAverage:
     outcome = Outcome(study.estimator, scored, loss, used, criteria, state["excluded"], state["unscored_units"])
     recipe = Recipe(planned, _restored_scheme(state["scheme"], study), loss, study.options.max_candidates, None)
     record = FittedAverage(study, recipe, outcome, state["weights"], state["rule"], state["gap"])
+    ranges.check_record(record)
     fitted, spread = predict(record, target_of(record)), np.std(study.estimator.rows.y)
     if not np.allclose(fitted, state["fitted"], rtol=1e-6, atol=1e-6 * spread):
         raise StorageError(

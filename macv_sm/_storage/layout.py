@@ -1,0 +1,112 @@
+"""Check that the parts of a file fit one another, before any array is read."""
+
+import math
+from collections.abc import Iterator
+
+from macv_sm._storage import spellings
+from macv_sm._storage.container import Archive, require
+from macv_sm._storage.outline import Block, Outliner
+
+_STATE_KEYS = {
+    *("kind", "settings", "options", "scheme", "loss", "terms", "variants", "param_names", "centres", "coef"),
+    *("failures", "stats", "doubts", "leave_out", "refitted", "used", "own", "excluded", "unscored_units"),
+    *("weights", "rule", "gap", "fitted"),
+}
+_SPARE_BYTES, _SPARE_PER_BYTE = 1 << 24, 10
+# A family may score pairs of rows.
+_MOST_SCORED_PER_ROW = 64
+
+
+def check_layout(archive: Archive, trust: bool) -> None:
+    """The rows, candidates and coefficients explain the size of nearly every array. What is left must be modest."""
+    outliner = Outliner(archive)
+    names, body = outliner(archive.content)
+    require(len(outliner.numbers) == archive.array_count, "it has arrays that its manifest does not name")
+    require(_all_of(names, list) and all(len(pair) == 2 for pair in names), "its namespace is malformed")
+    _has_keys(body, {"is_process", "sample", "averages"}, "content")
+    require(type(body["is_process"]) is bool and _all_of(body["averages"], dict), "its list of averages is malformed")
+    require(len(body["averages"]) == 1 or (body["averages"] and body["is_process"]), "it does not hold one average")
+    sample = body["sample"]
+    explained = sum(_sample_costs(sample))
+    rows = sample["index"].shape[0]
+    # Positions all differ, so they cannot be packed into much less than a byte each.
+    require(rows <= 2 * archive.size, f"it claims {rows:,} rows, more than a file of its size can hold")
+    for state in body["averages"]:
+        explained += sum(_state_costs(state, rows, rows + sample["dropped"].shape[0]))
+    if (spare := outliner.cost - explained) > _SPARE_BYTES + _SPARE_PER_BYTE * archive.size:
+        require(
+            trust or archive.has_checksum,
+            f"it unpacks to {spare:,} bytes more than its rows and candidates call for. If you trust the file, "
+            "call load(path, trust=True)",
+        )
+        archive.verify()
+
+
+def _all_of(values: object, kind: type) -> bool:
+    return isinstance(values, list) and all(type(value) is kind for value in values)
+
+
+def _has_keys(part: object, keys: set[str], name: str) -> None:
+    require(isinstance(part, dict) and part.keys() == keys, f"the keys of its {name} are not the expected ones")
+
+
+def _cost(block: object, name: str, form: str, shape: tuple[int | None, ...], kinds: str = "") -> int:
+    """Check the block. A size of None may be anything."""
+    if not (isinstance(block, Block) and block.form == form and block.kind in (kinds or block.kind)):
+        raise ValueError(f"its {name!r} is of the wrong type")
+    fits = len(block.shape) == len(shape) and all(wanted in (size, None) for size, wanted in zip(block.shape, shape))
+    require(fits, f"its {name!r} has the shape {block.shape}, which does not fit the rest")
+    return block.cost
+
+
+def _sample_costs(sample: dict) -> Iterator[int]:
+    _has_keys(sample, set(spellings.SAMPLE), "sample")
+    yield _cost(sample["index"], "index", "index", (None,))
+    rows = sample["index"].shape
+    yield _cost(sample["positions"], "positions", "array", rows, "i")
+    _cost(sample["dropped"], "dropped", "index", (None,))
+    for name, column in [*sample["columns"].items(), *sample["extras"].items()]:
+        require(type(name) is str, "a column has no name")
+        yield _cost(column, name, "series", rows)
+    named = sample["extra_names"]
+    require(named.keys() <= sample["extras"].keys() and _all_of([*named.values()], str), "'extra_names' is malformed")
+
+
+def _state_costs(state: dict, rows: int, total: int) -> Iterator[int]:
+    _has_keys(state, _STATE_KEYS, "average")
+    _has_keys(state["options"], {*spellings.OPTIONS, "cv"}, "options")
+    lists = {"terms": list, "variants": int, "failures": str, "param_names": str, "unscored_units": int}
+    for key, kind in lists.items():
+        require(_all_of(state[key], kind), f"its {key!r} is of the wrong type")
+    count, width = len(state["terms"]), len(state["param_names"])
+    require(len(state["variants"]) == len(state["failures"]) == count, "its lists of candidates differ in length")
+    _cost(state["loss"], "loss", "loss", ())
+    yield _cost(state["used"], "used", "array", (None,), "b")
+    (scored,) = state["used"].shape
+    require(scored <= _MOST_SCORED_PER_ROW * rows, "it scores more rows than its sample has")
+    shapes = {"coef": (count, width), "leave_out": (count, scored), "own": (count,), "weights": (count,)}
+    for key, shape in {**shapes, "fitted": (scored,)}.items():
+        yield _cost(state[key], key, "array", shape, "f")
+    for name, values in state["stats"].items():
+        require(type(name) is str, "a statistic has no name")
+        yield _cost(values, name, "array", (count,), "f")
+    yield _cost(state["centres"], "centres", "array", (None,), "f")
+    yield _cost(state["refitted"], "refitted", "array", (None, 2), "i")
+    require(state["centres"].shape[0] <= width, "it has more centres than coefficients")
+    require(state["refitted"].shape[0] <= count * scored, "it has more refits than candidates and rows allow")
+    for train, test in state["scheme"] if isinstance(state["scheme"], list) else []:
+        yield sum(_cost(part, "scheme", "array", (None,), "i") for part in (train, test))
+        require(train.shape[0] + test.shape[0] <= scored, "a split has more rows than the sample")
+    yield from _setting_costs(state["settings"], rows, total, width)
+
+
+def _setting_costs(value: object, rows: int, total: int, width: int) -> Iterator[int]:
+    """Whatever the family, an array may have a value for each row, by coefficient or by row."""
+    if isinstance(value, dict | list | tuple):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _setting_costs(item, rows, total, width)
+    elif isinstance(value, Block) and value.form == "sparse":
+        require(value.shape == (total, total) and value.kind == "f", "a sparse matrix does not fit its rows")
+        yield value.cost
+    elif isinstance(value, Block) and value.shape[:1] == (rows,):
+        yield value.cost if math.prod(value.shape[1:]) <= max(rows, width) else 0

@@ -1,0 +1,65 @@
+"""Check that the saved numbers are ones that a fit can give, so that an average which opens also works."""
+
+import numpy as np
+import pandas as pd
+
+from macv_sm._core.rules import GIVEN, RULES
+from macv_sm._core.schemes import Folds, GivenSplits
+from macv_sm._fitted.record import FittedAverage
+from macv_sm._inputs.sample import Sample
+from macv_sm._storage.container import require
+
+
+def check_sample(sample: Sample) -> None:
+    places, by_position = sample.positions, pd.RangeIndex(len(sample.index))
+    is_ascending = (np.diff(places, prepend=-1) > 0).all() and places[-1] < len(places) + len(sample.dropped)
+    require(is_ascending and places.min() >= 0, "the positions of its rows are out of order or out of range")
+    for name, column in [*sample.columns.items(), *sample.extras.items()]:
+        require(column.index.equals(by_position), f"the rows of {name!r} are not numbered in order")
+    require(sample.units.codes.min() >= 0, "a row has no unit")
+
+
+def _below(values: list[int], limit: int) -> bool:
+    return all(type(value) is int and 0 <= value < limit for value in values)
+
+
+def check_record(record: FittedAverage) -> None:
+    _check_candidates(record)
+    _check_diagnostics(record)
+    _check_scheme(record)
+    outcome, weights, gap = record.outcome, record.weights, record.gap
+    require(record.rule == GIVEN or record.rule in RULES, "the rule of its weights is unknown")
+    require(gap is None or type(gap) in (int, float), "its optimality gap is not a number")
+    require((weights >= 0).all() and abs(weights.sum() - 1) < 1e-6, "its weights are negative or do not sum to 1")
+    require(not weights[list(outcome.excluded)].any(), "an excluded candidate has weight")
+    require(outcome.used.any() and np.isfinite(record.criterion), "its criterion is not a number")
+
+
+def _check_candidates(record: FittedAverage) -> None:
+    axes = record.study.estimator.axes
+    for levels in {candidate.levels for candidate in record.candidates}:
+        is_known = all(_below([level], len(axis.levels)) for level, axis in zip(levels, axes))
+        require(is_known, "a candidate has a level that its settings lack")
+    for terms in {candidate.terms for candidate in record.candidates} if record.recipe.candidate_set.space else ():
+        require(0 < len(terms) == len(set(terms)), "a candidate has no terms, or one twice")
+
+
+def _check_diagnostics(record: FittedAverage) -> None:
+    outcome, fits, count, units = record.outcome, record.fits, len(record.weights), len(record.study.unit_labels)
+    require(_below([*outcome.excluded, *fits.doubts], count), "its diagnostics name a candidate that it lacks")
+    reasons = [*(reason for reason, _ in outcome.excluded.values()), *fits.doubts.values()]
+    require(all(isinstance(reason, str) for reason in reasons), "a reason in its diagnostics is not text")
+    named = [*(unit for _, unit in outcome.excluded.values() if unit is not None), *outcome.unscored_units]
+    require(_below(named, units), "its diagnostics name a unit that it lacks")
+    require(((fits.refitted >= 0) & (fits.refitted < (count, units))).all(), "its refits are out of range")
+    admitted = outcome.admitted
+    agree = sorted([*admitted.tolist(), *outcome.excluded]) == list(range(count)) and fits.good[admitted].all()
+    require(agree, "its excluded candidates are not those without a criterion")
+
+
+def _check_scheme(record: FittedAverage) -> None:
+    scheme = record.recipe.scheme
+    if isinstance(scheme, Folds):
+        require(2 <= scheme.count <= record.study.estimator.rows.n_units, "its number of folds is out of range")
+    if isinstance(scheme, GivenSplits):
+        require(scheme.given and all(len(part) for split in scheme.given for part in split), "a split is empty")
