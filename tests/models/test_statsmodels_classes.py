@@ -178,7 +178,7 @@ def test_weights_and_trials_enter_the_criterion(name, weights):
     held_out = refit_without_each(
         data, None, lambda train, test: MODELS[name](train).fit().predict(test[["const", "x"]])
     )
-    family = getattr(model, "family", sm.families.Gaussian())
+    family = sm.families.Binomial() if "trials" in name else sm.families.Gaussian()
     expected = family.deviance(model.endog, held_out, data.eval(weights).to_numpy())
     assert macv.average([model], cv="exact").criterion == pytest.approx(expected, rel=1e-6)
 

@@ -1,5 +1,6 @@
 """Stored files of every format version open whole, and today's files spell their keys as the stored ones do."""
 
+import copy
 import json
 import zipfile
 from pathlib import Path
@@ -53,3 +54,10 @@ def spellings(path):
 def test_saved_keys_change_only_with_the_format_version(name, tmp_path):
     (CASES[name]() if name in CASES else example(name)).save(tmp_path / "new.macv")
     assert spellings(tmp_path / "new.macv") == spellings(FILES / f"v{FORMAT_VERSION}" / f"{name}.macv")
+
+
+def test_all_of_the_users_objects_are_asked_for_at_once(tmp_path):
+    first, second = (copy.copy(NAMESPACE["Line"]) for _ in range(2))
+    macv.average([first, second]).save(tmp_path / "two.macv")
+    with pytest.raises(macv.exceptions.StorageError, match=r"\{'Line': ..., 'Line_2': ...\}.*in the order"):
+        macv.load(tmp_path / "two.macv")
