@@ -1,7 +1,9 @@
 """What must hold for every entry function, on generated input. ``make test-properties`` runs it at length."""
 
 import inspect
+import os
 import warnings
+import zlib
 from collections import Counter
 
 import joblib
@@ -12,7 +14,7 @@ import polars
 import pyarrow
 import pytest
 import statsmodels.formula.api as smf
-from hypothesis import given
+from hypothesis import given, seed
 from hypothesis import strategies as st
 
 import macv_sm as macv
@@ -36,6 +38,8 @@ def holds(check, *strategies):
     """``check`` says whether it got as far as comparing. Refusals are allowed, but must not be the rule."""
     compared = Counter()
 
+    # Each test has cases of its own, and the same ones on every run.
+    @seed(zlib.crc32(os.environ["PYTEST_CURRENT_TEST"].partition("::")[2].encode()))
     @repeatable
     @given(st.tuples(*strategies))
     def run(arguments):
@@ -203,7 +207,7 @@ def test_saving_and_the_callers_objects_change_nothing(family, tmp_path):
             return False
         result.save(tmp_path / "average.macv")
         for column in range(data.shape[1]):
-            data.iloc[:, column] = data.iloc[::-1, column].array
+            data.iloc[:, column] = data.iloc[0, column]
         data.index.names, splits[0][1][:] = ["changed"] * data.index.nlevels, 0
         loaded = macv.load(tmp_path / "average.macv", namespace=FUNCTIONS, trust=case.reads_other_rows)
         assert outputs(loaded, untouched) == outputs(result, untouched)
