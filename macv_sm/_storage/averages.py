@@ -24,6 +24,7 @@ from macv_sm._inputs.scope import Namespace
 from macv_sm._storage import container, extent, ranges, spellings
 from macv_sm._storage.container import Archive, require
 from macv_sm._storage.layout import check_layout
+from macv_sm._storage.migrations import migrate
 from macv_sm._storage.own_code import OwnCode
 from macv_sm._storage.values import Decoder, Encoder
 from macv_sm._storage.vetting import vet
@@ -127,6 +128,7 @@ def restore(path: FilePath, studies: Mapping[str, type[Study]], namespace: Mappi
         archive, own = Archive(stream, path, trust), OwnCode(namespace, trust)
         own.ask_for(check_layout(archive, trust))
         names, body = Decoder(archive, own)(archive.content)
+        migrate(body, archive.version)
         if trust:  # no limit stands between damage and its evaluation
             archive.verify()
         sample = arrange(**spellings.python_fields(body["sample"], spellings.SAMPLE), namespace=Namespace(names))

@@ -18,7 +18,7 @@ from macv_sm._types import FilePath, Json
 from macv_sm._version import __version__
 from macv_sm.exceptions import StorageError
 
-FORMAT, FORMAT_VERSION = "macv-sm", 1
+FORMAT, FORMAT_VERSION = "macv-sm", 2
 
 _MANIFEST = "manifest.json"
 _MANIFEST_KEYS = {"format", "format_version", "written_by", "content", "checksum"}
@@ -135,6 +135,7 @@ class Archive:
         stream.seek(-22, os.SEEK_END)  # the length of a zip's closing record
         is_flush = stream.read(4) == b"PK\5\6" and min(info.header_offset for info in members) == 0
         require(is_flush, "it has bytes before or after its archive")
+        self.version: int = version
         self.content: Json = manifest["content"]
         self.has_checksum = "checksum" in manifest
         self._saved_checksum = manifest.get("checksum")

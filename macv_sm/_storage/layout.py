@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from macv_sm._storage import spellings
 from macv_sm._storage.container import Archive, require
+from macv_sm._storage.migrations import migrate
 from macv_sm._storage.outline import Block, Outliner
 
 _STATE_KEYS = {
@@ -29,6 +30,7 @@ def check_layout(archive: Archive, trust: bool) -> list[str]:
     _has_keys(body, {"is_process", "sample", "averages"}, "content")
     require(type(body["is_process"]) is bool and _all_of(body["averages"], dict), "its list of averages is malformed")
     require(len(body["averages"]) == 1 or (body["averages"] and body["is_process"]), "it does not hold one average")
+    migrate(body, archive.version)
     sample = body["sample"]
     explained = sum(_sample_costs(sample))
     rows = sample["index"].shape[0]
@@ -72,6 +74,10 @@ def _sample_costs(sample: dict) -> Iterator[int]:
     for name, column in [*sample["columns"].items(), *sample["extras"].items()]:
         require(type(name) is str, "a column has no name")
         yield _cost(column, name, "series", rows)
+    require(sample["whole_columns"].keys() <= sample["columns"].keys(), "'whole_columns' is malformed")
+    for name, column in sample["whole_columns"].items():
+        yield _cost(column, name, "series", (rows[0] + sample["dropped"].shape[0],))
+    require(type(sample["from_format_1"]) is bool, "its 'from_format_1' is of the wrong type")
     named = sample["extra_names"]
     require(named.keys() <= sample["extras"].keys() and _all_of([*named.values()], str), "'extra_names' is malformed")
 

@@ -16,6 +16,9 @@ def check_sample(sample: Sample) -> None:
     require(is_ascending and places.min() >= 0, "the positions of its rows are out of order or out of range")
     for name, column in [*sample.columns.items(), *sample.extras.items()]:
         require(column.index.equals(by_position), f"the rows of {name!r} are not numbered in order")
+    for name, column in sample.whole_columns.items():
+        is_same = column.iloc[places].reset_index(drop=True).equals(sample.columns[name])
+        require(is_same and column.index.equals(pd.RangeIndex(len(column))), f"its two copies of {name!r} differ")
     require(sample.units.codes.min() >= 0, "a row has no unit")
 
 

@@ -47,6 +47,8 @@ SAMPLE = {
     "index": "index",
     "positions": "positions",
     "dropped": "dropped",
+    "whole_columns": "whole_columns",
+    "from_format_1": "from_format_1",
 }
 LOSSES: dict[str, type] = {
     "Absolute": losses.Absolute,

@@ -43,7 +43,8 @@ class _Vetter:
     """Names are judged by the objects that they stand for, as the file chooses the names."""
 
     def __init__(self, sample: Sample, own: OwnCode) -> None:
-        self.columns, self.own, self.rows = sample.columns, own, len(sample.index)
+        self.columns, self.own = {**sample.columns, **sample.whole_columns}, own
+        self.rows = max([len(sample.index), *map(len, sample.whole_columns.values())])
         if any(name.startswith("__") for name in sample.namespace):
             raise needs_trust("The saved formula redefines Python's own names")
         self.scope = {**vars(builtins), **BUILT_IN, **sample.namespace}

@@ -1,6 +1,7 @@
 """Averages whose files hold what those of ``tests/examples.py`` do not: each scheme, loss and kind of object."""
 
 import numpy as np
+import pandas as pd
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
@@ -50,6 +51,16 @@ def _given_splits():
     return macv.ols_average("y ~ x + z", data, groups="id", cv=splits)
 
 
+def _typed():
+    data = _with_gaps()
+    return data.assign(
+        level=np.arange(len(data)) % 3,
+        small=data["z"].astype("float32"),
+        count=(data["t"] * 2).astype("Int64"),
+        day=pd.Timestamp("2020-03-01", tz="Europe/Rome") + pd.to_timedelta(np.arange(len(data)) * 7, "h"),
+    )
+
+
 def _under(loss, kind="gaussian"):
     return lambda: macv.ols_average("y ~ x + z", panel(kind, 12), loss=loss)
 
@@ -77,6 +88,15 @@ CASES = {
     "expectile": _under(losses.Expectile(0.8)),
     "gamma_deviance": _under(losses.GammaDeviance(), "gamma"),
     "huber": _under(losses.Huber(0.4)),
+    "terms_of_many_rows": lambda: macv.ols_average("y ~ x + I(z - z.mean()) + bs(size, df=4)", _with_gaps()),
+    "integers_as_text": lambda: macv.ols_average("y ~ x + I('n' + level.astype(str))", _typed()),
+    "column_types": lambda: macv.ols_average("y ~ x + I(small > 0.1) + count + day.dt.hour", _typed()),
+    "both_orders": lambda: macv.average(
+        [smf.ols(f"y ~ x + z + {pair}", panel(subjects=12)) for pair in ("x:z", "z:x")]
+    ),
+    "weighted_models": lambda: macv.average(
+        [smf.wls(f"y ~ {terms}", panel(subjects=12), weights=np.arange(1, 49)) for terms in ("x", "x + z")]
+    ),
 }
 
 

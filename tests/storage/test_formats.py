@@ -3,6 +3,7 @@
 import copy
 import json
 import zipfile
+from collections import ChainMap
 from pathlib import Path
 
 import pytest
@@ -18,7 +19,8 @@ FILES = Path(__file__).parent / "files"
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 def test_stored_cases_open_and_can_be_saved_again(name, version, tmp_path):
-    expected = json.loads((FILES / f"v{version}" / "cases.json").read_text())[name]
+    listings = [json.loads(listing.read_text()) for listing in (FILES / f"v{version}").glob("*cases.json")]
+    expected = ChainMap(*listings)[name]
     stored = macv.load(FILES / f"v{version}" / f"{name}.macv", namespace=NAMESPACE)
     stored.save(tmp_path / "again.macv")
     for result in (stored, macv.load(tmp_path / "again.macv", namespace=NAMESPACE)):

@@ -20,7 +20,7 @@ from tests.helpers import unwarned
 from tests.storage.cases import NAMESPACE
 from tests.storage.editing import Parts, capped, npy, npy_header, ran_out_of_memory
 
-STORED = {path.stem: path for path in sorted((Path(__file__).parent / "files" / "v1").glob("*.macv"))}
+STORED = {f"{path.parent.name}/{path.stem}": path for path in sorted(Path(__file__).parent.glob("files/*/*.macv"))}
 CASES = int(os.environ.get("MACV_CASES", 300))
 names = st.sampled_from(list(STORED))
 # Hypothesis favours small numbers, which would crowd the edits at the start of the file.

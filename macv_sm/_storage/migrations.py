@@ -1,0 +1,24 @@
+"""Bring the content of an older format up to today's, one version at a time."""
+
+from collections.abc import Callable
+
+from macv_sm._storage.container import require
+
+
+def _from_1(body: dict) -> None:
+    """Format 1 evaluated terms on the complete rows alone, and its results hold only if they are read so again."""
+    _add(body["sample"], whole_columns={}, from_format_1=True)
+
+
+_STEPS: dict[int, Callable[[dict], None]] = {1: _from_1}
+
+
+def _add(part: dict, **values: object) -> None:
+    require(not part.keys() & values.keys(), "it has keys of a later format")
+    part.update(values)
+
+
+def migrate(body: dict, version: int) -> None:
+    """In place. It reads no array, so it also serves the outline."""
+    for older in range(version, len(_STEPS) + 1):
+        _STEPS[older](body)
