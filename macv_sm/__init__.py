@@ -23,6 +23,7 @@ from macv_sm._models.variance.api import variance_average
 from macv_sm._results.bootstrap import Bootstrap
 from macv_sm._results.margeff import MarginalEffects
 from macv_sm._results.model_average import ModelAverage
+from macv_sm._results.prediction import Prediction
 from macv_sm._version import __version__
 from macv_sm._weights.api import OptimalWeights, optimal_weights
 from macv_sm.protocols import EstimatingEquation, Loss
@@ -40,6 +41,7 @@ __all__ = [
     "MarginalEffects",
     "ModelAverage",
     "OptimalWeights",
+    "Prediction",
     "QuantileProcess",
     "SpatialAverage",
     "__version__",

@@ -49,8 +49,16 @@ Table: TypeAlias = pd.DataFrame | pd.Series | Mapping[str, ArrayLike] | Array | 
 Column: TypeAlias = ArrayLike | pd.Series | pd.Index | ConvertsToPandas
 """The name of a column, or one value per row."""
 
+Clusters: TypeAlias = Column | pd.DataFrame | Sequence[Column]
+"""One column, or two for two-way clustering."""
+
 PerRow: TypeAlias = Mapping[str, Column | None]
 """Arguments such as ``groups`` and ``offset``, by keyword."""
+
+Constraints: TypeAlias = (
+    str | Sequence[str] | Mapping[str, float] | ArrayLike | tuple[ArrayLike, ArrayLike] | pd.DataFrame
+)
+"""As in statsmodels: text such as 'a = b, c = 0', a matrix R, or (R, q)."""
 
 FilePath: TypeAlias = str | os.PathLike[str]
 LossOption: TypeAlias = str | Loss | Callable[[Array, Array], Array] | Family | None

@@ -17,7 +17,7 @@ from macv_sm._support import Array
 # The least singular value of columns scaled to length 1. Exact collinearity gives about 1e-16, and a raw
 # cubic in four calendar years 1e-11.
 _RANK_TOLERANCE = 1e-13
-_LEVERAGE_OF_ONE = 1 - 1e-10
+LEVERAGE_OF_ONE = 1 - 1e-10
 
 
 @dataclass(frozen=True)
@@ -58,9 +58,12 @@ class Bases:
         return self.q @ self.axes[position, :, : self.widths[position]]
 
     def coef(self, coordinates: Array, width: int) -> Array:
-        """(B, K) coordinates as coefficients on a bank of ``width`` columns."""
+        """(B, K) coordinates as coefficients on a bank of ``width`` columns. One candidate may have many."""
         coef = np.zeros((len(coordinates), width))
-        coef[:, self.union] = (self.to_coef @ coordinates[:, :, None])[:, :, 0]
+        if len(self.to_coef) == 1 < len(coordinates):
+            coef[:, self.union] = coordinates @ self.to_coef[0].T
+        else:
+            coef[:, self.union] = (self.to_coef @ coordinates[:, :, None])[:, :, 0]
         return coef
 
     def coordinates(self, coef: Array) -> Array:
@@ -76,11 +79,11 @@ class Bases:
         """The (candidate, unit) pairs where the unit alone carries a direction of the design."""
         gaps = []
         total_leverage = rows.unit_sums(np.einsum("nk,nk->n", self.q, self.q))
-        for unit in np.flatnonzero(total_leverage > _LEVERAGE_OF_ONE).tolist():
+        for unit in np.flatnonzero(total_leverage > LEVERAGE_OF_ONE).tolist():
             unit_rows = self.q[rows.of_unit(unit)]
             largest = np.linalg.eigvalsh(self.axes.swapaxes(1, 2) @ (unit_rows.T @ unit_rows) @ self.axes)[:, -1]
             gaps += [
-                (int(position), int(unit), UNPREDICTABLE) for position in np.flatnonzero(largest > _LEVERAGE_OF_ONE)
+                (int(position), int(unit), UNPREDICTABLE) for position in np.flatnonzero(largest > LEVERAGE_OF_ONE)
             ]
         return gaps
 

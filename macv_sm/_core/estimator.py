@@ -7,9 +7,11 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from macv_sm._core.candidates import Axis, Candidate
+from macv_sm._core.bases import orthonormal_bases
+from macv_sm._core.candidates import Axis, Candidate, Levels
 from macv_sm._core.fits import Fits
 from macv_sm._core.rows import Rows
+from macv_sm._core.steps import Steps
 from macv_sm._core.tiers import LeaveOut
 from macv_sm._support import Array
 
@@ -72,6 +74,32 @@ class Estimator(ABC):
     def covariance(self, candidate: Candidate, coef: Array) -> Array:
         """The robust covariance of one row of ``coef``, 0 for absent columns."""
 
+    def deletion_steps(self, candidate: Candidate, coef: Array, exact: bool) -> Steps:
+        """The jackknife's steps. By default it refits without every unit."""
+        bases = orthonormal_bases(self.rows, [candidate]) if self.rows.x.shape[1] else None
+        return Steps(np.full((self.rows.n_units, len(coef)), np.nan), np.ones(self.rows.n_units, dtype=bool), bases)
+
+    def likelihood_covariance(self, candidate: Candidate, coef: Array) -> Array | None:
+        """What stands in for the jackknife where units depend on each other."""
+        return None
+
+    def variants(self, columns: Sequence[int], weights: dict[Levels, float]) -> dict[Levels, float]:
+        """From the weight on each set of levels, that of the encompassing model's variants. Each must be consistent."""
+        return weights
+
+    @property
+    def ties_rows(self) -> bool:
+        """Whether the fit takes a unit's rows together, so that a cluster must hold all of them."""
+        return False
+
+    def clustered(self, clusters: Array) -> Self:
+        """The same fit, with covariances over these clusters of its rows."""
+        if self.ties_rows:
+            return replace(self, rows=replace(self.rows, cluster=clusters))
+        order = np.argsort(clusters, kind="stable")
+        regrouped = self.take(order)
+        return replace(regrouped, rows=replace(regrouped.rows, unit=clusters[order], cluster=clusters[order]))
+
     def criteria(self, candidates: Sequence[Candidate], coef: Array, stats: dict[str, Array]) -> dict[str, Array]:
         """Information criteria of good candidates."""
         return {}
@@ -87,10 +115,24 @@ class Estimator(ABC):
         """This estimator with any pseudo-response rebuilt from a first stage fitted to ``rows`` alone."""
         return self
 
-    def resample(self, rng: np.random.Generator, fitted: "Weighted") -> Self:
-        """A bootstrap sample of units. Copies of a unit become a count, so they are left out together."""
-        units = self.rows.canonical_units()
-        drawn = np.bincount(units[rng.integers(len(units), size=len(units))], minlength=len(units))
+    @property
+    def takes_fractions(self) -> bool:
+        """Whether a bootstrap's counts act as weights, and so need not be whole."""
+        return False
+
+    def resample(
+        self, rng: np.random.Generator, fitted: "Weighted", ways: Sequence[Array] = (), least: float = 0.0
+    ) -> Self:
+        """A bootstrap sample of units, or of their clusters in each of the ``ways``.
+
+        Copies of a unit become a count, so they are left out together. No count is below ``least``.
+        """
+        units, drawn = self.rows.canonical_units(), np.ones(self.rows.n_units)
+        for of_unit in [way[self.rows.starts[:-1]] for way in ways] or [np.arange(len(units))]:
+            clusters = of_unit[units][np.sort(np.unique(of_unit[units], return_index=True)[1])]
+            picks = clusters[rng.integers(len(clusters), size=len(clusters))]
+            drawn *= np.bincount(picks, minlength=len(clusters))[of_unit]
+        drawn = np.maximum(drawn, least)
         rows = self.rows.of_units(np.flatnonzero(drawn))
         counts = drawn[self.rows.unit[rows]]
         return self.renewed(rows, counts).take(rows, counts)

@@ -37,13 +37,17 @@ class Procedure:
     given: dict[Candidate, float]
 
     def apply(self, estimator: Estimator) -> Weighted:
+        outcome, weights = self.run(estimator)
+        return outcome.weighted(weights)
+
+    def run(self, estimator: Estimator) -> tuple[Outcome, Array]:
         if self.rule == GIVEN:
             listed = CandidateSet(list(self.given), None, "listed")
             outcome, _ = rerun(estimator, replace(self.recipe, candidate_set=listed))
             weights = np.array(list(self.given.values())) * np.isfinite(outcome.candidate_criteria)
-            return outcome.weighted(weights / weights.sum())
+            return outcome, weights / weights.sum()
         outcome, optimal = rerun(estimator, self.recipe)
-        return outcome.weighted(optimal if self.rule == OPTIMAL else RULES[self.rule].weights(outcome))
+        return outcome, optimal if self.rule == OPTIMAL else RULES[self.rule].weights(outcome)
 
 
 def split_units(estimator: Estimator, held_out: int, rng: np.random.Generator) -> tuple[Array, Array]:

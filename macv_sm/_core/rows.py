@@ -15,6 +15,7 @@ class Rows:
     ``unit`` numbers the units from 0 without gaps. ``weights`` are inverse variances; ``counts`` say how
     often a bootstrap drew the row's unit. ``wave`` is the position of the row's time among all times.
     ``traits`` are any other columns that a fit reads, which only ``canonical_units`` needs.
+    ``cluster`` numbers the rows' clusters for a covariance, where those were given. Each holds whole units.
     """
 
     y: Array
@@ -26,6 +27,7 @@ class Rows:
     counts: Array | None = None
     wave: Array | None = None
     traits: Array | None = None
+    cluster: Array | None = None
 
     def __len__(self) -> int:
         return len(self.y)
@@ -70,6 +72,14 @@ class Rows:
         """Sums over each unit's rows, along the first axis."""
         return values if self.n_units == len(self) else np.add.reduceat(values, self.starts[:-1], axis=0)
 
+    def cluster_sums(self, of_units: Array) -> Array:
+        """Sums over each cluster's units, along the first axis."""
+        if self.cluster is None:
+            return of_units
+        sums = np.zeros((self.cluster.max() + 1, *of_units.shape[1:]))
+        np.add.at(sums, self.cluster[self.starts[:-1]], of_units)
+        return sums
+
     def take(self, rows: Array, counts: Array | None = None) -> "Rows":
         """The ascending ``rows``, with new bootstrap ``counts`` if given."""
 
@@ -86,6 +96,7 @@ class Rows:
             counts=part(self.counts) if counts is None else counts.astype(float),
             wave=part(self.wave),
             traits=part(self.traits),
+            cluster=None,
         )
 
     def with_copies(self) -> tuple[Array, Array]:

@@ -42,11 +42,12 @@ class Expansion(Protocol):
         """(B, n): a generous estimate of each unit's largest prediction error against an exact refit."""
 
 
-def seal(expansion: Expansion, tolerance: float | None) -> tuple[Array, Array]:
+def seal(expansion: Expansion, tolerance: float | None, precision: float = 0.05) -> tuple[Array, Array]:
     """The SEAL steps, and a (B, n) mask of the pairs to refit exactly.
 
     With a ``tolerance`` those are the pairs whose predictions may be further than that from exact.
-    Without one they are only the pairs whose quadratic has no root.
+    Without one they are only the pairs whose quadratic has no root. ``precision`` is the largest share of a step by
+    which a guarded one may miss that root.
     """
     first = -expansion.inverse_jacobian @ expansion.scores
     spread = np.mean(first**2, axis=2, keepdims=True)
@@ -56,7 +57,7 @@ def seal(expansion: Expansion, tolerance: float | None) -> tuple[Array, Array]:
         goal = 1e-22 * length + 1e-24
     else:
         # Solve the quadratic to a small fraction of the tolerance, and no further.
-        goal = length * np.minimum(0.1 * tolerance / expansion.influence(first), 0.05) ** 2 + 1e-24
+        goal = length * np.minimum(0.1 * tolerance / expansion.influence(first), precision) ** 2 + 1e-24
     steps, settled = _secant(expansion, first, metric, goal)
     if tolerance is not None:
         return steps, ~(settled & (expansion.error(steps) <= 0.9 * tolerance))

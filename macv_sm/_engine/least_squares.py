@@ -8,6 +8,7 @@ from macv_sm._core.bases import Bases, orthonormal_bases, solve_each
 from macv_sm._core.candidates import Candidate
 from macv_sm._core.fits import Fits
 from macv_sm._core.rows import Rows
+from macv_sm._core.steps import Steps, newton_steps
 from macv_sm._engine.panels import make_panels, scatter
 from macv_sm._engine.sandwich import cluster_correction
 from macv_sm._support import Array
@@ -71,6 +72,12 @@ def least_squares_covariance(rows: Rows, candidate: Candidate, coef: Array) -> A
     scores = rows.unit_sums(bases.q * ((rows.y - rows.x @ coef) * root)[:, None])
     correction = cluster_correction(len(rows), rows.n_units, len(candidate.columns))
     return bases.coef_covariance(correction * scores.T @ scores, len(coef))
+
+
+def least_squares_steps(rows: Rows, candidate: Candidate, coef: Array) -> Steps:
+    root = root_weights(rows)
+    bases = orthonormal_bases(rows, [candidate], root)
+    return Steps.of_coordinates(newton_steps(rows, bases.q, (rows.y - rows.x @ coef) * root), bases, len(coef))
 
 
 def gaussian_criteria(log_likelihood: Array, spent: Array, rows: float) -> dict[str, Array]:

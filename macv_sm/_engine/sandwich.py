@@ -14,6 +14,7 @@ def sandwich(equations: Equations, coordinates: Array, alpha: Array, *, observed
     """
     count, size = coordinates.shape
     bread, meat = np.zeros((2, count, size, size))
+    by_unit = None if equations.rows.cluster is None else np.empty((equations.rows.n_units, count, size))
     for panel in equations.panels:
         if observed:
             terms = equations.terms(panel, coordinates)
@@ -24,6 +25,11 @@ def sandwich(equations: Equations, coordinates: Array, alpha: Array, *, observed
             bread += equations.correlation.information(alpha, panel, root)
         scores = panel.unit_totals(a * equations.correlation.inverse(alpha, panel)(r))
         meat += (scores / panel.counts) @ scores.swapaxes(1, 2)
+        if by_unit is not None:
+            by_unit[panel.units] = scores.transpose(2, 0, 1)
+    if by_unit is not None:
+        by_cluster = equations.rows.cluster_sums(by_unit)
+        meat = np.einsum("gbk,gbl->bkl", by_cluster, by_cluster)
     if equations.penalty is not None:
         bread += equations.penalty
     inverse = restricted_inverse(bread, equations.bases.axes)

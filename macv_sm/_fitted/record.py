@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Generic, Self, TypeVar
 
@@ -18,6 +18,7 @@ from macv_sm._core.pipeline import Recipe
 from macv_sm._core.repeating import Procedure
 from macv_sm._core.rules import GIVEN
 from macv_sm._inputs.candidates import unique_labels
+from macv_sm._inputs.clusters import Errors
 from macv_sm._study.labels import Description
 from macv_sm._study.study import Study
 from macv_sm._support import Array
@@ -30,14 +31,19 @@ T = TypeVar("T")
 
 @dataclass(frozen=True, eq=False)
 class FittedAverage(Generic[StudyType]):
-    """``rule`` made the ``weights``. ``gap`` is the solver's, and None if they did not come from it."""
+    """``rule`` made the ``weights``. ``gap`` is the solver's, and None if they did not come from it.
+
+    ``shared`` keeps what follows from the fits and the ``errors`` alone, for records with other weights.
+    """
 
     study: StudyType
     recipe: Recipe
     outcome: Outcome
     weights: Array
     rule: str
-    gap: float | None = None
+    gap: float | None
+    errors: Errors
+    shared: dict = field(default_factory=dict, repr=False)
 
     @property
     def candidates(self) -> list[Candidate]:
@@ -103,7 +109,12 @@ class FittedAverage(Generic[StudyType]):
         return len(self.study.sample.index)
 
     def with_weights(self, weights: Array, rule: str) -> Self:
-        record = replace(self, weights=weights, rule=rule, gap=None)
+        return self._with_labels(replace(self, weights=weights, rule=rule, gap=None))
+
+    def with_errors(self, errors: Errors) -> Self:
+        return self._with_labels(replace(self, errors=errors, shared={}))
+
+    def _with_labels(self, record: Self) -> Self:
         vars(record).update({name: value for name, value in vars(self).items() if name in ("description", "labels")})
         return record
 

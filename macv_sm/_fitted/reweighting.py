@@ -1,17 +1,20 @@
-"""The same fits under another rule, or under the user's own weights."""
+"""The same fits under another rule, the user's own weights, or other standard errors."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from macv_sm._checks import choose
+from macv_sm._checks import choose, suggestion
 from macv_sm._core.rules import GIVEN, RULES, available_rules
 from macv_sm._fitted.diagnostics import exclusion_reasons
 from macv_sm._fitted.record import FittedAverage, StudyType
+from macv_sm._inputs.options import COV_TYPES, CovType
 from macv_sm._support import Array
+from macv_sm._types import Clusters
 from macv_sm.exceptions import InputError, UnavailableError
 
 GivenWeights: TypeAlias = Mapping[str, float] | pd.Series | ArrayLike
@@ -25,6 +28,17 @@ def reweighted(record: FittedAverage[StudyType], method: str | GivenWeights) -> 
         known = available_rules(record.outcome)
         raise UnavailableError(f"{rule.name!r} does not apply to {record.study.title}. Use one of {known}.")
     return record.with_weights(rule.weights(record.outcome), rule.name)
+
+
+def with_errors(
+    record: FittedAverage[StudyType], cov_type: CovType | None, cluster: Clusters | None
+) -> FittedAverage[StudyType]:
+    if cov_type is not None and cov_type not in COV_TYPES:
+        raise InputError(
+            f"Unknown cov_type {cov_type!r}. {suggestion(cov_type, COV_TYPES)} Both are robust, and take cluster=."
+        )
+    errors = replace(record.errors, cov_type=cov_type or record.errors.cov_type)
+    return record.with_errors(errors if cluster is None else record.study.errors(errors.cov_type, cluster))
 
 
 def _checked(record: FittedAverage, given: GivenWeights) -> Array:

@@ -7,12 +7,14 @@ from functools import cached_property
 import numpy as np
 
 from macv_sm._core.bases import orthonormal_bases, restricted_inverse
-from macv_sm._core.candidates import Axis, Candidate
+from macv_sm._core.candidates import Axis, Candidate, Levels
 from macv_sm._core.estimator import Estimator
 from macv_sm._core.fits import Fits
 from macv_sm._core.one_by_one import fit_each
+from macv_sm._core.steps import Steps
 from macv_sm._core.tiers import LeaveOut
 from macv_sm._engine.correlations import Correlation
+from macv_sm._engine.deletion import deletion_steps
 from macv_sm._engine.equations import Equations, build_equations
 from macv_sm._engine.leave_out import fit_block
 from macv_sm._engine.sandwich import cluster_correction, sandwich
@@ -30,6 +32,10 @@ class FamilyEstimator(Estimator):
     @property
     def block_size(self) -> int:
         return 1 if self.via_statsmodels else super().block_size
+
+    @property
+    def takes_fractions(self) -> bool:
+        return not self.via_statsmodels
 
     def predict(self, candidates: Sequence[Candidate], coef: Array) -> Array:
         eta = coef @ self.rows.x.T
@@ -79,9 +85,17 @@ class GlmEstimator(FamilyEstimator):
     def covariance(self, candidate: Candidate, coef: Array) -> Array:
         equations = self.equations([candidate])
         covariance = sandwich(equations, equations.bases.coordinates(coef[None]), np.zeros(1), observed=True)[0]
-        if self.grouped:
+        if self.grouped or self.rows.cluster is not None:
             covariance *= cluster_correction(len(self.rows), self.rows.n_units, len(candidate.columns))
         return equations.bases.coef_covariance(covariance, len(coef))
+
+    def deletion_steps(self, candidate: Candidate, coef: Array, exact: bool) -> Steps:
+        equations = self.equations([candidate])
+        return deletion_steps(equations, equations.bases.coordinates(coef[None]), np.zeros(1), exact)
+
+    def variants(self, columns: Sequence[int], weights: dict[Levels, float]) -> dict[Levels, float]:
+        """A penalty biases the fit, so only the least will do."""
+        return {(int(np.argmin(self.penalties)),): 1.0} if self.is_penalised(columns) else weights
 
     def _degrees_of_freedom(self, candidate: Candidate, coef: Array) -> float:
         if not self.is_penalised(candidate.columns):

@@ -78,6 +78,17 @@ class Family:
             )
 
 
+def ratio_name(family: str, link: str) -> str:
+    """What exp(coefficient) is, by statsmodels' class names; '' if it is no ratio."""
+    of_means = {"Binomial": "risk", "Poisson": "rate", "NegativeBinomial": "rate"}.get(family, "mean")
+    kind = {"logit": "odds", "cloglog": "hazard", "log": of_means}.get(link.lower())
+    return f"{kind} ratio" if kind else ""
+
+
+def range_of_mean(family: str) -> tuple[float, float]:
+    return {"Gaussian": (-np.inf, np.inf), "Binomial": (0.0, 1.0)}.get(family, (0.0, np.inf))
+
+
 def read_family(family: FamilyOption) -> Family:
     if isinstance(family, str):
         key = family.strip().lower().replace(" ", "_").replace("-", "_")

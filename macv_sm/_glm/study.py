@@ -2,11 +2,11 @@
 
 from typing import TYPE_CHECKING
 
-from macv_sm._glm.families import Family
+from macv_sm._glm.families import Family, range_of_mean, ratio_name
 from macv_sm._inputs.prepared import Prepared
 from macv_sm._study.formula_study import FormulaStudy
 from macv_sm._study.notes import binary_response_note
-from macv_sm._study.study import Settings
+from macv_sm._study.study import Settings, Study
 from macv_sm._support import Array
 from macv_sm.exceptions import InputError
 
@@ -28,8 +28,23 @@ class FamilyStudy(FormulaStudy[Settings]):
         self.continuous = not family.has_unit_scale
         self.via_statsmodels = self.options.engine == "statsmodels" or not family.batched
 
+    @property
+    def mean_range(self) -> tuple[float, float]:
+        return range_of_mean(self.family.name)
+
     def setup(self) -> list[tuple[str, str]]:
-        return [("Family", self.family.name), ("Link", self.family.link_name), *self.group_lines()]
+        family = self.family
+        lines = [("Family", family.name), ("Link", family.link_name)]
+        if family.name == "NegativeBinomial":
+            lines.append(("Alpha (fixed)", f"{getattr(family.source, 'alpha', 1.0):g}"))
+        if family.name == "Tweedie":
+            lines.append(("Variance power", f"{family.build().var_power:g}"))
+        return [*lines, *self.sample_lines()]
+
+    def ratios(self) -> tuple[str, list[str]]:
+        if name := ratio_name(self.family.name, self.family.link_name):
+            return name, self.param_names
+        return super().ratios() if self.family.is_linear else Study.ratios(self)
 
     def notes(self) -> list[str]:
         notes = super().notes()

@@ -1,32 +1,78 @@
 """The bootstrap of a whole average: fits, leave-out predictions and weights, on every draw."""
 
+import contextlib
 from collections import defaultdict
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from macv_sm._checks import in_range, whole_number
-from macv_sm._core.estimator import Estimator, Weighted
+from macv_sm._checks import choose, in_range, whole_number
+from macv_sm._core.candidates import Candidate
+from macv_sm._core.estimator import Weighted
+from macv_sm._core.fits import FitFailed
 from macv_sm._core.parallel import Runner
-from macv_sm._core.repeating import Procedure, repeat
+from macv_sm._core.repeating import repeat
+from macv_sm._core.resampling import Resampling
 from macv_sm._fitted import tables
 from macv_sm._fitted.predictions import Target, predict
 from macv_sm._fitted.record import FittedAverage
-from macv_sm._inference.coefficients import param_index
+from macv_sm._inference.coefficients import coefficient_table, interval_columns, param_index
+from macv_sm._inference.encompassing import cluster_ways, fit_of, widest_of
+from macv_sm._inference.means import row_means
+from macv_sm._inference.variance import Variance, encompassing_variance
+from macv_sm._inputs.clusters import split_unit
 from macv_sm._inputs.options import check_run_options
-from macv_sm._support import Array, warn
-from macv_sm.exceptions import CandidateWarning
+from macv_sm._support import Array, plain, warn
+from macv_sm.exceptions import CandidateWarning, DataWarning, InputError, UnavailableError
 
 
 @dataclass(frozen=True)
 class Draws:
-    """The ``averages`` of the draws that gave one, and the number that ``failed``."""
+    """The ``averages`` of the draws that gave one, and the number that ``failed``.
+
+    ``encompassing`` has those draws' coefficients for each variant of that model. ``repaired`` counts the draws that
+    lacked a rare level at first.
+    """
 
     record: FittedAverage
     averages: list[Weighted]
     failed: int
+    encompassing: dict[Candidate, Array]
+    repaired: int
+
+    @cached_property
+    def variance(self) -> Variance | str:
+        """The encompassing variance with the draws in place of the jackknife, or the reason why there is none."""
+        try:
+            variance = encompassing_variance(self.record)
+        except FitFailed as failure:
+            return str(failure)
+        anchors, fewest = [], len(self.averages)
+        for anchor in variance.anchors:
+            coef = self.encompassing[anchor.candidate]
+            coef = coef[np.isfinite(coef).all(axis=1)]
+            if (fewest := min(fewest, len(coef))) < max(2, len(self.averages) / 2):
+                return "it fails in most draws"
+            # The draws' variance of a mean of G clusters is (G - 1) / G times the unbiased one.
+            covariance = np.atleast_2d(np.cov(coef.T)) * (variance.df + 1) / variance.df
+            anchors.append(anchor._replace(covariance=covariance))
+        if variance.doubt:
+            warn(variance.doubt, DataWarning)
+        # Both the clusters and the draws are few, and their noises add.
+        return replace(variance, anchors=anchors, df=1 / (1 / variance.df + 1 / (fewest - 1)), rough=0)
+
+    def variance_for(self, method: str | None) -> Variance | None:
+        """None for percentile intervals: the default under the unconditional variance, or where there is no other."""
+        if method is None:
+            is_wanted = self.record.errors.cov_type == "encompassing"
+            return self.variance if is_wanted and isinstance(self.variance, Variance) else None
+        if choose(method, ("encompassing", "percentile"), "method") == "percentile":
+            return None
+        if isinstance(self.variance, str):
+            raise UnavailableError(f"There is no encompassing model: {self.variance}. Use method='percentile'.")
+        return self.variance
 
     def params(self) -> pd.DataFrame:
         coef = np.array([average.weights @ average.coef for average in self.averages])
@@ -35,7 +81,9 @@ class Draws:
     def standard_errors(self) -> pd.Series:
         return self.params().std().rename("std_err")
 
-    def param_intervals(self, alpha: float) -> pd.DataFrame:
+    def param_intervals(self, alpha: float, method: str | None) -> pd.DataFrame:
+        if (variance := self.variance_for(method)) is not None:
+            return interval_columns(coefficient_table(self.record, alpha, variance=variance))
         params = self.params()
         return pd.DataFrame(_percentiles(params.to_numpy(), alpha).T, params.columns)
 
@@ -61,9 +109,12 @@ class Draws:
         shares = [average.weights @ holds for average, (_, holds) in zip(self.averages, terms)]
         return pd.DataFrame(shares, columns=terms[0][0])
 
-    def prediction_intervals(self, target: Target, alpha: float) -> pd.DataFrame:
-        predictions = np.array([average.predict(target.estimator) for average in self.averages])
-        lower, upper = target.arranged(_percentiles(predictions, alpha))
+    def prediction_intervals(self, target: Target, alpha: float, method: str | None) -> pd.DataFrame:
+        if (variance := self.variance_for(method)) is not None:
+            lower, upper = row_means(self.record, target, variance).bounds(alpha)
+        else:
+            predictions = np.array([average.predict(target.estimator) for average in self.averages])
+            lower, upper = target.arranged(_percentiles(predictions, alpha))
         return predict(self.record, target).to_frame("prediction").assign(lower=lower, upper=upper)
 
 
@@ -72,18 +123,40 @@ def _percentiles(draws: Array, alpha: float) -> Array:
     return np.quantile(draws, [in_range(alpha, "alpha") / 2, 1 - alpha / 2], axis=0, method="weibull")
 
 
-def _one_draw(estimator: Estimator, procedure: Procedure, fitted: Weighted, rng: np.random.Generator) -> Weighted:
-    return procedure.apply(estimator.resample(rng, fitted))
+def _clusters_to_draw(record: FittedAverage) -> list[Array]:
+    study, ways = record.study, cluster_ways(record)
+    for clustering, codes in zip(record.errors.clusters, ways):
+        if (unit := split_unit(study.estimator.rows.unit, codes)) is not None:
+            raise InputError(
+                f"Subject {plain(study.unit_labels[unit])!r} lies in more than one {clustering.name or 'cluster'}, and "
+                "the bootstrap draws subjects whole. Use conf_int(), or get_robustcov_results(cluster=) with clusters "
+                "that hold whole subjects."
+            )
+    return ways
 
 
 def draw(record: FittedAverage, draws: int, seed: int | None, n_jobs: int | None, progress: bool | None) -> Draws:
     check_run_options(n_jobs, seed)
-    one_draw = partial(_one_draw, record.study.estimator, record.procedure, record.average)
+    models = []
+    for candidate in widest_of(record).variants:
+        with contextlib.suppress(FitFailed):
+            models.append(fit_of(record, candidate).candidate)
+    excluded = frozenset(record.candidates[position] for position in record.outcome.excluded)
+    one_draw = Resampling(
+        record.study.estimator, record.procedure, record.average, _clusters_to_draw(record), excluded, models
+    )
     found = repeat(one_draw, whole_number(draws, "draws", 2), seed, Runner(n_jobs, progress), "Draws")
-    averages = [average for average in found if average is not None]
-    if failed := len(found) - len(averages):
+    done = [own for own in found if own is not None]
+    if failed := len(found) - len(done):
         warn(
             f"No candidate could be fitted in {failed} of {draws} draws; the intervals rest on the others.",
             CandidateWarning,
         )
-    return Draws(record, averages, failed)
+    if (wrecked := sum(own.is_wrecked for own in done)) > 0.025 * len(done):
+        warn(
+            f"In {wrecked} of {draws} draws some candidates lose rank or separate, as when a level is rare, which "
+            "pulls those draws towards the other candidates. Merge rare levels.",
+            CandidateWarning,
+        )
+    beside = {model: np.array([own.beside[k] for own in done]) for k, model in enumerate(models)}
+    return Draws(record, [own.average for own in done], failed, beside, sum(own.is_repaired for own in done))

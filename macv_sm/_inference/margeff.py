@@ -1,17 +1,28 @@
-"""Average marginal effects of the averaged prediction."""
+"""Marginal effects of the averaged prediction."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from macv_sm._checks import choose
 from macv_sm._fitted.record import FittedAverage
-from macv_sm._inference.coefficients import candidate_covariance
+from macv_sm._inference.groups import Groups, groups_of
+from macv_sm._inference.means import row_contrasts
+from macv_sm._inference.variance import Predict, Variance, variance_of
+from macv_sm._inputs.changes import Held
+from macv_sm._inputs.typical import given_values, held_at, typical_rows
 from macv_sm._inputs.variables import Contrast, Variable, factor_contrasts
 from macv_sm._study.study import Study
 from macv_sm._support import Array, warn
-from macv_sm.exceptions import DataWarning
+from macv_sm._types import Column
+from macv_sm.exceptions import DataWarning, InputError
+
+METHODS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
+_PLACES = ("overall", "mean", "median", "zero", "all")
+_MOST_GROUPS = 200
 
 
 class Effects(NamedTuple):
@@ -19,73 +30,127 @@ class Effects(NamedTuple):
 
     estimates: pd.Series
     errors: Array
+    variance: Variance
+    at: str
     notes: list[str]
 
 
-def _contrasts(study: Study, dummy: bool, notes: list[str]) -> Iterator[Contrast | str]:
+@dataclass(frozen=True)
+class _Request:
+    at: str
+    method: str
+    dummy: bool
+    notes: dict[str, None]
+
+    def note(self, text: str, remedy: str | None = None) -> None:
+        """With a ``remedy`` it is also a warning."""
+        if remedy is not None and text not in self.notes:
+            warn(f"{text} {remedy}", DataWarning)
+        self.notes[text] = None
+
+
+def _contrasts(study: Study, held: Held, request: _Request) -> Iterator[Contrast | str]:
     """A variable with no finite slope is only named."""
-    design = study.explanatory_design()
-    design.require_row_wise()
+    design, dummy = study.explanatory_design(), request.dummy
     reported: set[str] = set()
     for name, values in design.columns.items():
-        variable = Variable(design, name)
+        observed = Variable(design, name)
+        variable = Variable(design, name, held) if held.columns else observed
         kinds = list(dict.fromkeys(offset.kind for offset in study.offsets() if offset.link(name, values)))
         if kinds:
-            notes.append(f"The effect of {name} includes its part in the {' and '.join(kinds)}.")
-        if variable.is_discrete or (dummy and not variable.is_time and values.isin([0, 1]).all()):
+            request.note(f"The effect of {name} includes its part in the {' and '.join(kinds)}.")
+        if observed.is_discrete or (dummy and not observed.is_time and values.isin([0, 1]).all()):
             yield from variable.level_contrasts()
             continue
-        stepwise = variable.stepwise()
+        stepwise = observed.stepwise()
         if len(stepwise) == len(variable.factors) and not kinds:
-            notes.append(f"{name} enters only in steps and has no slope, so the effects of those terms are shown.")
+            request.note(f"{name} enters only in steps and has no slope, so the effects of those terms are shown.")
             for code in stepwise:
-                yield from [] if code in reported else factor_contrasts(design, code, dummy)
+                yield from [] if code in reported else factor_contrasts(design, code, dummy, held)
             reported.update(stepwise)
         elif steep := [code for code, slope in variable.slopes.items() if np.isnan(slope).any()]:
-            notes.append(f"{name} has no marginal effect: the slope of {steep[0]} is infinite in some rows.")
-            warn(f"{notes[-1]} Compare predictions at two values of it.", DataWarning)
+            request.note(
+                f"{name} has no marginal effect: the slope of {steep[0]} is infinite in some rows.",
+                "Compare predictions at two values of it.",
+            )
             yield name
         else:
             if stepwise:
-                notes.append(f"The effect of {name} is its slope between the jumps of {', '.join(stepwise)}.")
+                request.note(f"The effect of {name} is its slope between the jumps of {', '.join(stepwise)}.")
             if variable.is_time:
-                notes.append(f"The effect of {name} is per {'day' if values.dtype.name[:6] != 'period' else 'period'}.")
-            yield variable.slope_contrast(bool(kinds))
+                request.note(f"The effect of {name} is per {'period' if 'period' in values.dtype.name else 'day'}.")
+            yield variable.slope_contrast(bool(kinds), evenly=request.at in ("mean", "median"))
 
 
-def _square_root(covariance: Array) -> Array:
-    """Rows r with sum r r' equal to the covariance, found in any units."""
-    spread = np.sqrt(np.diag(covariance))
-    held = np.flatnonzero(spread > 0)
-    sizes, axes = np.linalg.eigh(covariance[np.ix_(held, held)] / np.outer(spread[held], spread[held]))
-    root = np.zeros((len(held), len(covariance)))
-    root[:, held] = (axes * np.sqrt(np.maximum(sizes, 0))).T * spread[held]
-    return root
+def _effect(
+    study: Study, variance: Variance, contrast: Contrast, request: _Request, means: Callable[[Array], Array]
+) -> tuple[Array, Array]:
+    """``means`` turns the effects by row into those reported."""
+    upper, lower = study.with_change(contrast.upper), study.with_change(contrast.lower)
+    factor = np.ones(len(study.order)) if contrast.distance is None else 1 / contrast.distance
+    if request.method.endswith("ex"):
+        factor = factor * (np.nan if contrast.values is None else contrast.values)
+        if contrast.values is None:
+            request.note("Factors and dates have no logarithm, and so no elasticity. Use method='dydx' or 'eydx'.")
+    factor = factor[study.order]
+
+    def quantity(predict: Predict) -> Array:
+        above, below = predict(upper), predict(lower)
+        if not request.method.startswith("ey"):
+            return means((above - below) * factor)
+        return means(
+            (np.log(above / below) if contrast.distance is None else 2 * (above - below) / (above + below)) * factor
+        )
+
+    if request.method.startswith("ey") and np.ptp(np.sign(variance.average.predict(upper))):
+        request.note("The prediction changes sign, so effects on its logarithm mean little.", "Use method='dydx'.")
+    above, below = row_contrasts(upper, variance), row_contrasts(lower, variance)
+    contrasts = None if above is None or below is None else means((above - below).T * factor).T
+    return variance.of_quantity(quantity, len(factor), contrasts)
 
 
-def marginal_effects(record: FittedAverage, dummy: bool) -> Effects:
-    study, chosen = record.study, record.heaviest
-    weights, nudge = record.weights[chosen], 1e-3
-    roots = [nudge * _square_root(candidate_covariance(record, position)) for position in chosen]
-    found: dict[str, tuple[float, float]] = {}
-    notes: list[str] = []
-    for contrast in _contrasts(study, dummy, notes):
+def _effects_at(
+    record: FittedAverage, request: _Request, given: Mapping[str, Hashable], groups: Groups, group: int | None
+) -> dict[str, tuple[Array, Array]]:
+    """By label. Each array has a value for every group or row or, at a mean or median, for the one ``group``."""
+    study, variance = record.study, variance_of(record)
+    weights = groups.weights * (1 if group is None else groups.codes == group)
+    held = held_at(study.explanatory_design(), request.at, given, weights)
+
+    def means(values: Array) -> Array:
+        if request.at == "all":
+            return study.in_callers_order(values)
+        return groups.means(values)[..., slice(None) if group is None else [group]]
+
+    found = {}
+    for contrast in _contrasts(study, held, request):
         if isinstance(contrast, str):
-            found[contrast] = np.nan, np.nan
+            found[contrast] = (means(np.full(len(weights), np.nan)),) * 2
             continue
-        upper, lower = study.with_change(contrast.upper), study.with_change(contrast.lower)
-        distance = np.broadcast_to(contrast.distance, len(study.order))[study.order]
-        effects, variances = np.empty((2, len(chosen)))
-        for k, (position, root) in enumerate(zip(chosen, roots)):
-            # The delta method, by differences along each axis of the candidate's covariance.
-            points = record.fits.coef[position] + np.vstack([np.zeros(root.shape[1]), root, -root])
-            repeated = [record.candidates[position]] * len(points)
-            with np.errstate(all="ignore"):
-                changes = (upper.predict(repeated, points) - lower.predict(repeated, points)) / distance
-            values = np.average(changes, axis=1, weights=study.estimator.rows.weights)
-            effects[k] = values[0]
-            variances[k] = np.sum(((values[1 : len(root) + 1] - values[len(root) + 1 :]) / (2 * nudge)) ** 2)
-        estimate = weights @ effects
-        found[contrast.label] = estimate, np.sqrt(weights @ (variances + (effects - estimate) ** 2))
-    estimates, errors = np.array(list(found.values())).reshape(-1, 2).T
-    return Effects(pd.Series(estimates, list(found), name="dy/dx"), errors, notes)
+        if group is not None:
+            upper, lower = (side._replace(bank=typical_rows(side.bank, request.at, weights)) for side in contrast[1:3])
+            contrast = contrast._replace(upper=upper, lower=lower)
+        found[contrast.label] = _effect(study, variance, contrast, request, means)
+    return found
+
+
+def marginal_effects(
+    record: FittedAverage, at: str, method: str, atexog: Mapping[str, Hashable] | None, by: Column | None, dummy: bool
+) -> Effects:
+    study, request = record.study, _Request(choose(at, _PLACES, "`at`"), choose(method, METHODS, "method"), dummy, {})
+    design = study.explanatory_design()
+    design.require_row_wise()
+    if at == "all" and by is not None:
+        raise InputError("at='all' gives every row its own effects, so it takes no `by`.")
+    groups, given = groups_of(study, by, _MOST_GROUPS), given_values(design, atexog)
+    if given:
+        request.note(f"Set in every row: {', '.join(f'{name} = {value}' for name, value in given.items())}.")
+    passes = range(groups.count) if at in ("mean", "median") else [None]
+    parts = [_effects_at(record, request, given, groups, group) for group in passes]
+    labels = pd.Index(list(parts[0]))
+    estimates, errors = np.hstack([np.zeros((2, 0)), *(part[label] for label in labels for part in parts)])
+    if (inner := study.index if at == "all" else groups.labels) is not None:
+        levels = [labels.repeat(len(inner)), inner.to_flat_index()[np.tile(np.arange(len(inner)), len(labels))]]
+        labels = pd.MultiIndex.from_arrays(levels, names=["variable", inner.name])
+    series = pd.Series(estimates, labels, name=METHODS[method])
+    return Effects(series, errors, variance_of(record), at, list(request.notes))

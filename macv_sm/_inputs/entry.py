@@ -12,7 +12,10 @@ from macv_sm.exceptions import FormulaError
 
 P = ParamSpec("P")
 R = TypeVar("R")
-_SHARED_DOCS = """candidates : str or list of str
+_CLUSTER_DOCS = """cluster : str, array, or a list of two, optional
+        Clusters for the standard errors and the bootstrap, in one way or two. By default the units left out.
+    """
+_SHARED_DOCS = """{cluster}candidates : str or list of str
         'all' subsets of the terms, 'nested' in formula order, or a list of right-hand sides. 'screen' and
         'search' choose from a large space by the data.
     keep : str or list of str, optional
@@ -26,6 +29,9 @@ _SHARED_DOCS = """candidates : str or list of str
         Refit exactly where SEAL may be off by over 0.001 standard deviations of the response.
     loss : str, loss object or function, optional
         The default follows the model. See :mod:`macv_sm.losses`.
+    cov_type : 'encompassing' or 'unconditional'
+        The standard errors. The default's intervals hold their level; Burnham and Anderson's treat the weights
+        as given.
     engine : 'auto' or 'statsmodels'
         'statsmodels' fits every candidate with statsmodels' own ``fit``.
     missing : 'drop' or 'raise'
@@ -63,6 +69,7 @@ def formula_entry(function: Callable[P, R]) -> Callable[P, R]:
 
     if function.__doc__:
         # Python 3.13 strips the docstring's indentation; earlier versions keep it.
-        text = _SHARED_DOCS if "    {shared}" in function.__doc__ else _SHARED_DOCS.replace("\n    ", "\n")
+        text = _SHARED_DOCS.replace("{cluster}", _CLUSTER_DOCS * ("cluster" in signature.parameters))
+        text = text if "    {shared}" in function.__doc__ else text.replace("\n    ", "\n")
         hinting.__doc__ = function.__doc__.replace("{shared}", text)
     return checks_keywords(hinting)

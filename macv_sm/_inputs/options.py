@@ -17,9 +17,11 @@ UserSplit: TypeAlias = tuple[ArrayLike, ArrayLike]
 CrossValidation: TypeAlias = Literal["seal", "exact"] | int | Iterable[UserSplit]
 Engine: TypeAlias = Literal["auto", "statsmodels"]
 Missing: TypeAlias = Literal["drop", "raise"]
+CovType: TypeAlias = Literal["encompassing", "unconditional"]
 Keep: TypeAlias = str | Iterable[str] | None
 
 MAX_CANDIDATES = 65_536
+COV_TYPES = ("encompassing", "unconditional")
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,7 @@ class Options:
     seed: int | None = 0
     max_candidates: int = MAX_CANDIDATES
     max_memory: float | None = None
+    cov_type: CovType = "encompassing"
 
     @property
     def asks_for_seal(self) -> bool:
@@ -51,6 +54,7 @@ def read_options(arguments: Mapping[str, Any]) -> Options:
             given[name] = list(given[name])  # our own copy, and a generator is read once
     options = Options(**given)
     choose(options.engine, ("auto", "statsmodels"), "engine")
+    choose(options.cov_type, COV_TYPES, "cov_type")
     choose(options.missing, ("drop", "raise"), "`missing` option")
     if isinstance(options.cv, str):
         choose(options.cv, ("seal", "exact"), "`cv` option")

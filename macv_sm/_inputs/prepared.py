@@ -12,6 +12,7 @@ from macv_sm._core.pipeline import check_limits
 from macv_sm._core.rows import Rows
 from macv_sm._core.terms import Subset, TermSpace
 from macv_sm._inputs.candidates import plan_candidates
+from macv_sm._inputs.clusters import cluster_columns
 from macv_sm._inputs.design import Design, bank_for
 from macv_sm._inputs.formula import Formula
 from macv_sm._inputs.options import Options
@@ -19,14 +20,15 @@ from macv_sm._inputs.response import Response, read_response, refuse_constant
 from macv_sm._inputs.sample import Sample, read_sample
 from macv_sm._inputs.scope import caller_scope
 from macv_sm._support import Array
-from macv_sm._types import Column, Table
+from macv_sm._types import Clusters, Column, Table
 from macv_sm.exceptions import FormulaError, InputError
 
 Source: TypeAlias = Callable[[Iterable[str]], Sample]
 """Gives the sample for the factors' code: from the caller's table, or from a saved file."""
 
 
-def from_table(data: Table, options: Options, **extras: Column | None) -> Source:
+def from_table(data: Table, options: Options, cluster: Clusters | None = None, **extras: Column | None) -> Source:
+    extras.update(cluster_columns(cluster))
     return functools.partial(read_sample, data, scope=caller_scope(), extras=extras, missing=options.missing)
 
 

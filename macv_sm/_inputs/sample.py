@@ -16,7 +16,7 @@ from macv_sm._inputs.scope import Namespace, names_in, resolve_names
 from macv_sm._inputs.units import Coded, code_groups, code_time, sort_rows
 from macv_sm._inputs.values import Value
 from macv_sm._support import Array, counted, listing, plain, warn
-from macv_sm._types import PerRow, Table
+from macv_sm._types import Column, PerRow, Table
 from macv_sm.exceptions import DataWarning, InputError
 
 
@@ -27,6 +27,8 @@ class Sample:
     ``extras`` holds the arguments given per row (groups, time, offset, ...), and ``extra_names`` the
     column that each came from, where it was named. Terms are evaluated before rows are dropped, so if any
     were, ``whole_columns`` has every row of the columns that expressions read.
+
+    ``table`` is the caller's table as it was, for columns that are named only later. It is never saved or pickled.
 
     A sample ``from_format_1`` is read as that format's files were written: expressions see integers as floats,
     and columns of the bank that have one name are one column.
@@ -44,10 +46,11 @@ class Sample:
     order: Array
     whole_columns: dict[str, pd.Series] = field(default_factory=dict)
     from_format_1: bool = False
+    table: pd.DataFrame | None = None
     terms: dict[str, Learnt] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "terms": {}}  # compiled code does not pickle
+        return {**vars(self), "table": None, "terms": {}}  # compiled code does not pickle
 
     @property
     def grouped(self) -> bool:
@@ -71,6 +74,27 @@ class Sample:
         }
         return pd.DataFrame(columns, index=pd.RangeIndex(len(self.index))).copy()
 
+    @property
+    def whole_index(self) -> pd.Index:
+        """The labels of all the table's rows, dropped ones too."""
+        others = np.setdiff1d(np.arange(len(self.index) + len(self.dropped)), self.positions)
+        return self.index.append(self.dropped)[np.argsort(np.concatenate([self.positions, others]))]
+
+    def per_row(self, given: Column, argument: str) -> pd.Series:
+        """For the rows in use: a column by name, or values for those rows or for the whole table."""
+        if not isinstance(given, str):
+            is_whole = len(self.dropped) and np.shape(given)[:1] == (len(self.index) + len(self.dropped),)  # type: ignore[arg-type]
+            frame = pd.DataFrame(index=self.whole_index if is_whole else self.index)
+            return rows_of(table.column_or_array(frame, given, argument), self.positions if is_whole else None)
+        if self.table is not None and (given not in self.columns or table.has_column(self.table, given)):
+            return rows_of(table.column(self.table, given, f"`{argument}`"), self.positions)
+        if not table.has_column(kept := self.frame().set_axis(self.index), given):
+            raise InputError(
+                f"`{argument}` names {given!r}, but this average has only the columns that it used. Pass the values, "
+                f"as {argument}=data[{given!r}]."
+            )
+        return table.column(kept, given, f"`{argument}`")
+
     def learnt(self, code: str) -> Learnt:
         if code not in self.terms:
             read = self.columns.keys() & set(names_in(code)[0])
@@ -86,9 +110,7 @@ class Sample:
 
     def _learn(self, code: str, whole: bool) -> Learnt:
         if whole:
-            others = np.setdiff1d(np.arange(len(self.index) + len(self.dropped)), self.positions)
-            labels = self.index.append(self.dropped)[np.argsort(np.concatenate([self.positions, others]))]
-            return learn(code, self.whole_columns, labels, self.namespace)
+            return learn(code, self.whole_columns, self.whole_index, self.namespace)
         if not self.from_format_1:
             return learn(code, self.columns, self.index, self.namespace)
         as_floats = "C(" not in code and not code.isidentifier()
@@ -161,6 +183,7 @@ def read_sample(
         positions,
         frame.index[incomplete],
         read_by_expressions(columns, codes) if absent else {},
+        source=frame,
     )
     sample.terms.update({code: term for code, term in terms.items() if term.expression is not None or not absent})
     for sentence in sample.overlooked_gaps():
@@ -189,6 +212,7 @@ def arrange(
     dropped: pd.Index,
     whole_columns: dict[str, pd.Series] | None = None,
     from_format_1: bool = False,
+    source: pd.DataFrame | None = None,
 ) -> Sample:
     """Find the units and their order among complete rows."""
     time = code_time(extras["time"], extra_names.get("time", "time")) if "time" in extras else None
@@ -216,4 +240,5 @@ def arrange(
         order,
         whole_columns or {},
         from_format_1,
+        None if source is None else table.snapshot(source),
     )

@@ -24,7 +24,7 @@ def slopes(function: Function, x: Array) -> Array:
     """
     value = function(np.arange(len(x)), x)
     spread = float(np.std(x)) or 1.0
-    typical = np.std(value, axis=0) / spread
+    typical = np.std(np.nan_to_num(value, posinf=0, neginf=0), axis=0) / spread
     (right, past_right), (left, past_left) = (_one_side(function, x, value, side * spread, typical) for side in (1, -1))
     # A point that stands apart, as 0 does in x == 0, takes the slopes on either side of it.
     return np.where(np.isnan(right) & np.isnan(left), _mean(past_right, past_left), _mean(right, left))

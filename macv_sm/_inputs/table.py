@@ -45,6 +45,11 @@ def _from_arrow(data: ConvertsToPandas) -> pd.DataFrame:
     return frame
 
 
+def snapshot(frame: pd.DataFrame) -> pd.DataFrame:
+    """A copy that later edits do not reach. From pandas 3, columns are copied only once they are edited."""
+    return frame.copy(deep=int(pd.__version__.partition(".")[0]) < 3)
+
+
 def has_column(frame: pd.DataFrame, name: str) -> bool:
     return name in frame.columns or name in frame.index.names
 

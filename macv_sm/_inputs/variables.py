@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from macv_sm._inputs.columns import are_whole, complete_column, holds_dates, plain_column, rows_of
+from macv_sm._inputs.changes import AS_OBSERVED, Changed, Held, Move, hold
+from macv_sm._inputs.columns import are_whole, complete_column, holds_dates, rows_of
 from macv_sm._inputs.conforming import conformed
 from macv_sm._inputs.design import Design
 from macv_sm._inputs.factors import Factor, levels_of
@@ -22,28 +23,25 @@ _MOST_NUMERIC_LEVELS = 30
 _TIME_STEPS = tuple(map(pd.Timedelta, ("1D", "1h", "1min", "1s")))
 
 
-class Changed(NamedTuple):
-    """The bank, in the caller's order. ``shift`` and ``log_shift`` are the changes in ``name`` and its logarithm."""
-
-    bank: Array
-    name: str = ""
-    shift: Array | float = 0.0
-    log_shift: Array | float = 0.0
-
-
 class Contrast(NamedTuple):
-    """An effect is the difference between two changes, over the ``distance`` between them."""
+    """An effect is the difference between two changes, over the ``distance`` between them.
+
+    A slope has such a distance for each row. ``values`` are its variable's, if they have a logarithm.
+    """
 
     label: str
     upper: Changed
     lower: Changed
-    distance: Array | float = 1.0
+    distance: Array | None = None
+    values: Array | None = None
 
 
 class Variable:
-    def __init__(self, design: Design, name: str) -> None:
+    """Its kind and levels are those observed. Changes start from the rows as they are ``held``."""
+
+    def __init__(self, design: Design, name: str, held: Held = AS_OBSERVED) -> None:
         design.require_row_wise()
-        self.design, self.name = design, name
+        self.design, self.name, self.held = design, name, held
         values = design.columns[name]
         self.values = pd.to_datetime(values) if holds_dates(values) else values
         self.factors = {code: design.factor(code) for code in design.codes if name in design.factor(code).term.columns}
@@ -88,22 +86,13 @@ class Variable:
         levels = self.levels()
         return [levels[k] for k in np.unique(np.linspace(0, len(levels) - 1, points).round().astype(int))]
 
-    def _evaluate(self, term: Learnt, values: pd.Series, rows: Array | None = None) -> Value:
-        others = {name: rows_of(self.design.columns[name], rows) for name in term.columns if name != self.name}
+    def _evaluate(self, term: Learnt, values: pd.Series, rows: Array) -> Value:
+        columns = {**self.design.columns, **self.held.columns}
+        others = {name: rows_of(columns[name], rows) for name in term.columns if name != self.name}
         return term({**{name: conformed(v, term.columns[name], name) for name, v in others.items()}, self.name: values})
 
     def set_to(self, level: Hashable) -> Changed:
-        values, encoded = plain_column(pd.Series([level] * len(self.values), dtype=object)), {}
-        for code, factor in self.factors.items():
-            typed = conformed(values, factor.term.columns[self.name], self.name)
-            encoded[code] = factor.encode(self._evaluate(factor.term, typed), self.design.sample.index)
-        bank = self.design.with_encodings(encoded)
-        if self.values.dtype.kind not in "iuf":
-            return Changed(bank)
-        with np.errstate(all="ignore"):
-            return Changed(
-                bank, self.name, values.to_numpy() - self._numbers, np.log(values.to_numpy() / self._numbers)
-            )
+        return hold(self.design, {self.name: level}, self.held).changed(self.design, {})
 
     def level_contrasts(self) -> Iterator[Contrast]:
         first, *others = self.levels()
@@ -115,16 +104,20 @@ class Variable:
     def slopes(self) -> dict[str, Array]:
         """Each numeric factor's slope in it, by row: per day for a date, and 0 where it is missing."""
         present, found = np.flatnonzero(self.values.notna()), {}
+        rows, points = present, rows_of(self.values, present) if self.is_time else pd.Series(self._numbers[present])
+        if (fixed := self.held.columns.get(self.name)) is not None:
+            # The observed values come too, as they set the size of the steps.
+            fixed = conformed(fixed, self.values, self.name) if self.is_time else fixed.astype(float)
+            present = np.arange(len(fixed))
+            rows, points = np.append(rows, present), pd.concat([points, fixed], ignore_index=True)
         for code, factor in self.factors.items():
             if factor.levels is None:
                 found[code] = np.zeros_like(self.design.encoded(code))
-                found[code][present] = self._slope_of(factor.term, present)
+                is_itself = factor.term.expression is None
+                found[code][present] = 1.0 if is_itself else self._slope_of(factor.term, rows, points)[-len(present) :]
         return found
 
-    def _slope_of(self, term: Learnt, present: Array) -> Array | float:
-        if term.expression is None:
-            return 1.0
-        training = rows_of(self.values, present) if self.is_time else pd.Series(self._numbers[present])
+    def _slope_of(self, term: Learnt, present: Array, training: pd.Series) -> Array:
 
         def value_at(rows: Array, points: pd.Series) -> Array:
             typed = conformed(points, term.columns[self.name], self.name) if self.is_time else points
@@ -154,21 +147,25 @@ class Variable:
         """The factors that jump as it moves, and have no slope."""
         return [code for code in self.factors if code not in self.slopes or not self.slopes[code].any()]
 
-    def slope_contrast(self, in_offset: bool) -> Contrast:
-        """Each row moves along its tangent, by a step that suits the steepest of its columns."""
+    def slope_contrast(self, in_offset: bool, evenly: bool) -> Contrast:
+        """Each row moves along its tangent, by a step that suits the steepest of its columns or, ``evenly``, of all."""
         rates = [np.abs(slope) / _spread(self.design.encoded(code)) for code, slope in self.slopes.items()]
-        per_log = np.zeros(len(self.values))
-        if in_offset:
-            per_log = 1 / self._numbers if self._numbers.min() > 0 else per_log
+        per_log, numbers = np.zeros(len(self.values)), None
+        if not self.is_time:
+            numbers = self.held.columns.get(self.name, self.values).to_numpy(dtype=float, na_value=np.nan)
+        if in_offset and numbers is not None:
+            per_log = 1 / numbers if numbers.min() > 0 else per_log
             rates += [per_log[:, None], np.full((len(per_log), 1), 1 / (np.std(self._numbers) or 1.0))]
         steepest = np.hstack(rates).max(axis=1)
+        steepest = np.full(len(steepest), steepest.max()) if evenly else steepest
         step = _STEP / np.where(steepest > 0, steepest, 1.0)
+        start = {code: self.held.encoded.get(code, self.design.encoded(code)) for code in self.slopes}
 
         def moved(by: Array) -> Changed:
-            encoded = {code: self.design.encoded(code) + by[:, None] * slope for code, slope in self.slopes.items()}
-            return Changed(self.design.with_encodings(encoded), self.name, by, by * per_log)
+            encoded = {code: start[code] + by[:, None] * slope for code, slope in self.slopes.items()}
+            return self.held.changed(self.design, encoded, Move(self.name, by, by * per_log))
 
-        return Contrast(self.name, moved(step), moved(-step), 2 * step)
+        return Contrast(self.name, moved(step), moved(-step), 2 * step, numbers)
 
 
 def _spread(columns: Array) -> Array:
@@ -176,12 +173,12 @@ def _spread(columns: Array) -> Array:
     return np.where(spread > 0, spread, 1.0)
 
 
-def factor_contrasts(design: Design, code: str, dummy: bool) -> Iterator[Contrast]:
+def factor_contrasts(design: Design, code: str, dummy: bool, held: Held) -> Iterator[Contrast]:
     """The effects of a factor itself: between its levels, or per unit of each of its columns."""
     factor, encoded = design.factor(code), design.encoded(code)
 
     def changed(values: Array) -> Changed:
-        return Changed(design.with_encodings({code: values}))
+        return held.changed(design, {code: values})
 
     if factor.levels is not None:
         base = changed(np.full_like(encoded, factor.reference))
@@ -191,5 +188,7 @@ def factor_contrasts(design: Design, code: str, dummy: bool) -> Iterator[Contras
     elif dummy and encoded.shape[1] == 1 and np.isin(encoded, (0, 1)).all():
         yield Contrast(code, changed(np.ones_like(encoded)), changed(np.zeros_like(encoded)))
     else:
-        for part, step in zip(factor.columns(encoded, False), np.diag(_STEP * _spread(encoded))):
-            yield Contrast(part.name, changed(encoded + step), changed(encoded - step), 2 * step.sum())
+        start = held.encoded.get(code, encoded)
+        for part, step in zip(factor.columns(start, False), np.diag(_STEP * _spread(encoded))):
+            distance = np.full(len(start), 2 * step.sum())
+            yield Contrast(part.name, changed(start + step), changed(start - step), distance, part.values)

@@ -15,6 +15,7 @@ except ImportError as error:
     raise ImportError("Pictures need matplotlib: install macv-sm with the 'plot' extra.") from error
 
 BLUE, ORANGE, GREY, DARK = "#0072B2", "#D55E00", "#9A9A9A", "#222222"
+PALETTE = (BLUE, ORANGE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", DARK, GREY)  # Okabe and Ito's, with a grey
 MOST_CURVES = 12
 
 

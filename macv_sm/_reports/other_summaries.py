@@ -7,11 +7,14 @@ import pandas as pd
 from macv_sm._fitted.record import FittedAverage
 from macv_sm._inference.bootstrap import Draws
 from macv_sm._inference.coefficients import params
+from macv_sm._inference.margeff import Effects
+from macv_sm._inference.variance import variance_of
+from macv_sm._reports.error_notes import cautions, coefficient_cautions, error_lines, kind_note
 from macv_sm._reports.report import Cells, Report, number
 from macv_sm._reports.tables import estimates_table, frame_table
 
 
-def summarise_bootstrap(drawn: Draws, alpha: float) -> Report:
+def summarise_bootstrap(drawn: Draws, alpha: float, method: str | None) -> Report:
     record, bounds = drawn.record, {"lower": f"[{alpha / 2:g}", "upper": f"{1 - alpha / 2:g}]"}
     weights = drawn.weight_intervals(alpha).query("weight > 0").nlargest(15, "weight")
     frames = [weights.rename(columns={**bounds, "share_positive": "share > 0"}).rename_axis("Candidates with weight")]
@@ -19,19 +22,39 @@ def summarise_bootstrap(drawn: Draws, alpha: float) -> Report:
         columns = {
             "coef": params(record),
             "std err": drawn.standard_errors(),
-            **dict(zip(bounds.values(), drawn.param_intervals(alpha).to_numpy().T)),
+            **dict(zip(bounds.values(), drawn.param_intervals(alpha, method).to_numpy().T)),
         }
         frames.insert(0, pd.DataFrame(columns).rename_axis("Averaged coefficients"))
-    note = f"Percentile intervals from {len(drawn.averages)} draws, each with its own fits and weights."
-    note += f" {drawn.failed} more draws failed." if drawn.failed else ""
-    return Report(f"Bootstrap of {record.study.title}", [frame_table(frame) for frame in frames], [note])
+    variance = None if record.study.no_params_because else drawn.variance_for(method)
+    kind = "Percentile intervals" if variance is None else "The weights have percentile intervals"
+    notes = [f"{kind} from {len(drawn.averages)} draws, each with its own fits and weights."]
+    notes[0] += f" {drawn.failed} more draws failed." if drawn.failed else ""
+    if variance is not None:
+        notes.append(
+            "std err is the spread of the average over the draws. A coefficient's interval rests on that of the "
+            "encompassing model, plus the average's distance from it."
+        )
+        notes += [*cautions(record, variance), *coefficient_cautions(record, variance)]
+    elif not record.study.no_params_because:
+        notes.append("Percentile intervals for weak effects are too short.")
+    if drawn.repaired:
+        remedy = "kept a trace of the units not drawn" if record.study.estimator.takes_fractions else "were drawn again"
+        notes.append(f"{drawn.repaired} draws lost rank or separated, as when a level is rare, and so {remedy}.")
+    return Report(f"Bootstrap of {record.study.title}", [frame_table(frame) for frame in frames], notes)
 
 
-def summarise_effects(effects: pd.DataFrame, alpha: float, response: str, notes: list[str]) -> Report:
-    note = "name[T.level] is the change from the reference level. Standard errors treat the weights as given."
-    return Report(
-        f"Average Marginal Effects on {response}", [estimates_table(effects, alpha, "Variable")], [note, *notes]
-    )
+def summarise_effects(record: FittedAverage, effects: Effects, table: pd.DataFrame, alpha: float) -> Report:
+    response, at = record.study.response_name, effects.at
+    title = f"Average Marginal Effects on {response}" if at == "overall" else f"Marginal Effects on {response}"
+    title += {"mean": " at the Means", "median": " at the Medians", "zero": " at Zero", "all": " by Row"}.get(at, "")
+    if table.index.nlevels > 1:
+        inner = "row" if at == "all" else table.index.names[1]
+        table = table.set_axis([f"{name} | {inner} = {level}" for name, level in table.index])
+    notes = ["name[T.level] is the change from the reference level."] * any("[T." in name for name in table.index)
+    notes += [kind_note(record, effects.variance), *cautions(record, effects.variance), *effects.notes]
+    if (table["std_err"].isna() & table.iloc[:, 0].notna()).any():
+        notes.append("An effect has no standard error where its coefficients have none: see the average's summary.")
+    return Report(title, [estimates_table(table, alpha, "Variable")], notes)
 
 
 def summarise_process(records: Sequence[FittedAverage], estimates: pd.DataFrame, errors: pd.DataFrame) -> Report:
@@ -39,14 +62,17 @@ def summarise_process(records: Sequence[FittedAverage], estimates: pd.DataFrame,
     header, rows = [f"q = {q:g}" for q in estimates.columns], []
     for name in estimates.index:
         rows.append([str(name), *map(number, estimates.loc[name])])
-        rows.append(["", *(f"({number(error)})" if error else "" for error in errors.loc[name])])
+        rows.append(["", *(f"({number(error)})" if error > 0 else "" for error in errors.loc[name])])
     fit = [
         ["Criterion", *(number(record.criterion) for record in records)],
         ["Candidates with weight", *(str(len(record.heaviest)) for record in records)],
     ]
+    variances = [variance_of(record) for record in records]
+    notes = [note for pair in zip(records, variances) for note in (kind_note(*pair), *cautions(*pair))]
+    notes.append("; ".join(f"{name}: {value}" for name, value in error_lines(records[0], variances[0])) + ".")
     first, align = records[0], "l" + "r" * len(records)
     return Report(
         f"Quantile Process of {first.study.response_name} ({first.nobs:,} observations)",
         [Cells(["Averaged coefficients", *header], rows, align), Cells(["Cross-validation", *header], fit, align)],
-        [*first.study.notes(), "Standard errors treat the weights as given. Each level has its own summary()."],
+        [*first.study.notes(), *dict.fromkeys(notes), "Each level has its own summary()."],
     )

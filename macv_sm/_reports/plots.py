@@ -12,8 +12,7 @@ from macv_sm._checks import choose, whole_number
 from macv_sm._fitted import tables
 from macv_sm._fitted.record import FittedAverage
 from macv_sm._inference.coefficients import candidate_params, coefficient_table
-from macv_sm._inputs.variables import Variable
-from macv_sm._reports.canvas import BLUE, DARK, GREY, MOST_CURVES, ORANGE, canvas, colour_key, figure_of, text
+from macv_sm._reports.canvas import BLUE, DARK, GREY, ORANGE, canvas, colour_key, figure_of, text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -175,43 +174,4 @@ def influence(record: FittedAverage, label: int, ax: Axes | None) -> Figure:
         xlabel=f"{study.unit_word.capitalize()}s, in order",
         ylabel=f"Leave-out {problem.loss.name}".replace("$", r"\$"),
     )
-    return figure_of(ax)
-
-
-def partial(record: FittedAverage, variable: str, points: int, ax: Axes | None) -> Figure:
-    study, chosen = record.study, record.heaviest
-    design = study.explanatory_design()
-    varied = Variable(design, choose(variable, design.columns, "variable"))
-    values = varied.values.dropna()
-    discrete = varied.is_discrete or values.nunique() <= 2 or isinstance(values.dtype, pd.PeriodDtype)
-    grid = varied.levels() if discrete else varied.grid(whole_number(points, "points", 2))
-    estimators = (study.with_change(varied.set_to(level)) for level in grid)
-    curves = np.column_stack([record.outcome.predict(estimator, chosen).mean(axis=1) for estimator in estimators])
-    if values.dtype.kind == "m" and not discrete:
-        grid, values = list(pd.Series(grid) / pd.Timedelta("1D")), values / pd.Timedelta("1D")
-    ax, places = canvas(ax), np.arange(len(grid)) if discrete else np.asarray(grid)
-    marker = "o" if discrete else None
-    for k, (curve, position) in enumerate(zip(curves[:MOST_CURVES], chosen)):
-        ax.plot(
-            places,
-            curve,
-            color=BLUE,
-            alpha=0.45,
-            linewidth=0.6 + 3 * record.weights[position],
-            label=None if k else "candidates, by weight",
-        )
-    ax.plot(places, record.weights[chosen] @ curves, color=DARK, linewidth=2.2, marker=marker, label="average")
-    if discrete:
-        ax.set_xticks(places, [text(level, 14) for level in grid], rotation=45 if len(grid) > 6 else 0)
-    else:
-        ax.plot(
-            values.unique()[:2000],
-            np.zeros(min(values.nunique(), 2000)),
-            "|",
-            color=GREY,
-            transform=ax.get_xaxis_transform(),
-            markersize=10,
-        )
-    ax.set(xlabel=text(variable, 70), ylabel=text(f"Mean prediction of {study.response_name}", 40))
-    ax.legend(frameon=False)
     return figure_of(ax)

@@ -10,29 +10,60 @@ from macv_sm._fitted.diagnostics import diagnose
 from macv_sm._fitted.record import FittedAverage
 from macv_sm._fitted.tables import level_weights
 from macv_sm._inference.coefficients import coefficient_table
+from macv_sm._inference.encompassing import widest_of
+from macv_sm._inference.hypotheses import term_contrasts, wald_of_term
+from macv_sm._inference.variance import Variance, variance_of
 from macv_sm._inputs.candidates import DATA_DRIVEN
+from macv_sm._reports.error_notes import cautions, coefficient_cautions, error_lines, kind_note
 from macv_sm._reports.report import Cells, Report, number
 from macv_sm._reports.tables import estimates_table, frame_table
 from macv_sm._study.notes import missing_value_notes
 from macv_sm._support import Array, counted, listing
 
 
-def summarise(record: FittedAverage, alpha: float, top: int | None, title: str | None) -> Report:
+def summarise(record: FittedAverage, alpha: float, top: int | None, title: str | None, eform: bool) -> Report:
     in_range(alpha, "alpha")
+    variance = None if record.study.no_params_because and not eform else variance_of(record)
     tables = [
-        _setup(record),
+        _setup(record, variance),
         _weights(record, len(record.weights) if top is None else whole_number(top, "top", 1)),
     ]
     for axis, heading in record.study.axis_headings.items():
         tables.append(frame_table(level_weights(record, axis).rename_axis(heading).to_frame()))
-    if not record.study.no_params_because:
-        tables.append(
-            estimates_table(
-                coefficient_table(record, alpha), alpha, "Averaged coefficients", _coefficient_weights(record)
-            )
-        )
+    if variance is not None:
+        tables += _coefficients(record, variance, alpha, eform)
     tables.append(_comparison(record))
-    return Report(title or f"{record.study.title} Results", tables, _notes(record))
+    return Report(title or f"{record.study.title} Results", tables, _notes(record, variance))
+
+
+def _coefficients(record: FittedAverage, variance: Variance, alpha: float, eform: bool) -> list[Cells]:
+    """The columns of rival bases give way to a table of joint tests."""
+    frame, weights, names = (
+        coefficient_table(record, alpha, eform),
+        _coefficient_weights(record),
+        record.study.param_names,
+    )
+    rivals = widest_of(record).rivals if record.errors.cov_type == "encompassing" else {}
+    if eform or rivals:
+        hidden = {names[column] for listed in rivals.values() for column in listed}
+        frame = frame[[name not in hidden for name in frame.index]]
+        weights = weights[np.isin(names, frame.index)]
+    if eform:
+        frame = frame.rename(columns={"coef": record.study.ratios()[0]})
+    tables = [estimates_table(frame, alpha, "Averaged coefficients", weights)] if len(frame) else []
+    if not rivals:
+        return tables
+    rows, contrasts, is_f = [], term_contrasts(record), np.isfinite(variance.df)
+    for name in filter(contrasts.__contains__, rivals):
+        test = wald_of_term(variance, contrasts[name])
+        weight = sum(share for own, _, share in zip(*variance.average) if set(own.columns) & set(rivals[name]))
+        shown = [f"{test.statistic / (test.rank if is_f else 1):.2f}", f"{test.p_value(variance.df):.3f}"]
+        rows.append([name, str(test.rank), *(["", ""] if test.refusal else shown), f"{weight:.2f}"])
+    statistic = "F" if is_f else "chi2"
+    return [
+        *tables,
+        Cells(["Joint test of rival spline bases", "df", statistic, f"P>{statistic}", "weight"], rows, "lrrrr"),
+    ]
 
 
 def _coefficient_weights(record: FittedAverage) -> Array:
@@ -47,7 +78,7 @@ def _rule_title(record: FittedAverage) -> str:
     return RULES[record.rule].title if record.rule in RULES else record.rule
 
 
-def _setup(record: FittedAverage) -> Cells:
+def _setup(record: FittedAverage, variance: Variance | None) -> Cells:
     study = record.study
     left = [("Dep. variable", study.response_name), ("No. observations", f"{record.nobs:,}"), *study.setup()]
     right = [
@@ -58,6 +89,7 @@ def _setup(record: FittedAverage) -> Cells:
         ("Unit left out", study.unit_word),
         ("Loss", record.recipe.loss.name),
     ]
+    left += [] if variance is None else error_lines(record, variance)
     rows = [
         [one[0] and f"{one[0]}:", one[1], other[0] and f"{other[0]}:", other[1]]
         for one, other in itertools.zip_longest(left, right, fillvalue=("", ""))
@@ -90,16 +122,14 @@ def _comparison(record: FittedAverage) -> Cells:
     return Cells(["Cross-validation", "criterion"], rows, "lr")
 
 
-def _notes(record: FittedAverage) -> list[str]:
+def _notes(record: FittedAverage, variance: Variance | None) -> list[str]:
     study, recipe, diagnostics = record.study, record.recipe, diagnose(record)
     notes = [*missing_value_notes(study.sample), *study.notes()]
-    if study.no_params_because:
+    notes += study.notes_on_average(record.outcome.scored, record.weights)
+    if variance is None:
         notes.append(f"There are no averaged coefficients: {study.no_params_because}.")
     else:
-        notes.append(
-            f"Standard errors are unconditional (Burnham and Anderson) over each candidate's {study.covariance_name} "
-            "covariance. They treat the weights as given; bootstrap() re-estimates them."
-        )
+        notes += [kind_note(record, variance), *cautions(record, variance), *coefficient_cautions(record, variance)]
     if (strategy := recipe.candidate_set.strategy) in DATA_DRIVEN:
         notes.append(
             f"The candidates were chosen from the data (candidates={strategy!r}), so the criterion is "

@@ -32,7 +32,7 @@ def estimates_table(frame: pd.DataFrame, alpha: float, heading: str, weights: Ar
     rows = [[*row, f"{weight:.2f}"] for row, weight in zip(rows, weights)]
     # With many terms, those that no weighted candidate holds would fill the page with zeros.
     if (absent := int((weights == 0).sum())) > 10:
-        rows = [row for row, weight in zip(rows, weights) if weight > 0] + [
-            [f"{absent} others", "0", *[""] * 5, "0.00"]
-        ]
+        common = next(row[1] for row, weight in zip(rows, weights) if weight == 0)
+        rows = [row for row, weight in zip(rows, weights) if weight > 0]
+        rows.append([f"{absent} others", common, *[""] * 5, "0.00"])
     return Cells([*header, "weight"], rows, "lrrrrrrr")

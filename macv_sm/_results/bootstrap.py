@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from macv_sm._checks import checks_keywords
 from macv_sm._fitted.predictions import target_of
 from macv_sm._inference.bootstrap import Draws
 from macv_sm._types import Column, Table
@@ -15,7 +16,11 @@ if TYPE_CHECKING:
 
 
 class Bootstrap:
-    """What ``bootstrap`` returns. Its intervals are percentile intervals.
+    """What ``bootstrap`` returns.
+
+    Intervals for coefficients and predictions take a ``method``. 'encompassing' is that of ``ModelAverage.conf_int``
+    with the draws in place of the jackknife, and holds its level. 'percentile' covers a weak effect too seldom. It is
+    the default only under ``cov_type='unconditional'``, and where there is no encompassing model.
 
     Attributes
     ----------
@@ -52,23 +57,27 @@ class Bootstrap:
         """The coefficients' standard deviations over the draws."""
         return self._drawn.standard_errors()
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+    @checks_keywords
+    def conf_int(self, alpha: float = 0.05, *, method: str | None = None) -> pd.DataFrame:
         """Intervals for the coefficients, in columns 0 and 1."""
-        return self._drawn.param_intervals(alpha)
+        return self._drawn.param_intervals(alpha, method)
 
     def weights_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Each candidate's ``weight``, its interval, and the share of draws in which it had any."""
+        """Each candidate's ``weight``, its percentile interval, and the share of draws in which it had any."""
         return self._drawn.weight_intervals(alpha)
 
-    def predict(self, newdata: Table | None = None, alpha: float = 0.05, **extras: Column) -> pd.DataFrame:
+    def predict(
+        self, newdata: Table | None = None, alpha: float = 0.05, *, method: str | None = None, **extras: Column
+    ) -> pd.DataFrame:
         """The ``prediction`` with an interval for what it estimates (not for a new response).
 
         Other keywords are as in ``ModelAverage.predict``.
         """
-        return self._drawn.prediction_intervals(target_of(self._drawn.record, newdata, extras), alpha)
+        return self._drawn.prediction_intervals(target_of(self._drawn.record, newdata, extras), alpha, method)
 
-    def summary(self, alpha: float = 0.05) -> Summary:
+    @checks_keywords
+    def summary(self, alpha: float = 0.05, *, method: str | None = None) -> Summary:
         """The coefficients and the weights, with their intervals."""
         from macv_sm._reports.other_summaries import summarise_bootstrap
 
-        return summarise_bootstrap(self._drawn, alpha)
+        return summarise_bootstrap(self._drawn, alpha, method)

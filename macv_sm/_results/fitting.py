@@ -9,21 +9,22 @@ from macv_sm._fitted.diagnostics import warn_of_trouble
 from macv_sm._fitted.record import FittedAverage
 from macv_sm._results.model_average import ModelAverage
 from macv_sm._study.study import Study
+from macv_sm._types import Clusters
 from macv_sm._weights.api import warn_if_short
 
 Average = TypeVar("Average", bound=ModelAverage)
 
 
-def fit_record(study: Study) -> FittedAverage:
-    """Whoever calls this warns of trouble, once for all its records."""
-    recipe = study.recipe()
+def fit_record(study: Study, cluster: Clusters | None = None) -> FittedAverage:
+    """Whoever calls this warns of trouble, once for all its records. ``cluster`` is for a sample that has none."""
+    recipe, errors = study.recipe(), study.errors(study.options.cov_type, cluster)
     outcome, solution = run(study.estimator, recipe, Runner(study.options.n_jobs, study.options.progress))
     warn_if_short(solution)
-    return FittedAverage(study, recipe, outcome, solution.weights, OPTIMAL, solution.gap)
+    return FittedAverage(study, recipe, outcome, solution.weights, OPTIMAL, solution.gap, errors)
 
 
-def fit_as(result_class: type[Average], study: Study) -> Average:
-    record = fit_record(study)
+def fit_as(result_class: type[Average], study: Study, cluster: Clusters | None = None) -> Average:
+    record = fit_record(study, cluster)
     warn_of_trouble([record])
     return result_class(record)
 

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from macv_sm._fitted.record import FittedAverage
 from macv_sm._inference.coefficients import interval_columns, wald_table
 from macv_sm._inference.margeff import Effects
 
@@ -12,44 +13,58 @@ if TYPE_CHECKING:
 
 
 class MarginalEffects:
-    """What ``get_margeff`` returns. The standard errors are unconditional, and treat the weights as given."""
+    """What ``get_margeff`` returns.
 
-    def __init__(self, effects: Effects, response: str) -> None:
-        self._effects, self._response = effects, response
+    With ``by`` or ``at='all'`` the index is the variable and then the group or row. For ``at='all'`` the four
+    attributes are rows by variables, as in statsmodels.
+    """
+
+    def __init__(self, effects: Effects, record: FittedAverage) -> None:
+        self._effects, self._record = effects, record
 
     def __repr__(self) -> str:
         return repr(self.summary_frame())
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """``dy/dx``, ``std_err``, ``z``, ``p_value``, ``lower`` and ``upper`` for each variable."""
-        return wald_table(self._effects.estimates.copy(), self._effects.errors, alpha)
+        """``dy/dx`` (or the name of another ``method``), ``std_err``, ``z``, ``p_value``, ``lower`` and ``upper``."""
+        effects = self._effects
+        table = wald_table(effects.estimates, effects.errors, effects.variance, alpha)
+        return table.set_axis(table.index.copy())
+
+    def _column(self, position: int) -> pd.Series | pd.DataFrame:
+        values = self.summary_frame().iloc[:, position]
+        if self._effects.at != "all":
+            return values
+        names = values.index.get_level_values(0).unique().rename(None)
+        rows = self._record.study.index.copy()
+        return pd.DataFrame(values.to_numpy().reshape(len(names), len(rows)).T, rows, names, copy=True)
 
     @property
-    def margeff(self) -> pd.Series:
+    def margeff(self) -> pd.Series | pd.DataFrame:
         """The effects."""
-        return self.summary_frame()["dy/dx"]
+        return self._column(0)
 
     @property
-    def margeff_se(self) -> pd.Series:
+    def margeff_se(self) -> pd.Series | pd.DataFrame:
         """Their standard errors."""
-        return self.summary_frame()["std_err"]
+        return self._column(1)
 
     @property
-    def tvalues(self) -> pd.Series:
+    def tvalues(self) -> pd.Series | pd.DataFrame:
         """The effects over their standard errors."""
-        return self.summary_frame()["z"]
+        return self._column(2)
 
     @property
-    def pvalues(self) -> pd.Series:
-        """Two-sided, from the normal distribution."""
-        return self.summary_frame()["p_value"]
+    def pvalues(self) -> pd.Series | pd.DataFrame:
+        """Two-sided."""
+        return self._column(3)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Normal intervals, in columns 0 and 1."""
+        """The intervals, in columns 0 and 1."""
         return interval_columns(self.summary_frame(alpha))
 
     def summary(self, alpha: float = 0.05) -> "Summary":
         """The effects as a statsmodels ``Summary``."""
         from macv_sm._reports.other_summaries import summarise_effects
 
-        return summarise_effects(self.summary_frame(alpha), alpha, self._response, self._effects.notes)
+        return summarise_effects(self._record, self._effects, self.summary_frame(alpha), alpha)

@@ -2,31 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Self
 
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from macv_sm._checks import checks_keywords
 from macv_sm._fitted import predictions, tables
 from macv_sm._fitted.diagnostics import Diagnostics, diagnose
 from macv_sm._fitted.record import FittedAverage
-from macv_sm._fitted.reweighting import GivenWeights, reweighted
-from macv_sm._inference import coefficients
+from macv_sm._fitted.reweighting import GivenWeights, reweighted, with_errors
+from macv_sm._inference import coefficients, hypotheses
 from macv_sm._inference.bootstrap import draw
 from macv_sm._inference.conformal import conformal_interval
 from macv_sm._inference.margeff import marginal_effects
+from macv_sm._inference.means import row_means
+from macv_sm._inference.variance import variance_of
+from macv_sm._inputs.options import CovType
 from macv_sm._results.bootstrap import Bootstrap
 from macv_sm._results.margeff import MarginalEffects
+from macv_sm._results.prediction import Prediction
 from macv_sm._storage.averages import save
-from macv_sm._types import Column, FilePath, Table
+from macv_sm._types import Clusters, Column, Constraints, FilePath, Table
+from macv_sm.exceptions import InputError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
     from statsmodels.base.model import Results
     from statsmodels.iolib.summary import Summary
+    from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 
 @dataclass(frozen=True)
@@ -43,9 +50,6 @@ class ModelAverage:
     Get one from an averaging function or from :func:`load`; the constructor is private. Every table that it
     returns is a copy.
     """
-
-    use_t = False
-    cov_type = "unconditional"
 
     def __init__(self, record: FittedAverage) -> None:
         self._record = record
@@ -155,51 +159,135 @@ class ModelAverage:
         """Every candidate's coefficients, candidates by coefficients; NaN for one that has no fit."""
         return coefficients.candidate_params(self._record)
 
+    @property
+    def cov_type(self) -> str:
+        """The standard errors in force: 'unconditional' also where the encompassing model cannot be fitted."""
+        return variance_of(self._record).kind
+
+    @property
+    def use_t(self) -> bool:
+        """Whether tests and intervals use the t distribution, as they do under 'encompassing'."""
+        return self.cov_type == "encompassing"
+
+    @property
+    def df_resid_inference(self) -> float:
+        """Their degrees of freedom: one less than the number of clusters, or infinite for the normal."""
+        return variance_of(self._record).df
+
+    @checks_keywords
+    def get_robustcov_results(self, cov_type: CovType | None = None, *, cluster: Clusters | None = None) -> Self:
+        """The same average with other standard errors. What is not given stays as it is.
+
+        ``cluster`` names a column of the data, gives a value for each row, or is a list of two of those.
+        """
+        return type(self)(with_errors(self._record, cov_type, cluster))
+
     def cov_params(self) -> pd.DataFrame:
-        """sum_s w_s (V_s + (b_s - b)(b_s - b)'), with V_s robust. It treats the weights as given."""
+        """The encompassing model's jackknife plus the squared distance from it, or as ``cov_type`` says."""
         return coefficients.cov_params(self._record)
 
-    def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The coefficient table: ``coef``, ``std_err``, ``z``, ``p_value``, ``lower`` and ``upper``."""
-        return coefficients.coefficient_table(self._record, alpha)
+    @checks_keywords
+    def to_frame(self, alpha: float = 0.05, *, eform: bool = False) -> pd.DataFrame:
+        """The coefficient table: ``coef``, ``std_err``, ``z``, ``p_value``, ``lower`` and ``upper``.
+
+        With ``eform`` it has odds, risk or rate ratios, their errors by the delta method, and the same tests.
+        """
+        return coefficients.coefficient_table(self._record, alpha, eform)
 
     @property
     def bse(self) -> pd.Series:
-        """Standard errors from :meth:`cov_params`."""
+        """Standard errors from :meth:`cov_params`; NaN where there is none, for a reason that the summary gives."""
         return self.to_frame()["std_err"]
 
     @property
     def tvalues(self) -> pd.Series:
-        """``params / bse``; NaN for a coefficient that no weighted candidate holds."""
+        """``params / bse``."""
         return self.to_frame()["z"]
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided, from the normal distribution."""
+        """Two-sided, on :attr:`df_resid_inference` degrees of freedom."""
         return self.to_frame()["p_value"]
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Normal intervals, in columns 0 and 1 as in statsmodels. They treat the weights as given."""
+        """The intervals, in columns 0 and 1 as in statsmodels."""
         return coefficients.interval_columns(self.to_frame(alpha))
 
     @checks_keywords
-    def summary(self, alpha: float = 0.05, *, top: int | None = 15, title: str | None = None) -> Summary:
+    def t_test(
+        self, r_matrix: Constraints, cov_p: ArrayLike | None = None, use_t: bool | None = None
+    ) -> ContrastResults:
+        """Test each linear constraint, such as ``'a = b, c = 0'``, a matrix R or (R, q), as in statsmodels."""
+        return hypotheses.t_test(self._record, r_matrix, cov_p, use_t)
+
+    @checks_keywords
+    def wald_test(
+        self, r_matrix: Constraints, cov_p: ArrayLike | None = None, *, use_f: bool | None = None, scalar: bool = True
+    ) -> ContrastResults:
+        """Test the constraints together: by F under :attr:`use_t`, and otherwise by chi-squared."""
+        return hypotheses.wald_test(self._record, r_matrix, cov_p, use_f, scalar)
+
+    @checks_keywords
+    def f_test(self, r_matrix: Constraints, cov_p: ArrayLike | None = None) -> ContrastResults:
+        """:meth:`wald_test` by the F distribution."""
+        return self.wald_test(r_matrix, cov_p, use_f=True)
+
+    @checks_keywords
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Iterable[tuple[str, Constraints]] | None = None,
+        combine_terms: Iterable[str] | None = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """One joint test for each term, as in statsmodels. Rival sizes of a spline are one term."""
+        if not scalar:
+            raise InputError("The table of tests always holds plain numbers, so `scalar` must be True.")
+        return hypotheses.wald_test_terms(self._record, skip_single, extra_constraints, combine_terms)
+
+    def get_prediction(self, newdata: Table | None = None, **extras: Column | None) -> Prediction:
+        """The averaged prediction with its standard error and interval. Other keywords are as in :meth:`predict`."""
+        return Prediction(row_means(self._record, predictions.target_of(self._record, newdata, extras)))
+
+    @checks_keywords
+    def summary(
+        self, alpha: float = 0.05, *, top: int | None = 15, title: str | None = None, eform: bool = False
+    ) -> Summary:
         """A statsmodels ``Summary``: print it, or use ``as_html()`` or ``as_latex()``.
 
-        ``top`` is the most candidates to list; None lists all that have weight.
+        ``top`` is the most candidates to list; None lists all that have weight. ``eform`` shows ratios, as in
+        :meth:`to_frame`.
         """
         from macv_sm._reports.summary import summarise
 
-        return summarise(self._record, alpha, top, title)
+        return summarise(self._record, alpha, top, title, eform)
 
     @checks_keywords
-    def get_margeff(self, *, dummy: bool = False) -> MarginalEffects:
-        """Average marginal effects of each variable on the averaged prediction.
+    def get_margeff(
+        self,
+        *,
+        at: str = "overall",
+        method: str = "dydx",
+        atexog: Mapping[str, Hashable] | None = None,
+        by: Column | None = None,
+        dummy: bool = False,
+    ) -> MarginalEffects:
+        """Marginal effects of each variable on the averaged prediction, through every term that uses it.
 
-        A variable counts through every term that uses it. Factors get discrete changes from their reference
-        level; ``dummy=True`` gives numeric 0/1 variables those too.
+        Parameters
+        ----------
+        at : 'overall', 'mean', 'median', 'zero' or 'all'
+            The mean of the rows' effects; the effect at the variables' means, medians or zeros; or each row's.
+        method : 'dydx', 'eyex', 'dyex' or 'eydx'
+            The slope, or with the logarithm of the prediction (ey), of the variable (ex) or of both.
+        atexog : dict, optional
+            Values, by variable name, to set in every row.
+        by : str or array, optional
+            Give the effects within each of these groups of rows.
+        dummy : bool
+            Factors get discrete changes from their reference level. This gives numeric 0/1 variables those too.
         """
-        return MarginalEffects(marginal_effects(self._record, dummy), self._record.study.response_name)
+        return MarginalEffects(marginal_effects(self._record, at, method, atexog, by, dummy), self._record)
 
     @checks_keywords
     def bootstrap(
@@ -210,7 +298,7 @@ class ModelAverage:
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> Bootstrap:
-        """Resample units (residuals, for spatial data) and repeat the whole average on each sample."""
+        """Resample units or clusters (residuals, for spatial data) and repeat the whole average on each sample."""
         return Bootstrap(draw(self._record, draws, seed, n_jobs, progress))
 
     def prediction_interval(
@@ -267,11 +355,23 @@ class ModelAverage:
 
         return plots.influence(self._record, label, ax)
 
-    def plot_partial(self, variable: str, *, points: int = 40, ax: Axes | None = None) -> Figure:
-        """The mean prediction as ``variable`` is set to each value: the average and its heaviest members."""
-        from macv_sm._reports import plots
+    @checks_keywords
+    def plot_partial(
+        self,
+        variable: str,
+        *,
+        points: int = 40,
+        by: Column | None = None,
+        alpha: float | None = 0.05,
+        ax: Axes | None = None,
+    ) -> Figure:
+        """The mean prediction as ``variable`` is set to each value, with a pointwise band unless ``alpha`` is None.
 
-        return plots.partial(self._record, variable, points, ax)
+        It shows the average and its heaviest members or, with ``by``, the average within each group of rows.
+        """
+        from macv_sm._reports.partial_plot import partial
+
+        return partial(self._record, variable, points, by, alpha, ax)
 
 
 def record_of(result: ModelAverage) -> FittedAverage:

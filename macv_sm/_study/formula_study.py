@@ -1,6 +1,8 @@
 """A study whose candidates are subsets of a formula's terms."""
 
 import numbers
+import re
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -8,19 +10,22 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from macv_sm._core.candidates import Candidate, crossed
+from macv_sm._core.candidates import Candidate, Levels, crossed
 from macv_sm._core.estimator import Estimator
+from macv_sm._core.fits import COLLINEAR
+from macv_sm._core.leave_out import Scored
 from macv_sm._core.pipeline import CandidateSet
 from macv_sm._core.rows import Rows
 from macv_sm._inputs import table
+from macv_sm._inputs.changes import Changed
 from macv_sm._inputs.design import Design
 from macv_sm._inputs.options import Options
 from macv_sm._inputs.prepared import Prepared, total_offset
-from macv_sm._inputs.variables import Changed
 from macv_sm._study.labels import Description, describe_subsets, level_names
 from macv_sm._study.offsets import Offset
 from macv_sm._study.statsmodels_model import statsmodels_model
 from macv_sm._study.study import Settings, Study
+from macv_sm._study.widest import Widest, widest_terms
 from macv_sm._support import Array
 from macv_sm._types import PerRow, Table
 from macv_sm.exceptions import InputError, InputTypeError
@@ -65,6 +70,22 @@ class FormulaStudy(Study[Settings]):
                 columns.setdefault(owner, []).extend(space.places[block])
         return columns
 
+    def widest(self, scored: Scored, weights: Array) -> Widest:
+        space, failures = self.prepared.space, scored.fits.failures
+        subsets = list({own.terms: None for own, why in zip(scored.candidates, failures) if why != COLLINEAR})
+        if self.prepared.subsets is None:  # the data chose them, and could have chosen any term
+            subsets += [(position,) for position in space.optional]
+        model, terms, rivals = widest_terms(space, self.prepared.design, subsets)
+        by_levels: dict[Levels, float] = defaultdict(float)
+        for position in np.flatnonzero(weights).tolist():
+            by_levels[scored.candidates[position].levels] += weights[position]
+        variants = self.estimator.variants(model.columns, dict(by_levels))
+        return Widest({model._replace(levels=levels): share for levels, share in variants.items()}, terms, rivals)
+
+    def ratios(self) -> tuple[str, list[str]]:
+        is_logarithm = re.fullmatch(r"(np|numpy)\.log\([^()]*\)", self.response_name)
+        return ("ratio", self.prepared.design.names) if is_logarithm else super().ratios()
+
     @property
     def param_names(self) -> list[str]:
         return [*self.prepared.design.names, *self.estimator.extra_names]
@@ -82,14 +103,24 @@ class FormulaStudy(Study[Settings]):
 
     def notes(self) -> list[str]:
         response = self.prepared.response
-        return [f"The event (coded 1) is {response.name} = {response.event}."] if response.event else []
+        event = [f"The event (coded 1) is {response.name} = {response.event}."] if response.event else []
+        return [*event, *self.kept_note()]
 
-    def group_lines(self) -> list[tuple[str, str]]:
+    def kept_note(self) -> list[str]:
+        space = self.prepared.space
+        kept = dict.fromkeys(":".join(space.written[position]) for position in sorted(space.kept - {0}))
+        return [f"Kept in every candidate: {', '.join(kept)}."] if kept else []
+
+    def sample_lines(self) -> list[tuple[str, str]]:
+        """The set-up's lines on the arguments given per row."""
+        titles = {"weights": "Obs. weights", "offset": "Offset", "exposure": "Exposure"}
+        names = self.sample.extra_names
+        lines = [(title, names.get(key, "given")) for key, title in titles.items() if key in self.sample.extras]
         if not self.sample.grouped:
-            return []
+            return lines
         sizes = self.prepared.rows.sizes
         span = f"{sizes.min()} to {sizes.max()}" if sizes.min() < sizes.max() else str(sizes.max())
-        return [("No. subjects", f"{len(sizes):,}"), ("Rows per subject", span)]
+        return [("No. subjects", f"{len(sizes):,}"), ("Rows per subject", span), *lines]
 
     def for_new_rows(self, newdata: Table, extras: PerRow) -> tuple[Estimator, pd.Index]:
         frame = table.as_frame(newdata, "newdata")

@@ -6,8 +6,8 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from macv_sm._inputs.changes import Changed
 from macv_sm._inputs.design import Design
-from macv_sm._inputs.variables import Changed
 from macv_sm._support import Array
 
 
@@ -29,10 +29,10 @@ class Offset:
         is_log = self.kind != "exposure" and x.min() > 0 and np.allclose(self.values, np.log(x), rtol=1e-6, atol=1e-6)
         return "log" if is_log else None
 
-    def shift(self, changed: Changed, design: Design) -> Array | float:
+    def shift(self, changed: Changed, design: Design) -> Array:
         """The change in the linear predictor, in the caller's order."""
-        link = self.link(changed.name, design.columns[changed.name]) if changed.name else None
-        return 0.0 if link is None else changed.log_shift if link == "log" else changed.shift
+        links = [(move, self.link(move.name, design.columns[move.name])) for move in changed.moves]
+        return sum((move.log_shift if link == "log" else move.shift for move, link in links if link), np.zeros(1))
 
     def moved(self, changed: Changed, design: Design) -> Array:
         shift = self.shift(changed, design)

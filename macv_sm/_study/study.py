@@ -9,20 +9,23 @@ import pandas as pd
 
 from macv_sm._core.candidates import Candidate
 from macv_sm._core.estimator import Estimator
+from macv_sm._core.leave_out import Scored
 from macv_sm._core.pipeline import CandidateSet, Recipe
 from macv_sm._core.schemes import Folds, GivenSplits, LeaveUnitOut, Scheme, Split
+from macv_sm._inputs.changes import Changed
+from macv_sm._inputs.clusters import KEYS, Clustering, Errors, cluster_columns, read_clustering, split_unit
 from macv_sm._inputs.design import Design
-from macv_sm._inputs.options import Options
+from macv_sm._inputs.options import CovType, Options
 from macv_sm._inputs.prepared import Source
 from macv_sm._inputs.sample import Sample
 from macv_sm._inputs.splits import read_splits
-from macv_sm._inputs.variables import Changed
 from macv_sm._study.labels import Description
 from macv_sm._study.offsets import Offset
-from macv_sm._support import Array
-from macv_sm._types import NamedLoss, PerRow, Table
+from macv_sm._study.widest import Widest
+from macv_sm._support import Array, plain
+from macv_sm._types import Clusters, Column, NamedLoss, PerRow, Table
 from macv_sm._weights.resolve import resolve_loss
-from macv_sm.exceptions import UnavailableError
+from macv_sm.exceptions import InputError, UnavailableError
 from macv_sm.losses import Squared
 
 if TYPE_CHECKING:
@@ -37,6 +40,7 @@ class Study(ABC, Generic[Settings]):
 
     A subclass is built from (source, options, settings), which is also how a saved one is restored.
     ``kind`` names it in saved files. ``axis_headings`` are the axes whose levels the summary weighs, by name.
+    ``covariance_name`` is that of a candidate's covariance, and ``spread_name`` that of the encompassing model's.
     """
 
     kind: ClassVar[str]
@@ -44,6 +48,7 @@ class Study(ABC, Generic[Settings]):
     settings_class: ClassVar[type]
     axis_headings: ClassVar[dict[str, str]] = {}
     covariance_name: str = "robust"
+    spread_name: str = "jackknife"
     default_loss: NamedLoss = Squared()
     continuous: bool = True
     no_params_because: str = ""
@@ -72,6 +77,10 @@ class Study(ABC, Generic[Settings]):
     @property
     def unit_word(self) -> str:
         return "subject" if self.sample.grouped else "row"
+
+    @property
+    def mean_range(self) -> tuple[float, float]:
+        return -np.inf, np.inf
 
     def in_callers_order(self, values: Array) -> Array:
         """Along the last axis."""
@@ -144,6 +153,51 @@ class Study(ABC, Generic[Settings]):
         return {self.param_names[column]: [column] for column in candidate.columns}
 
     @abstractmethod
+    def widest(self, scored: Scored, weights: Array) -> Widest: ...
+
+    def errors(self, cov_type: CovType, cluster: Clusters | None = None) -> Errors:
+        """Without ``cluster``, by the clusters that were given with the data."""
+        sample = self.sample
+        given = [(sample.extras[key], sample.extra_names.get(key, "")) for key in KEYS if key in sample.extras]
+        if cluster is not None:
+            ways = cluster_columns(cluster).values()
+            given = [(sample.per_row(way, "cluster"), _name_of(way)) for way in ways]
+        clusters = tuple(read_clustering(values, name) for values, name in given)
+        for clustering in clusters:
+            self.check_clustering(clustering)
+        return Errors(cov_type, clusters)
+
+    def check_clustering(self, clustering: Clustering) -> None:
+        units = self.sample.units
+        if self.estimator.ties_rows and (unit := split_unit(units.codes, clustering.codes)) is not None:
+            raise InputError(
+                f"Subject {plain(units.labels[unit])!r} lies in more than one {clustering.name or 'cluster'}, but the "
+                "fit ties a subject's rows together, so each cluster must hold whole subjects. A model with "
+                "independent rows, as in glm_average, takes any clusters."
+            )
+        if self.cluster_codes(clustering).max() == 0:
+            raise InputError("All the rows that the fit uses lie in one cluster. At least two are needed.")
+
+    def cluster_codes(self, clustering: Clustering) -> Array:
+        """For the estimator's rows."""
+        return clustering.codes[self.order]
+
+    def doubt_about_errors(self, width: int) -> str:
+        """A warning, if a model with that many columns cannot have reliable standard errors."""
+        return ""
+
+    def ratios(self) -> tuple[str, list[str]]:
+        """What an exponentiated coefficient is, and the parameters that have one."""
+        raise InputError(
+            "`eform` needs a logit, log or complementary log-log link: here an exponentiated coefficient is no ratio. "
+            "If the response is a logarithm, write it as np.log(y), or use np.exp(res.conf_int())."
+        )
+
+    def notes_on_average(self, scored: Scored, weights: Array) -> list[str]:
+        """Those that depend on the fits or the weights."""
+        return []
+
+    @abstractmethod
     def setup(self) -> list[tuple[str, str]]:
         """Lines for the top of the summary."""
 
@@ -167,3 +221,8 @@ class Study(ABC, Generic[Settings]):
     def results_of(self, candidate: Candidate, coef: Array) -> "Results":
         """The candidate as a statsmodels results object."""
         raise UnavailableError(f"{self.title} has no statsmodels results for its candidates.")
+
+
+def _name_of(column: Column) -> str:
+    name = column if isinstance(column, str) else getattr(column, "name", None)
+    return name if isinstance(name, str) else ""

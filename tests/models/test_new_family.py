@@ -77,7 +77,7 @@ class RidgeStudy(FormulaStudy):
         self.estimator = Ridge(self.prepared.rows, settings.penalties)
 
     def setup(self):
-        return [("Model", "ridge"), *self.group_lines()]
+        return [("Model", "ridge"), *self.sample_lines()]
 
 
 def ridge_average(formula, data, *, groups=None, penalties=(1, 30), cv="exact", **shared):

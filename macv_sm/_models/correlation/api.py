@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from macv_sm._checks import required
 from macv_sm._inputs.entry import formula_entry
-from macv_sm._inputs.options import MAX_CANDIDATES, CrossValidation, Engine, Missing, read_options
+from macv_sm._inputs.options import MAX_CANDIDATES, CovType, CrossValidation, Engine, Missing, read_options
 from macv_sm._inputs.prepared import from_table
 from macv_sm._models.correlation.average import CorrelationAverage
 from macv_sm._models.correlation.estimator import NAMES
 from macv_sm._models.correlation.study import CorrelationSettings, CorrelationStudy
 from macv_sm._results.fitting import fit_as
-from macv_sm._types import Column, FamilyOption, LossOption, Structures, Table
+from macv_sm._types import Clusters, Column, FamilyOption, LossOption, Structures, Table
 
 
 @formula_entry
@@ -27,6 +27,8 @@ def correlation_average(
     cv: CrossValidation = "exact",
     guard: bool = True,
     loss: LossOption = None,
+    cov_type: CovType = "encompassing",
+    cluster: Clusters | None = None,
     engine: Engine = "auto",
     missing: Missing = "drop",
     n_jobs: int | None = None,
@@ -54,6 +56,8 @@ def correlation_average(
         'unstructured'.
     """
     options = read_options(locals())
-    source = from_table(data, options, groups=required(groups, "groups"), time=time, offset=offset, exposure=exposure)
+    source = from_table(
+        data, options, cluster, groups=required(groups, "groups"), time=time, offset=offset, exposure=exposure
+    )
     settings = CorrelationSettings(formula, family, cov_struct)
     return fit_as(CorrelationAverage, CorrelationStudy(source, options, settings))

@@ -14,6 +14,7 @@ from macv_sm._checks import choose
 from macv_sm._core.candidates import Axis, Candidate
 from macv_sm._core.estimator import Estimator
 from macv_sm._core.fits import NOT_POSITIVE_DEFINITE, Fits
+from macv_sm._core.steps import Steps
 from macv_sm._core.tiers import LeaveOut
 from macv_sm._glm.mean import MeanModel
 from macv_sm._glm.structures import SYNONYMS
@@ -34,6 +35,16 @@ def structure_name(given: StructureOption) -> str:
         given = f"banded({given.max_lag})" if name == "stationary" else name
     key = given.strip().lower()
     return key if re.fullmatch(r"banded\([1-9]\d*\)", key) else choose(SYNONYMS.get(key, key), NAMES, "cov_struct")
+
+
+def widest_name(names: Sequence[str]) -> str:
+    """The least structure of which all these are special cases."""
+    kinds = set(names) - {"independence"}
+    if len(kinds) < 2:
+        return next(iter(kinds), "independence")
+    if all(name.startswith("banded") for name in kinds):
+        return max(sorted(kinds), key=lambda name: int(name[7:-1] or 1))
+    return "unstructured" if "unstructured" in kinds else "toeplitz"
 
 
 def to_matrix(cells: Array, waves: int) -> Array:
@@ -88,7 +99,8 @@ class Correlations(Estimator):
         return (Axis("cov_struct", self.names),)
 
     def name_of(self, candidate: Candidate) -> str:
-        return self.names[candidate.levels[0]]
+        """The level after the last is the encompassing structure."""
+        return self.names[candidate.levels[0]] if candidate.levels[0] < len(self.names) else widest_name(self.names)
 
     @property
     def cells(self) -> Array:
@@ -112,6 +124,8 @@ class Correlations(Estimator):
             fits.record("n_params", position, pattern.size)
             if np.isnan(fits.coef[position]).any():
                 fits.failures[position] = UNSEEN
+            elif candidate.levels[0] == len(self.names):  # each of its cells is sound, whatever the whole matrix
+                continue
             elif np.linalg.eigvalsh(to_matrix(fits.coef[position], self.waves))[0] <= 1e-8:
                 fits.failures[position] = NOT_POSITIVE_DEFINITE
             elif fits.leave_out is not None:
@@ -134,7 +148,23 @@ class Correlations(Estimator):
         means = sums.sum(axis=0) / totals
         slope = np.where(pattern.reads < 0, 0.0, pattern.power * means[pattern.reads] ** (pattern.power - 1))
         influence = ((sums - seen * means) / totals)[:, pattern.reads] * slope
+        influence = self.rows.cluster_sums(influence)
         return influence.T @ influence
+
+    def deletion_steps(self, candidate: Candidate, coef: Array, exact: bool) -> Steps:
+        pattern = Pattern.of(self.name_of(candidate), self.waves)
+        sums, seen = self._sums(pattern)
+        means = (sums.sum(axis=0) - sums) / (seen.sum(axis=0) - seen)
+        steps = np.where(pattern.reads < 0, 0.0, means[:, pattern.reads] ** pattern.power) - coef
+        return Steps(steps, np.isnan(steps).any(axis=1))
+
+    @property
+    def ties_rows(self) -> bool:
+        return True
+
+    @property
+    def takes_fractions(self) -> bool:
+        return self.mean.estimator.takes_fractions
 
     def take(self, rows: Array, counts: Array | None = None) -> Self:
         return replace(super().take(rows, counts), pairs=self.pairs[rows])

@@ -9,11 +9,13 @@ import pandas as pd
 
 from macv_sm._checks import as_list
 from macv_sm._core.candidates import Candidate
+from macv_sm._core.leave_out import Scored
 from macv_sm._core.pipeline import CandidateSet
 from macv_sm._core.rows import Rows
 from macv_sm._core.schemes import Split
 from macv_sm._glm.families import read_family
 from macv_sm._glm.mean import read_mean_model
+from macv_sm._inputs.clusters import Clustering
 from macv_sm._inputs.formula import parse
 from macv_sm._inputs.options import Options
 from macv_sm._inputs.prepared import Source
@@ -22,6 +24,7 @@ from macv_sm._study.labels import Description
 from macv_sm._study.notes import binary_response_note
 from macv_sm._study.statsmodels_model import statsmodels_model
 from macv_sm._study.study import Study
+from macv_sm._study.widest import Widest
 from macv_sm._support import Array
 from macv_sm._types import FamilyOption, Structures
 from macv_sm.exceptions import InputError
@@ -127,6 +130,13 @@ class CorrelationStudy(Study[CorrelationSettings]):
     @property
     def param_names(self) -> list[str]:
         return self.estimator.cell_names
+
+    def widest(self, scored: Scored, weights: Array) -> Widest:
+        model = Candidate((), (), (len(self.estimator.names),))
+        return Widest({model: 1.0}, {name: [column] for column, name in enumerate(self.param_names)})
+
+    def cluster_codes(self, clustering: Clustering) -> Array:
+        return np.unique(clustering.codes[self.sample.order][self.estimator.pairs[:, 0]], return_inverse=True)[1]
 
     def setup(self) -> list[tuple[str, str]]:
         return [

@@ -106,6 +106,29 @@ class ModelEquation:
         return total
 
     @property
+    def exog_places(self) -> slice:
+        """Where the columns' coefficients lie among the parameters."""
+        first = self.exog_names[0] if self.exog_names else None
+        before = sum(name.startswith("inflate_") for name in self.param_names)
+        start = self.param_names.index(first) if first in self.param_names else before
+        return slice(start, start + self.exog.shape[1])
+
+    @property
+    def quantile(self) -> float | None:
+        return self.fit_kwargs.get("q", 0.5) if self.model_class.__name__ == "QuantReg" else None
+
+    @property
+    def family_and_link(self) -> tuple[str, str]:
+        """By the names of statsmodels' classes for a GLM, which the discrete models are matched to."""
+        if (family := getattr(self.whole, "family", None)) is not None and "family" in self.keywords:
+            return type(family).__name__, type(family.link).__name__
+        kinds = {kind.__name__ for kind in self.model_class.__mro__}
+        if kinds & {"BinaryModel", "BetaModel"}:
+            link = getattr(self.whole, "link", None)
+            return "Binomial", type(link).__name__
+        return ("Poisson", "Log") if "CountModel" in kinds else ("Gaussian", "Identity")
+
+    @property
     def is_least_squares(self) -> bool:
         return self.model_class.__name__ in ("OLS", "WLS", "GLS")
 

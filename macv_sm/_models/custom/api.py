@@ -7,7 +7,7 @@ from typing import Any
 
 from macv_sm._checks import checks_keywords
 from macv_sm._inputs.candidates import unique_labels
-from macv_sm._inputs.options import MAX_CANDIDATES, CrossValidation, Engine, Missing, read_options
+from macv_sm._inputs.options import MAX_CANDIDATES, CovType, CrossValidation, Engine, Missing, read_options
 from macv_sm._models.custom.average import GenericAverage
 from macv_sm._models.custom.classes import refuse_unsupported
 from macv_sm._models.custom.common_rows import common_sample, is_statsmodels
@@ -15,7 +15,7 @@ from macv_sm._models.custom.describing import ModelDescription, describe_model, 
 from macv_sm._models.custom.study import CustomSettings, CustomStudy
 from macv_sm._results.fitting import fit_as
 from macv_sm._support import private_copy
-from macv_sm._types import Column, LossOption, ModelOption
+from macv_sm._types import Clusters, Column, LossOption, ModelOption
 from macv_sm.exceptions import InputError, InputTypeError
 from macv_sm.protocols import EstimatingEquation
 
@@ -29,6 +29,8 @@ def average(
     cv: CrossValidation = "seal",
     guard: bool = True,
     loss: LossOption = None,
+    cov_type: CovType = "encompassing",
+    cluster: Clusters | None = None,
     engine: Engine = "auto",
     missing: Missing = "drop",
     n_jobs: int | None = None,
@@ -63,7 +65,7 @@ def average(
     described = {label: _described(model, label, fit_kwargs or {}) for label, model in labelled.items()}
     sample, first = common_sample(labelled, groups, missing), next(iter(labelled.values()))
     name = response_name(first) if is_statsmodels(first) else str(getattr(first.endog, "name", None) or "y")
-    return fit_as(GenericAverage, CustomStudy(lambda codes: sample, options, CustomSettings(described, name)))
+    return fit_as(GenericAverage, CustomStudy(lambda codes: sample, options, CustomSettings(described, name)), cluster)
 
 
 def _labelled(models: Any) -> dict[str, Any]:

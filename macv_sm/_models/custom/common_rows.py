@@ -102,7 +102,7 @@ def common_sample(models: dict[str, Any], groups: Column | None, missing: Missin
     groups = own_groups if groups is None else groups
     extras = {} if groups is None else {"groups": _read_groups(groups, [longest, *rows.values()], index)}
     named = {"groups": groups} if isinstance(groups, str) else {}
-    return arrange(columns, extras, named, namespace, index, np.flatnonzero(used), dropped, whole)
+    return arrange(columns, extras, named, namespace, index, np.flatnonzero(used), dropped, whole, source=longest.frame)
 
 
 def _formula_scope(model: Any) -> dict[str, Any]:

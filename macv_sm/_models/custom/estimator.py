@@ -1,8 +1,9 @@
 """Candidates that are arbitrary estimating equations: one on each level of the axis."""
 
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
@@ -11,18 +12,23 @@ from macv_sm._core.bases import orthonormal_bases, single_bases
 from macv_sm._core.candidates import Axis, Candidate
 from macv_sm._core.estimator import Estimator
 from macv_sm._core.fits import DIVERGED, SEPARATED, FitFailed, Fits
+from macv_sm._core.jackknife import spread_of
 from macv_sm._core.one_by_one import fit_each, leave_units_out
 from macv_sm._core.rows import Rows
+from macv_sm._core.steps import Steps, lost_axes
 from macv_sm._core.tiers import LeaveOut
 from macv_sm._engine.correlations import Correlation
 from macv_sm._engine.equations import build_equations
+from macv_sm._engine.quantile_density import quantile_steps
 from macv_sm._engine.sandwich import cluster_correction
 from macv_sm._engine.scoring import REASONS, fit_all
 from macv_sm._glm.families import read_family
 from macv_sm._models.custom.adapter import ModelEquation, has_converged
+from macv_sm._models.custom.deletion import newton_steps, seal_steps
 from macv_sm._models.custom.numerical import NumericalExpansion, Scores, influence_values, newton
+from macv_sm._models.custom.union import Union
 from macv_sm._support import Array, quiet
-from macv_sm.exceptions import InputError, UnavailableError
+from macv_sm.exceptions import InputError
 from macv_sm.protocols import EstimatingEquation
 
 if TYPE_CHECKING:
@@ -35,13 +41,14 @@ def has_scores(equation: EstimatingEquation) -> bool:
 
 @dataclass(frozen=True)
 class Equations(Estimator):
-    """``source`` gives each row's position in the equations' own data."""
+    """``source`` gives each row's position in the equations' own data. The level after the last is the ``union``."""
 
     equations: tuple[EstimatingEquation, ...]
     labels: tuple[str, ...]
     source: Array
     names: list[str]
     grouped: bool
+    union: Union | None = None
 
     @property
     def extra_names(self) -> list[str]:
@@ -52,7 +59,12 @@ class Equations(Estimator):
         return (Axis("model", self.labels),)
 
     def equation_of(self, candidate: Candidate) -> EstimatingEquation:
-        return self.equations[candidate.levels[0]]
+        level = candidate.levels[0]
+        return self.union.equation if self.union and level == len(self.equations) else self.equations[level]
+
+    @property
+    def ties_rows(self) -> bool:
+        return any("groups" in getattr(equation, "keywords", ()) for equation in self.equations)
 
     @property
     def block_size(self) -> int:
@@ -196,14 +208,14 @@ class Equations(Estimator):
             _, is_root, results = self._solve(equation, None, coef[columns])
             if is_root:
                 influence = influence_values(self._scores(equation), coef[columns])[1]
-                # A row with a frequency is that many rows.
-                copies = np.ones(len(self.rows))
-                if (frequency := getattr(equation, "keywords", {}).get("freq_weights")) is not None:
-                    copies = frequency[self.source]
-                if self.grouped:
-                    block = influence.T @ influence * cluster_correction(copies.sum(), self.rows.n_units, len(columns))
+                copies = self._frequencies(equation)
+                if self._is_clustered:
+                    influence = self.rows.cluster_sums(influence)
+                    block = influence.T @ influence * cluster_correction(copies.sum(), len(influence), len(columns))
                 else:
                     block = (influence.T / np.where(copies > 0, copies, 1)) @ influence
+            elif self.rows.cluster is not None:  # its own covariance knows nothing of these clusters
+                return spread_of(self, candidate, coef, (), False).covariance
             elif results is not None:
                 block = np.asarray(results.cov_params())
             else:
@@ -212,27 +224,46 @@ class Equations(Estimator):
         covariance[np.ix_(columns, columns)] = block
         return covariance
 
+    @property
+    def _is_clustered(self) -> bool:
+        return self.grouped or self.rows.cluster is not None
+
+    def _frequencies(self, equation: EstimatingEquation) -> Array:
+        """A row with a frequency is that many rows."""
+        frequency = getattr(equation, "keywords", {}).get("freq_weights")
+        return np.ones(len(self.rows)) if frequency is None else np.asarray(frequency, dtype=float)[self.source]
+
+    def deletion_steps(self, candidate: Candidate, coef: Array, exact: bool) -> Steps:
+        equation, rows, columns = self.equation_of(candidate), self.rows, list(candidate.columns)
+        steps, params = super().deletion_steps(candidate, coef, exact), coef[columns]
+        if isinstance(equation, ModelEquation):
+            bases = single_bases(*self._own_design(equation, np.arange(len(rows))))
+            steps = replace(steps, bases=replace(bases, union=np.array(columns)[equation.exog_places][bases.union]))
+            if equation.quantile is not None and steps.bases is not None:
+                residual = rows.y - self._predict(equation, params, self.source)
+                return quantile_steps(rows, steps.bases, residual, equation.quantile, len(coef))
+        if not (has_scores(equation) and self._solve(equation, None, params)[1]):
+            return steps
+
+        def predict(point: Array, unit: int | None) -> Array:
+            return self._predict(equation, point, self.source if unit is None else self.source[rows.of_unit(unit)])
+
+        try:
+            expansion = NumericalExpansion.around(self._scores(equation), predict, rows.starts[:-1], params)
+        except np.linalg.LinAlgError:
+            return steps
+        copies = np.ones(rows.n_units) if self._is_clustered else self._frequencies(equation)
+        first = partial(newton_steps, expansion, np.maximum(copies, 1))
+        if getattr(equation, "is_least_squares", False) or (copies != 1).any():
+            found, to_refit = first(), np.zeros(rows.n_units, dtype=bool)
+        else:
+            found, to_refit = seal_steps(expansion, float(np.std(rows.y)), first)
+            to_refit |= exact
+        if steps.bases is not None:  # a model cannot be refitted with fewer columns
+            to_refit[list(lost_axes(steps.bases, rows.unit))] = False
+        values = np.zeros_like(steps.values)
+        values[:, columns] = found
+        return Steps(values, to_refit, steps.bases, copies=None if (copies == 1).all() else copies)
+
     def criteria(self, candidates: Sequence[Candidate], coef: Array, stats: dict[str, Array]) -> dict[str, Array]:
         return {name: stats[f"_{name}"] for name in ("aic", "bic") if np.isfinite(stats[f"_{name}"]).all()}
-
-
-@dataclass(frozen=True)
-class NewRows(Estimator):
-    """``predictors(level)`` maps that model's parameters to its predictions for new rows."""
-
-    predictors: Callable[[int], Callable[[Array], Array]]
-
-    def fit(self, candidates: Sequence[Candidate], leave_out: LeaveOut | None) -> Fits:
-        raise UnavailableError("New rows have no response to fit.")
-
-    def covariance(self, candidate: Candidate, coef: Array) -> Array:
-        raise UnavailableError("New rows have no response to fit.")
-
-    def predict(self, candidates: Sequence[Candidate], coef: Array) -> Array:
-        with quiet():
-            return np.array(
-                [
-                    self.predictors(candidate.levels[0])(row[list(candidate.columns)])
-                    for candidate, row in zip(candidates, coef)
-                ]
-            )

@@ -1,16 +1,21 @@
 """The design of a statsmodels model for rows that it has not seen."""
 
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from macv_sm._core.candidates import Candidate
+from macv_sm._core.estimator import Estimator
+from macv_sm._core.fits import Fits
+from macv_sm._core.tiers import LeaveOut
 from macv_sm._inputs import table
 from macv_sm._inputs.sample import Sample
 from macv_sm._models.custom.adapter import ModelEquation
 from macv_sm._models.custom.joint_design import JointDesign
-from macv_sm._support import Array
+from macv_sm._support import Array, quiet
 from macv_sm._types import Column, PerRow, Table
 from macv_sm.exceptions import InputError, UnavailableError
 from macv_sm.protocols import EstimatingEquation
@@ -42,13 +47,13 @@ def new_exog(equation: ModelEquation, newdata: Table, sample: Sample, label: str
 
 
 def predictor(
-    equation: EstimatingEquation, newdata: Table, extras: PerRow, sample: Sample, label: str
+    equation: EstimatingEquation, newdata: Table, extras: PerRow, label: str, exog_of: Callable[[], Array]
 ) -> Callable[[Array], Array]:
     if not isinstance(equation, ModelEquation):
         if not hasattr(equation, "predict_new"):
             raise UnavailableError(f"{label!r} has no predict_new(params, newdata), so it cannot predict new rows.")
         return lambda params: np.asarray(equation.predict_new(params, newdata), dtype=float)
-    exog, keywords = new_exog(equation, newdata, sample, label), {}
+    exog, keywords = exog_of(), {}
     for name, training in equation.prediction_keywords.items():
         if name in extras:
             keywords[name] = _per_row(extras[name], name, newdata, (len(exog), *training.shape[1:]))
@@ -71,3 +76,25 @@ def _per_row(given: Column, name: str, newdata: Table, shape: tuple[int, ...]) -
     if (values := np.array(given, dtype=float)).shape != shape:
         raise InputError(f"`{name}` must have shape {shape}, not {values.shape}.")
     return values
+
+
+@dataclass(frozen=True)
+class NewRows(Estimator):
+    """``predictors(level)`` maps that model's parameters to its predictions for new rows."""
+
+    predictors: Callable[[int], Callable[[Array], Array]]
+
+    def fit(self, candidates: Sequence[Candidate], leave_out: LeaveOut | None) -> Fits:
+        raise UnavailableError("New rows have no response to fit.")
+
+    def covariance(self, candidate: Candidate, coef: Array) -> Array:
+        raise UnavailableError("New rows have no response to fit.")
+
+    def predict(self, candidates: Sequence[Candidate], coef: Array) -> Array:
+        with quiet():
+            return np.array(
+                [
+                    self.predictors(candidate.levels[0])(row[list(candidate.columns)])
+                    for candidate, row in zip(candidates, coef)
+                ]
+            )

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import re
 from collections.abc import Callable, Mapping, Sequence, Sized
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,25 +14,30 @@ import pandas as pd
 from macv_sm import losses
 from macv_sm._core.candidates import Candidate
 from macv_sm._core.estimator import Estimator
+from macv_sm._core.leave_out import Scored
 from macv_sm._core.pipeline import CandidateSet
 from macv_sm._core.rows import Rows
+from macv_sm._engine.quantile_density import thin_tail
+from macv_sm._glm.families import range_of_mean, ratio_name
 from macv_sm._inputs import table
+from macv_sm._inputs.changes import Changed
 from macv_sm._inputs.design import Design
 from macv_sm._inputs.options import Options
 from macv_sm._inputs.prepared import Source
 from macv_sm._inputs.response import refuse_constant
-from macv_sm._inputs.variables import Changed
 from macv_sm._models.custom.adapter import ModelEquation
 from macv_sm._models.custom.default_loss import default_loss
 from macv_sm._models.custom.describing import ModelDescription
-from macv_sm._models.custom.estimator import Equations, NewRows, has_scores
+from macv_sm._models.custom.estimator import Equations, has_scores
 from macv_sm._models.custom.joint_design import JointDesign, formula_codes
-from macv_sm._models.custom.new_rows import predictor
+from macv_sm._models.custom.new_rows import NewRows, new_exog, predictor
 from macv_sm._models.custom.parameters import incomparable, own_names, shared_names
+from macv_sm._models.custom.union import union_of
 from macv_sm._study.labels import Description
 from macv_sm._study.offsets import Offset
 from macv_sm._study.statsmodels_model import attach_formula
 from macv_sm._study.study import Study
+from macv_sm._study.widest import Widest
 from macv_sm._support import Array, listing, quiet
 from macv_sm._types import PerRow, Table
 from macv_sm.exceptions import InputTypeError, UnavailableError
@@ -39,6 +45,8 @@ from macv_sm.protocols import EstimatingEquation
 
 if TYPE_CHECKING:
     from statsmodels.base.model import Results
+
+_LEVEL = re.compile(r"\[[^\[\]]*\]$")
 
 
 @dataclass(frozen=True)
@@ -85,7 +93,11 @@ class CustomStudy(Study[CustomSettings]):
         self.candidates = [
             Candidate((), tuple(map(names.index, held)), (level,)) for level, held in enumerate(names_held)
         ]
-        self.estimator = Equations(rows, equations, tuple(models), order, names, self.sample.grouped)
+        self._holding_all = [own for own in self.candidates if len(set(own.columns)) == len(names)]
+        union = None if self._holding_all or self.no_params_because else union_of(equations, self.candidates, names)
+        self.estimator = Equations(rows, equations, tuple(models), order, names, self.sample.grouped, union)
+        if any(model.quantile is not None for model in self.statsmodels.values()):
+            self.spread_name = "density-weighted sandwich"
         self.default_loss = default_loss(equations)
         self.continuous = not isinstance(self.default_loss, losses.BinomialDeviance | losses.PoissonDeviance)
 
@@ -115,10 +127,41 @@ class CustomStudy(Study[CustomSettings]):
     def param_names(self) -> list[str]:
         return self.estimator.names
 
+    def widest(self, scored: Scored, weights: Array) -> Widest:
+        terms: dict[str, list[int]] = {}
+        for column, name in enumerate(self.param_names):
+            terms.setdefault(":".join(_LEVEL.sub("", part) for part in name.split(":")) or name, []).append(column)
+        if self.estimator.union is not None:
+            return Widest({self.estimator.union.candidate: 1.0}, terms)
+        if self.no_params_because or not self._holding_all:
+            return Widest({}, terms, failure="the candidates are not parts of one model")
+        held = {own: share for own, share in zip(scored.candidates, weights) if share and own in self._holding_all}
+        return Widest(held or dict.fromkeys(self._holding_all, 1.0), terms)
+
+    def doubt_about_errors(self, width: int) -> str:
+        levels = [model.quantile for model in self.statsmodels.values() if model.quantile is not None]
+        return thin_tail(levels[0], len(self.estimator.rows), width) if levels else ""
+
+    @property
+    def mean_range(self) -> tuple[float, float]:
+        ranges = {range_of_mean(model.family_and_link[0]) for model in self.statsmodels.values()}
+        return ranges.pop() if len(ranges) == 1 and len(self.statsmodels) == len(self.candidates) else (-np.inf, np.inf)
+
+    def ratios(self) -> tuple[str, list[str]]:
+        """Only of the columns, and not of a dispersion."""
+        models = list(self.statsmodels.values())
+        if self.no_params_because or not models or not (name := ratio_name(*models[0].family_and_link)):
+            return super().ratios()
+        held = {column for model, own in zip(models, self.candidates) for column in own.columns[model.exog_places]}
+        return name, [self.param_names[column] for column in sorted(held)]
+
     def setup(self) -> list[tuple[str, str]]:
         kinds = list(dict.fromkeys(map(str, self.describe(self.candidates)["model"])))
         subjects = [("No. subjects", f"{len(self.unit_labels):,}")] if self.sample.grouped else []
-        return [("Models", ", ".join(kinds) if len(kinds) < 3 else f"{len(kinds)} kinds"), *subjects]
+        families = [model.keywords.get("family", "") for model in self.statsmodels.values()]
+        alphas = sorted({family.alpha for family in families if hasattr(family, "alpha")})
+        fixed = [("Alpha (fixed)", ", ".join(f"{alpha:g}" for alpha in alphas))] if alphas else []
+        return [("Models", ", ".join(kinds) if len(kinds) < 3 else f"{len(kinds)} kinds"), *fixed, *subjects]
 
     def notes(self) -> list[str]:
         refitted = [
@@ -135,6 +178,15 @@ class CustomStudy(Study[CustomSettings]):
             notes.append("As in MixedLM's params, each Var and Cov is a ratio to the residual variance.")
         return notes
 
+    def _at_level(
+        self, level: int, exog_of: Callable[[str], Array]
+    ) -> tuple[EstimatingEquation, str, Callable[[], Array]]:
+        """A model, its label, and what builds its columns from those of the user's models."""
+        union, labels = self.estimator.union, self.estimator.labels
+        if union is not None and level == len(labels):
+            return union.equation, labels[0], lambda: union.exog(lambda source: exog_of(labels[source]))
+        return self.estimator.equations[level], labels[level], lambda: exog_of(labels[level])
+
     def for_new_rows(self, newdata: Table, extras: PerRow) -> tuple[Estimator, pd.Index]:
         equations = self.estimator.equations
         for name in extras.keys() - {
@@ -143,8 +195,13 @@ class CustomStudy(Study[CustomSettings]):
             raise InputTypeError(f"No model was built with `{name}`, so predictions cannot use one.")
 
         @functools.cache
+        def exog_of(label: str) -> Array:
+            return new_exog(self.statsmodels[label], newdata, self.sample, label)
+
+        @functools.cache
         def predictors(level: int) -> Callable[[Array], Array]:
-            return predictor(equations[level], newdata, extras, self.sample, self.estimator.labels[level])
+            equation, label, exog = self._at_level(level, exog_of)
+            return predictor(equation, newdata, extras, label, exog)
 
         is_table = isinstance(newdata, pd.DataFrame | Mapping) or (isinstance(newdata, pd.Series) and self.statsmodels)
         labels = (
@@ -174,14 +231,14 @@ class CustomStudy(Study[CustomSettings]):
 
         @functools.cache
         def predictors(level: int) -> Callable[[Array], Array]:
-            label = self.estimator.labels[level]
-            model = self.statsmodels[label]
+            model, _, exog_of = self._at_level(level, lambda label: joint.exog(label, changed.bank))
+            assert isinstance(model, ModelEquation)
             keywords = dict(model.prediction_keywords)
             for name, offsets in _offsets(model).items():
                 columns = np.column_stack([offset.moved(changed, joint.design) for offset in offsets])
                 keywords[name] = columns.reshape(keywords[name].shape)
             exog, keywords = (
-                joint.exog(label, changed.bank)[self.order],
+                exog_of()[self.order],
                 {k: v[self.order] for k, v in keywords.items()},
             )
             return lambda params: model.predict_from(params, exog, keywords)

@@ -7,6 +7,7 @@ from macv_sm._inputs.entry import formula_entry
 from macv_sm._inputs.options import (
     MAX_CANDIDATES,
     Candidates,
+    CovType,
     CrossValidation,
     Engine,
     Keep,
@@ -17,7 +18,7 @@ from macv_sm._inputs.prepared import from_table
 from macv_sm._models.gee.study import GeeSettings, GeeStudy
 from macv_sm._results.fitting import fit_average
 from macv_sm._results.model_average import ModelAverage
-from macv_sm._types import Column, FamilyOption, LossOption, Structures, Table
+from macv_sm._types import Clusters, Column, FamilyOption, LossOption, Structures, Table
 
 
 @formula_entry
@@ -37,6 +38,8 @@ def gee_average(
     cv: CrossValidation = "seal",
     guard: bool = True,
     loss: LossOption = None,
+    cov_type: CovType = "encompassing",
+    cluster: Clusters | None = None,
     engine: Engine = "auto",
     missing: Missing = "drop",
     n_jobs: int | None = None,
@@ -67,5 +70,7 @@ def gee_average(
     {shared}
     """
     options = read_options(locals())
-    source = from_table(data, options, groups=required(groups, "groups"), time=time, offset=offset, exposure=exposure)
+    source = from_table(
+        data, options, cluster, groups=required(groups, "groups"), time=time, offset=offset, exposure=exposure
+    )
     return fit_average(GeeStudy(source, options, GeeSettings(formula, family, cov_struct)))

@@ -10,8 +10,10 @@ from macv_sm._core.candidates import Axis, Candidate, blocks_of
 from macv_sm._core.estimator import largest_model_scale
 from macv_sm._core.fits import Fits
 from macv_sm._core.one_by_one import fit_each
+from macv_sm._core.steps import Steps
 from macv_sm._core.tiers import LeaveOut
 from macv_sm._engine.correlations import Correlation
+from macv_sm._engine.deletion import deletion_steps
 from macv_sm._engine.equations import Equations, build_equations
 from macv_sm._engine.leave_out import fit_block
 from macv_sm._engine.sandwich import sandwich
@@ -77,6 +79,20 @@ class GeeEstimator(FamilyEstimator):
     def covariance(self, candidate: Candidate, coef: Array) -> Array:
         equations, coordinates, alpha = self.solved_equations([candidate], coef[None])
         return equations.bases.coef_covariance(sandwich(equations, coordinates, alpha)[0], len(coef))
+
+    def deletion_steps(self, candidate: Candidate, coef: Array, exact: bool) -> Steps:
+        """As in leave-out, only exact refits estimate again a working correlation that is not batched."""
+        if exact and not self.structure_of(candidate).batched:
+            return super().deletion_steps(candidate, coef, exact)
+        return deletion_steps(*self.solved_equations([candidate], coef[None]), exact)
+
+    @property
+    def ties_rows(self) -> bool:
+        return any(structure.kind != "independence" for structure in self.structures)
+
+    @property
+    def takes_fractions(self) -> bool:
+        return super().takes_fractions and all(structure.batched for structure in self.structures)
 
     def criteria(self, candidates: Sequence[Candidate], coef: Array, stats: dict[str, Array]) -> dict[str, Array]:
         """(deviance + 2 trace) / phi, with one phi: 1 for binary and count data, else the largest model's."""

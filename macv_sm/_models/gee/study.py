@@ -7,6 +7,7 @@ import numpy as np
 
 from macv_sm._checks import as_list
 from macv_sm._core.candidates import Candidate
+from macv_sm._core.leave_out import Scored
 from macv_sm._glm.families import read_family
 from macv_sm._glm.structures import read_structures, unfitted
 from macv_sm._glm.study import FamilyStudy
@@ -15,11 +16,12 @@ from macv_sm._inputs.options import Options
 from macv_sm._inputs.prepared import Source, prepare
 from macv_sm._inputs.units import wave_positions
 from macv_sm._models.gee.estimator import GeeEstimator
-from macv_sm._support import Array
+from macv_sm._support import Array, quiet
 from macv_sm._types import FamilyOption, Structures
 
 if TYPE_CHECKING:
     from statsmodels.base.model import Results
+    from statsmodels.genmod.cov_struct import CovStruct
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,22 @@ class GeeStudy(FamilyStudy[GeeSettings]):
             )
         return notes
 
+    def notes_on_average(self, scored: Scored, weights: Array) -> list[str]:
+        """Each working correlation's estimate, in the heaviest candidate that has it."""
+        heaviest: dict[int, int] = {}
+        for position in np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)].tolist():
+            heaviest.setdefault(scored.candidates[position].levels[0], position)
+        estimates = []
+        for level, position in sorted(heaviest.items()):
+            structure, alpha = self.estimator.structures[level], scored.fits.stats.get("alpha")
+            if structure.kind in ("exchangeable", "ar1") and alpha is not None:
+                estimates.append(f"{structure.name} {alpha[position]:.3f}")
+            elif not structure.batched:
+                with quiet():
+                    fitted = self.results_of(scored.candidates[position], scored.fits.coef[position]).cov_struct
+                estimates.append(f"{structure.name} {_parameters(fitted)}")
+        return [f"Working correlation in the heaviest candidate with it: {'; '.join(estimates)}."] if estimates else []
+
     def results_of(self, candidate: Candidate, coef: Array) -> "Results":
         from statsmodels.genmod.generalized_estimating_equations import GEE
 
@@ -81,3 +99,13 @@ class GeeStudy(FamilyStudy[GeeSettings]):
         )
         tolerance = 1e-8 * score_noise(equations) * estimator.rows.magnitude[list(candidate.columns)].max()
         return model.fit(start_params=self.candidate_params(candidate, coef), ctol=tolerance, maxiter=200)
+
+
+def _parameters(structure: "CovStruct") -> str:
+    """A matrix is read along the rows of its upper triangle."""
+    values = np.asarray(() if structure.dep_params is None else structure.dep_params, dtype=float)
+    values = values[np.triu_indices(len(values), 1)] if values.ndim == 2 else values.ravel()
+    values = values[1:] if type(structure).__name__ == "Stationary" else values  # it starts with lag 0
+    if len(values) > 10:
+        return f"{values.min():.3f} to {values.max():.3f}"
+    return ", ".join(f"{value:.3f}" for value in values) or "has no parameters"

@@ -5,12 +5,21 @@ from __future__ import annotations
 from collections.abc import Iterable
 
 from macv_sm._inputs.entry import formula_entry
-from macv_sm._inputs.options import MAX_CANDIDATES, Candidates, CrossValidation, Engine, Keep, Missing, read_options
+from macv_sm._inputs.options import (
+    MAX_CANDIDATES,
+    Candidates,
+    CovType,
+    CrossValidation,
+    Engine,
+    Keep,
+    Missing,
+    read_options,
+)
 from macv_sm._inputs.prepared import from_table
 from macv_sm._models.glm.study import GlmSettings, GlmStudy
 from macv_sm._results.fitting import fit_average
 from macv_sm._results.model_average import ModelAverage
-from macv_sm._types import Column, FamilyOption, LossOption, Table
+from macv_sm._types import Clusters, Column, FamilyOption, LossOption, Table
 
 
 @formula_entry
@@ -30,6 +39,8 @@ def glm_average(
     cv: CrossValidation = "seal",
     guard: bool = True,
     loss: LossOption = None,
+    cov_type: CovType = "encompassing",
+    cluster: Clusters | None = None,
     engine: Engine = "auto",
     missing: Missing = "drop",
     n_jobs: int | None = None,
@@ -60,5 +71,5 @@ def glm_average(
     {shared}
     """
     options = read_options(locals())
-    source = from_table(data, options, groups=groups, offset=offset, exposure=exposure, weights=weights)
+    source = from_table(data, options, cluster, groups=groups, offset=offset, exposure=exposure, weights=weights)
     return fit_average(GlmStudy(source, options, GlmSettings(formula, family, penalties)))

@@ -6,6 +6,7 @@ from macv_sm._inputs.entry import formula_entry
 from macv_sm._inputs.options import (
     MAX_CANDIDATES,
     Candidates,
+    CovType,
     CrossValidation,
     Engine,
     Keep,
@@ -16,7 +17,7 @@ from macv_sm._inputs.prepared import from_table
 from macv_sm._models.linear.study import OlsSettings, OlsStudy
 from macv_sm._results.fitting import fit_average
 from macv_sm._results.model_average import ModelAverage
-from macv_sm._types import Column, LossOption, Table
+from macv_sm._types import Clusters, Column, LossOption, Table
 
 
 @formula_entry
@@ -32,6 +33,8 @@ def ols_average(
     cv: CrossValidation = "exact",
     guard: bool = True,
     loss: LossOption = None,
+    cov_type: CovType = "encompassing",
+    cluster: Clusters | None = None,
     engine: Engine = "auto",
     missing: Missing = "drop",
     n_jobs: int | None = None,
@@ -54,5 +57,5 @@ def ols_average(
     {shared}
     """
     options = read_options(locals())
-    source = from_table(data, options, groups=groups, weights=weights)
+    source = from_table(data, options, cluster, groups=groups, weights=weights)
     return fit_average(OlsStudy(source, options, OlsSettings(formula)))

@@ -10,12 +10,14 @@ from macv_sm._core.candidates import Candidate
 from macv_sm._core.estimator import Estimator, largest_model_scale
 from macv_sm._core.fits import Fits
 from macv_sm._core.one_by_one import fit_each, leave_units_out
+from macv_sm._core.steps import Steps
 from macv_sm._core.tiers import LeaveOut
 from macv_sm._engine.least_squares import (
     fit_least_squares,
     gaussian_criteria,
     gaussian_log_likelihood,
     least_squares_covariance,
+    least_squares_steps,
     root_weights,
 )
 from macv_sm._support import Array
@@ -49,6 +51,13 @@ class LeastSquares(Estimator):
 
     def covariance(self, candidate: Candidate, coef: Array) -> Array:
         return least_squares_covariance(self.rows, candidate, coef)
+
+    def deletion_steps(self, candidate: Candidate, coef: Array, exact: bool) -> Steps:
+        return least_squares_steps(self.rows, candidate, coef)
+
+    @property
+    def takes_fractions(self) -> bool:
+        return True
 
     def criteria(self, candidates: Sequence[Candidate], coef: Array, stats: dict[str, Array]) -> dict[str, Array]:
         rows, squares = self.rows, stats["ssr"]

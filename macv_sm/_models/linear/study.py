@@ -34,7 +34,7 @@ class OlsStudy(FormulaStudy[OlsSettings]):
         return True
 
     def setup(self) -> list[tuple[str, str]]:
-        return [("Model", "OLS" if self.prepared.rows.weights is None else "WLS"), *self.group_lines()]
+        return [("Model", "OLS" if self.prepared.rows.weights is None else "WLS"), *self.sample_lines()]
 
     def notes(self) -> list[str]:
         return super().notes() + binary_response_note(self.prepared.rows.y)

@@ -12,6 +12,7 @@ from macv_sm._inputs.entry import formula_entry
 from macv_sm._inputs.options import (
     MAX_CANDIDATES,
     Candidates,
+    CovType,
     CrossValidation,
     Engine,
     Keep,
@@ -23,7 +24,7 @@ from macv_sm._models.quantile.process import QuantileProcess
 from macv_sm._models.quantile.study import QuantileSettings, QuantileStudy
 from macv_sm._results.fitting import fit_average, fit_record
 from macv_sm._results.model_average import ModelAverage
-from macv_sm._types import Column, LossOption, Table
+from macv_sm._types import Clusters, Column, LossOption, Table
 from macv_sm.exceptions import InputError
 
 
@@ -41,6 +42,8 @@ def quantreg_average(
     cv: CrossValidation = "exact",
     guard: bool = True,
     loss: LossOption = None,
+    cov_type: CovType = "encompassing",
+    cluster: Clusters | None = None,
     engine: Engine = "auto",
     missing: Missing = "drop",
     n_jobs: int | None = None,
@@ -66,7 +69,7 @@ def quantreg_average(
     """
     options = read_options(locals())
     settings = QuantileSettings(formula, q, bandwidth)
-    return fit_average(QuantileStudy(from_table(data, options, groups=groups), options, settings))
+    return fit_average(QuantileStudy(from_table(data, options, cluster, groups=groups), options, settings))
 
 
 @formula_entry
@@ -83,6 +86,8 @@ def quantile_process(
     cv: CrossValidation = "exact",
     guard: bool = True,
     loss: LossOption = None,
+    cov_type: CovType = "encompassing",
+    cluster: Clusters | None = None,
     engine: Engine = "auto",
     missing: Missing = "drop",
     n_jobs: int | None = None,
@@ -107,7 +112,7 @@ def quantile_process(
     levels = sorted(in_range(q, "qs") for q in (qs if isinstance(qs, Iterable) else [qs]))
     if not levels or (np.diff(levels) < 1e-8).any():
         raise InputError(f"`qs` must list at least one level, and none twice; it is {levels}.")
-    source, prepared, records = from_table(data, options, groups=groups), None, {}
+    source, prepared, records = from_table(data, options, cluster, groups=groups), None, {}
     for q in levels:
         study = QuantileStudy(source, options, QuantileSettings(formula, q, bandwidth), prepared)
         records[q], prepared = fit_record(study), study.prepared

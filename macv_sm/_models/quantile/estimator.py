@@ -11,10 +11,12 @@ from macv_sm._core.candidates import Candidate
 from macv_sm._core.estimator import Estimator
 from macv_sm._core.fits import DIVERGED, FitFailed, Fits
 from macv_sm._core.one_by_one import fit_each, leave_units_out
+from macv_sm._core.steps import Steps
 from macv_sm._core.tiers import LeaveOut
 from macv_sm._engine.correlations import Correlation
 from macv_sm._engine.equations import Equations, build_equations
 from macv_sm._engine.leave_out import fit_block
+from macv_sm._engine.quantile_density import hall_sheather, quantile_steps
 from macv_sm._engine.sandwich import sandwich
 from macv_sm._models.quantile import exact
 from macv_sm._models.quantile.smoothed import SmoothedRows, default_bandwidth
@@ -109,19 +111,28 @@ class QuantileRegression(Estimator):
         bases = orthonormal_bases(rows, [candidate])
         residual, _, kernel = self.density_terms(coef)
         scores = rows.unit_sums(bases.q * np.where(residual > 0, q, q - 1)[:, None])
-        bread = (bases.q.T * kernel) @ bases.q if self.grouped else kernel.mean() * np.eye(bases.q.shape[1])
+        is_grouped = self.grouped or rows.cluster is not None
+        bread = (bases.q.T * kernel) @ bases.q if is_grouped else kernel.mean() * np.eye(bases.q.shape[1])
         half = np.linalg.solve(bread, scores.T)
         return bases.coef_covariance(half @ half.T, len(coef))
+
+    def deletion_steps(self, candidate: Candidate, coef: Array, exact: bool) -> Steps:
+        fitted = self.rows.x @ coef
+        smoothing = self.smoothed_equations(candidate, fitted).eta_scale if self.solver == "smoothed" else 0.0
+        bases = orthonormal_bases(self.rows, [candidate])
+        return quantile_steps(self.rows, bases, self.rows.y - fitted, self.q, len(coef), smoothing)
+
+    @property
+    def takes_fractions(self) -> bool:
+        return True
 
     def density_terms(self, coef: Array) -> tuple[Array, float, Array]:
         """Residuals, Hall and Sheather's bandwidth, and each row's Epanechnikov density at 0."""
         from scipy.special import ndtri
 
-        rows, q, normal = self.rows, self.q, ndtri(self.q)
+        rows, q, width = self.rows, self.q, hall_sheather(self.q, len(self.rows))
         residual = rows.y - rows.x @ coef
         residual[np.abs(residual) < 1e-10 * np.std(rows.y)] = 0.0
-        shape = 1.5 * np.exp(-normal * normal) / (2 * np.pi) / (2 * normal * normal + 1)
-        width = min((ndtri(0.975) ** 2 * shape / len(rows)) ** (1 / 3), 0.99 * min(q, 1 - q))
         spread = (
             min(np.std(rows.y), np.ptp(np.quantile(residual, [0.25, 0.75])) / 1.34)
             or np.std(residual)

@@ -8,9 +8,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from macv_sm._checks import checks_keywords
+from macv_sm._inputs.options import CovType
 from macv_sm._results.model_average import ModelAverage, record_of
 from macv_sm._storage.averages import save
-from macv_sm._types import FilePath, Table
+from macv_sm._types import Clusters, FilePath, Table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,7 +48,7 @@ class QuantileProcess(Mapping[float, ModelAverage]):
 
     def _by_level(self, name: str) -> pd.DataFrame:
         table = pd.DataFrame({q: getattr(average, name) for q, average in self._averages.items()})
-        return table.fillna(0.0).rename_axis(columns="q")
+        return (table if name == "bse" else table.fillna(0.0)).rename_axis(columns="q")
 
     @property
     def params(self) -> pd.DataFrame:
@@ -80,6 +82,13 @@ class QuantileProcess(Mapping[float, ModelAverage]):
         return pd.DataFrame(
             np.sort(values, axis=1) if rearrange else values, columns[0].index, pd.Index(self.qs, name="q")
         )
+
+    @checks_keywords
+    def get_robustcov_results(
+        self, cov_type: CovType | None = None, *, cluster: Clusters | None = None
+    ) -> QuantileProcess:
+        """The same averages with other standard errors, as in ``ModelAverage.get_robustcov_results``."""
+        return QuantileProcess({q: own.get_robustcov_results(cov_type, cluster=cluster) for q, own in self.items()})
 
     def summary(self) -> Summary:
         """The averaged coefficients by level, with standard errors in brackets."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from macv_sm._checks import in_range
 from macv_sm._core.candidates import Candidate
+from macv_sm._engine.quantile_density import thin_tail
 from macv_sm._inputs.formula import parse
 from macv_sm._inputs.options import Options
 from macv_sm._inputs.prepared import Prepared, Source, prepare
@@ -30,6 +31,7 @@ class QuantileSettings:
 class QuantileStudy(FormulaStudy[QuantileSettings]):
     kind, title = "quantile", "Quantile Regression Model Averaging"
     settings_class = QuantileSettings
+    spread_name = "density-weighted sandwich"
     estimator: QuantileRegression
 
     def __init__(
@@ -51,7 +53,10 @@ class QuantileStudy(FormulaStudy[QuantileSettings]):
 
     def setup(self) -> list[tuple[str, str]]:
         fit = {"statsmodels": "QuantReg"}.get(self.estimator.solver, self.estimator.solver)
-        return [("Quantile", f"{self.estimator.q:g}"), ("Fit", fit), *self.group_lines()]
+        return [("Quantile", f"{self.estimator.q:g}"), ("Fit", fit), *self.sample_lines()]
+
+    def doubt_about_errors(self, width: int) -> str:
+        return thin_tail(self.estimator.q, len(self.estimator.rows), width)
 
     def notes(self) -> list[str]:
         if self.estimator.solver != "smoothed":

@@ -13,6 +13,7 @@ from macv_sm._inputs.entry import formula_entry
 from macv_sm._inputs.options import (
     MAX_CANDIDATES,
     Candidates,
+    CovType,
     CrossValidation,
     Engine,
     Keep,
@@ -44,6 +45,7 @@ def sar_average(
     cv: CrossValidation = "seal",
     guard: bool = True,
     loss: LossOption = None,
+    cov_type: CovType = "encompassing",
     engine: Engine = "auto",
     missing: Missing = "drop",
     n_jobs: int | None = None,

@@ -8,16 +8,18 @@ import numpy as np
 from scipy import sparse
 
 from macv_sm._core.bases import Bases, orthonormal_bases
-from macv_sm._core.candidates import Axis, Candidate, blocks_of
+from macv_sm._core.candidates import Axis, Candidate, Levels, blocks_of
 from macv_sm._core.estimator import Estimator, Weighted
 from macv_sm._core.fits import DIVERGED, Fits
 from macv_sm._core.rows import Rows
+from macv_sm._core.steps import Steps
 from macv_sm._core.tiers import LeaveOut
 from macv_sm._engine.least_squares import (
     fit_least_squares,
     gaussian_criteria,
     gaussian_log_likelihood,
     least_squares_covariance,
+    least_squares_steps,
 )
 from macv_sm._models.spatial.determinant import Z_LIMIT, Determinant, row_standardised
 from macv_sm._models.spatial.expansion import SpatialExpansion
@@ -194,6 +196,22 @@ class SpatialLag(Estimator):
         direction = np.append(-bases.coef(explained[None], len(coef) - 1)[0], 1.0)
         return covariance + np.outer(direction, direction) / information
 
+    def likelihood_covariance(self, candidate: Candidate, coef: Array) -> Array | None:
+        return None if self.method == "ols" else self.covariance(candidate, coef)
+
+    def deletion_steps(self, candidate: Candidate, coef: Array, exact: bool) -> Steps:
+        """For least squares, with each lag taken as a given column."""
+        rows, (widened,) = with_lag(self.rows, self.lags[matrix_of(candidate)], [candidate])
+        return least_squares_steps(rows, candidate if self.matrices[matrix_of(candidate)] is None else widened, coef)
+
+    def variants(self, columns: Sequence[int], weights: dict[Levels, float]) -> dict[Levels, float]:
+        """The model without a lag is part of every other, and so is no variant."""
+        lagged: list[Levels] = [
+            (which,) for which, matrix in enumerate(self.matrices) if matrix is not None and matrix.nnz
+        ]
+        held = {levels: weights[levels] for levels in lagged if levels in weights}
+        return held or dict.fromkeys(lagged, 1.0) or weights
+
     def criteria(self, candidates: Sequence[Candidate], coef: Array, stats: dict[str, Array]) -> dict[str, Array]:
         if self.method == "ols":
             return {}
@@ -218,7 +236,9 @@ class SpatialLag(Estimator):
         )
         return replace(self, rows=rows, matrices=links, determinants=(), lags=lags_of(links, observed, len(rows)))
 
-    def resample(self, rng: np.random.Generator, fitted: Weighted) -> Self:
+    def resample(
+        self, rng: np.random.Generator, fitted: Weighted, ways: Sequence[Array] = (), least: float = 0.0
+    ) -> Self:
         """A new response from the averaged model, with its residuals drawn with replacement."""
         from scipy.sparse.linalg import spsolve
 

@@ -11,8 +11,10 @@ from scipy import sparse
 from macv_sm._checks import choose
 from macv_sm._core.candidates import Candidate
 from macv_sm._core.estimator import Estimator
+from macv_sm._core.leave_out import Scored
 from macv_sm._engine.least_squares import gaussian_log_likelihood
 from macv_sm._inputs import table
+from macv_sm._inputs.clusters import Clustering
 from macv_sm._inputs.formula import parse
 from macv_sm._inputs.options import Options
 from macv_sm._inputs.prepared import Source, prepare
@@ -54,6 +56,7 @@ class SpatialStudy(FormulaStudy[SpatialSettings]):
         used = self.sample.positions
         kept = [None if matrix is None else matrix[used][:, used] for matrix in matrices.values()]
         self.covariance_name = "HC1" if method == "ols" else "information-matrix"
+        self.spread_name = "jackknife" if method == "ols" else "information matrix"
         self.estimator = SpatialLag.build(self.prepared.rows, tuple(matrices), kept, method, settings.standardize)
 
     def is_exact(self) -> bool:
@@ -90,6 +93,14 @@ class SpatialStudy(FormulaStudy[SpatialSettings]):
         if self.estimator.method == "ols":
             notes.append("Least squares is inconsistent unless every unit has many neighbours.")
         return [*notes, "Coefficients are not marginal effects here: see impacts()."]
+
+    def notes_on_average(self, scored: Scored, weights: Array) -> list[str]:
+        if sum(matrix is not None for matrix in self.estimator.matrices) < 2:
+            return []
+        return ["With rival weight matrices, intervals may cover less than they claim: at most one matrix is right."]
+
+    def check_clustering(self, clustering: Clustering) -> None:
+        raise InputError("Spatial units depend on each other through the map, so their errors take no `cluster`.")
 
     def for_new_rows(self, newdata: Table, extras: PerRow) -> tuple[Estimator, pd.Index]:
         frame, extras = table.as_frame(newdata, "newdata"), dict(extras)

@@ -6,6 +6,7 @@ from macv_sm._inputs.entry import formula_entry
 from macv_sm._inputs.options import (
     MAX_CANDIDATES,
     Candidates,
+    CovType,
     CrossValidation,
     Engine,
     Keep,
@@ -16,7 +17,7 @@ from macv_sm._inputs.prepared import from_table
 from macv_sm._models.variance.study import VarianceSettings, VarianceStudy
 from macv_sm._results.fitting import fit_average
 from macv_sm._results.model_average import ModelAverage
-from macv_sm._types import Column, LossOption, Table
+from macv_sm._types import Clusters, Column, LossOption, Table
 
 
 @formula_entry
@@ -32,6 +33,8 @@ def variance_average(
     cv: CrossValidation = "seal",
     guard: bool = True,
     loss: LossOption = None,
+    cov_type: CovType = "encompassing",
+    cluster: Clusters | None = None,
     engine: Engine = "auto",
     missing: Missing = "drop",
     n_jobs: int | None = None,
@@ -56,4 +59,4 @@ def variance_average(
     """
     options = read_options(locals())
     settings = VarianceSettings(formula, variance)
-    return fit_average(VarianceStudy(from_table(data, options, groups=groups), options, settings))
+    return fit_average(VarianceStudy(from_table(data, options, cluster, groups=groups), options, settings))

@@ -45,11 +45,19 @@ class VarianceStudy(FormulaStudy[VarianceSettings]):
             rows, LOG_LINEAR, options.engine == "statsmodels", self.sample.grouped, mean=mean
         )
 
+    @property
+    def mean_range(self) -> tuple[float, float]:
+        return 0.0, float("inf")
+
     def setup(self) -> list[tuple[str, str]]:
-        return [("Variance of", self.prepared.response.name), ("Link", "Log"), *self.group_lines()]
+        return [("Variance of", self.prepared.response.name), ("Link", "Log"), *self.sample_lines()]
+
+    def ratios(self) -> tuple[str, list[str]]:
+        return "variance ratio", self.param_names
 
     def notes(self) -> list[str]:
         return [
+            *self.kept_note(),
             f"Residuals come from least squares of {self.settings.formula}, fitted once and taken as given.",
             "Coefficients act on the log variance; predictions are averaged as variances. See get_margeff().",
         ]

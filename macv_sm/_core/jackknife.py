@@ -1,0 +1,98 @@
+"""The delete-a-cluster jackknife of one model: (G - 1) / G times the sum of its steps' squares."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from macv_sm._core.candidates import Candidate
+from macv_sm._core.estimator import Estimator
+from macv_sm._core.fits import FitFailed
+from macv_sm._core.steps import Steps, cleaned, lost_axes, without_directions
+from macv_sm._support import Array
+
+# Below this leverage a cluster's step is the sum of its units' steps, to within that share.
+_SLIGHT_LEVERAGE = 0.005
+
+
+@dataclass(frozen=True)
+class Spread:
+    """The covariance from ``count`` clusters. It says nothing of the ``lost`` directions, which some cluster alone
+    carries. ``rough`` counts the clusters without which there is no fit."""
+
+    covariance: Array
+    count: float
+    lost: Array
+    rough: int = 0
+
+
+def spread_of(estimator: Estimator, candidate: Candidate, coef: Array, ways: Sequence[Array], exact: bool) -> Spread:
+    """``ways`` has each row's cluster, in one way or two. With none the clusters are the units."""
+    if (covariance := estimator.likelihood_covariance(candidate, coef)) is not None:
+        return Spread(covariance, len(estimator.rows), np.zeros((0, len(coef))))
+    parts = [_jackknife(by, candidate, coef, exact) for by in by_clusters(estimator, ways)]
+    return Spread(
+        combined([part.covariance for part in parts]),
+        min(part.count for part in parts),
+        np.vstack([part.lost for part in parts[:2]]),
+        sum(part.rough for part in parts[:2]),
+    )
+
+
+def by_clusters(estimator: Estimator, ways: Sequence[Array]) -> list[Estimator]:
+    """One for each way and, if there are two, for their cells."""
+    if len(ways) == 2:
+        ways = [*ways, np.unique(ways[0] * (ways[1].max() + 1) + ways[1], return_inverse=True)[1]]
+    return [estimator.clustered(way) for way in ways] or [estimator]
+
+
+def combined(covariances: Sequence[Array]) -> Array:
+    """V_a + V_b - V_ab without its negative part. That is judged against V_a + V_b, so units do not matter."""
+    if len(covariances) == 1 or not np.isfinite(covariances).all():
+        return np.sum(covariances, axis=0)
+    first, second, cells = covariances
+    spread = np.sqrt(np.diag(first + second))
+    scale = np.outer(*[np.where(spread > 0, spread, 1.0)] * 2)
+    sizes, axes = np.linalg.eigh((first + second) / scale)
+    root, axes = np.sqrt(sizes[sizes > 1e-14]), axes[:, sizes > 1e-14]
+    shares, turn = np.linalg.eigh((axes / root).T @ (cells / scale) @ (axes / root))
+    half = axes * root @ turn * np.sqrt(np.maximum(1 - shares, 0))
+    return half @ half.T * scale
+
+
+def _jackknife(estimator: Estimator, candidate: Candidate, coef: Array, exact: bool) -> Spread:
+    rows, steps = estimator.rows, estimator.deletion_steps(candidate, coef, exact)
+    clusters, bases = rows.unit if rows.cluster is None else rows.cluster, steps.bases
+    values, to_refit = rows.cluster_sums(steps.values), rows.cluster_sums(steps.to_refit * 1.0) > 0
+    if len(values) < rows.n_units:
+        leverage = np.full(len(rows), 1 / len(rows)) if bases is None else (bases.q**2).sum(axis=1)
+        to_refit |= exact | (np.bincount(clusters, leverage) > _SLIGHT_LEVERAGE)
+    lost, rough = {} if bases is None else lost_axes(bases, clusters), steps.rough
+    for cluster in np.flatnonzero(to_refit).tolist():
+        try:
+            others = estimator.take(np.flatnonzero(clusters != cluster))
+            values[cluster] = _refitted_step(others, candidate, coef, steps, lost.get(cluster))
+        except FitFailed as failure:
+            if not np.isfinite(values[cluster]).all():
+                raise FitFailed(f"{failure} without some cluster") from None
+            rough += 1
+    if not np.isfinite(values).all():
+        raise FitFailed("its information is singular")
+    copies = np.ones(len(values)) if steps.copies is None else steps.copies
+    directions, count = np.zeros((0, len(coef))), float(copies.sum())
+    if bases is not None and (axes := [axes for cluster, axes in lost.items() if copies[cluster] == 1]):
+        directions = cleaned(bases.coef(np.vstack(axes), len(coef)), bases)
+    return Spread((count - 1) / count * (values.T * copies) @ values, count, directions, min(rough, len(values)))
+
+
+def _refitted_step(others: Estimator, candidate: Candidate, coef: Array, steps: Steps, lost: Array | None) -> Array:
+    bases = steps.bases
+    if bases is not None and lost is not None and others.rows.x.shape[1]:
+        candidate = without_directions(candidate, bases.coef(lost, len(coef)), others.rows.magnitude)
+    fits = others.fit([candidate], None)
+    if fits.failures[0]:
+        raise FitFailed(fits.failures[0])
+    step = fits.coef - coef
+    if bases is not None and lost is not None:
+        step -= bases.coef(bases.coordinates(step) @ lost.T @ lost, len(coef))
+    return step[0]

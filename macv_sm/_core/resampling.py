@@ -1,0 +1,71 @@
+"""One bootstrap draw of a whole average, which a rare level does not wreck.
+
+A sample can lack a rare level, or hold only its events. Every candidate with the factor then fails, and the common
+levels' coefficients would be drawn as 0. So the units not drawn come back with a trace of weight: enough to fit their
+own level, and too little to move the rest. An estimator that only takes whole copies draws again.
+"""
+
+import copy
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from macv_sm._core.candidates import Candidate
+from macv_sm._core.estimator import Estimator, Weighted
+from macv_sm._core.fits import COLLINEAR, SEPARATED, UNPREDICTABLE
+from macv_sm._core.repeating import Procedure
+from macv_sm._support import Array
+from macv_sm.exceptions import FitError
+
+_TRACE = 0.01
+_MOST_REDRAWS = 10
+_FROM_RARE_LEVELS = {COLLINEAR, SEPARATED, UNPREDICTABLE}
+
+
+class Draw(NamedTuple):
+    """``beside`` has the coefficients of the models fitted beside the average, NaN for one that failed."""
+
+    average: Weighted
+    beside: Array
+    is_wrecked: bool
+    is_repaired: bool = False
+
+
+@dataclass(frozen=True)
+class Resampling:
+    """``ways`` are the clusters to draw. The candidates ``excluded`` from the ``fitted`` average may fail again."""
+
+    estimator: Estimator
+    procedure: Procedure
+    fitted: Weighted
+    ways: list[Array]
+    excluded: frozenset[Candidate]
+    beside: list[Candidate]
+
+    def __call__(self, rng: np.random.Generator) -> Draw:
+        same_units, resample = copy.deepcopy(rng), self.estimator.resample
+        if (draw := self._on(resample(rng, self.fitted, self.ways))) and not draw.is_wrecked:
+            return draw
+        if self.estimator.takes_fractions:
+            draw = self._on(resample(same_units, self.fitted, self.ways, _TRACE)) or draw
+        for _ in range(0 if self.estimator.takes_fractions else _MOST_REDRAWS):
+            if (draw := self._on(resample(rng, self.fitted, self.ways)) or draw) and not draw.is_wrecked:
+                break
+        if draw is None:
+            raise FitError("No candidate can be fitted.")
+        return draw._replace(is_repaired=True)
+
+    def _on(self, sample: Estimator) -> Draw | None:
+        try:
+            outcome, weights = self.procedure.run(sample)
+        except FitError:
+            return None
+        candidates, fits = outcome.scored.candidates, outcome.scored.fits
+        reasons = {why for position, (why, _) in outcome.excluded.items() if candidates[position] not in self.excluded}
+        beside = np.full((len(self.beside), fits.coef.shape[1]), np.nan)
+        for row, model in zip(beside, self.beside):
+            own, position = (fits, candidates.index(model)) if model in candidates else (sample.fit([model], None), 0)
+            reasons.add(own.failures[position])
+            row[:] = np.nan if own.failures[position] else own.coef[position]
+        return Draw(outcome.weighted(weights), beside, bool(reasons & _FROM_RARE_LEVELS))

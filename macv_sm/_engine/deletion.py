@@ -1,0 +1,65 @@
+"""One model's steps without each unit, for its jackknife: SEAL, then refits of the units that need one."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from macv_sm._core.bases import restricted_inverse
+from macv_sm._core.seal import GUARD_TOLERANCE, seal
+from macv_sm._core.steps import Steps, newton_steps
+from macv_sm._engine.correlations import Correlation
+from macv_sm._engine.equations import PANEL_ELEMENTS, Equations
+from macv_sm._engine.expansion import PanelExpansion
+from macv_sm._engine.scoring import find_roots
+from macv_sm._engine.totals import expand, panel_terms
+from macv_sm._support import Array
+
+_STEP_PRECISION, _REFIT_PRECISION = 1e-3, 1e-9
+# Rows times columns cubed. Past this SEAL's tensor takes seconds.
+_MOST_WORK = 1e10
+
+
+def deletion_steps(equations: Equations, coordinates: Array, alpha: Array, exact: bool) -> Steps:
+    """``coordinates`` (1, K) and ``alpha`` (1,) solve the equations."""
+    rows, bases, size = equations.rows, equations.bases, coordinates.shape[1]
+    is_wide = len(rows) * size**3 > _MOST_WORK
+    if is_wide and not exact and type(equations.correlation) is Correlation and equations.penalty is None:
+        return Steps.of_coordinates(_by_newton(equations, coordinates), bases, rows.x.shape[1])
+    steps, doubtful = np.zeros((rows.n_units, size)), np.ones(rows.n_units, dtype=bool)
+    if not is_wide:
+        parts = list(panel_terms(equations, coordinates, alpha)) if len(equations.panels) <= 2 else None
+        totals = expand(equations, coordinates, alpha, parts)
+        for part in parts or panel_terms(equations, coordinates, alpha):
+            found, flagged = seal(PanelExpansion(totals, part), GUARD_TOLERANCE * np.std(rows.y), _STEP_PRECISION)
+            steps[part.panel.units], doubtful[part.panel.units] = found[0, :size].T, flagged[0] | exact
+    loses_rank = np.zeros(rows.n_units, dtype=bool)
+    loses_rank[[unit for _, unit, _ in bases.unpredictable(rows)]] = True
+    steps[loses_rank], rough = np.nan, 0
+    units, batch = np.flatnonzero(doubtful & ~loses_rank), max(8, 2 * PANEL_ELEMENTS // len(rows))
+    for first in range(0, len(units), batch):
+        chosen = units[first : first + batch]
+        steps[chosen], failed = _refit(equations, coordinates, chosen, steps[chosen])
+        rough += failed
+    return replace(Steps.of_coordinates(steps, bases, rows.x.shape[1]), to_refit=loses_rank, rough=rough)
+
+
+def _refit(equations: Equations, coordinates: Array, units: Array, guesses: Array) -> tuple[Array, int]:
+    """The steps, and how many are only Newton's first because there is no root."""
+    only, full = np.zeros(len(units), dtype=int), np.repeat(coordinates, len(units), axis=0)
+    start = full + np.where(equations.largest_change(guesses)[:, None] < 1, guesses, 0.0)
+    roots = find_roots(equations, only, units, start, full, _REFIT_PRECISION)
+    steps, failed = roots.coordinates - full, np.flatnonzero(roots.failure)
+    if len(failed):
+        bases, correlated = equations.bases.select(only[failed]), np.ones(len(failed), dtype=bool)
+        found = equations.evaluate(full[failed], bases.widths, units[failed], correlated)
+        steps[failed] = np.einsum("bkl,bl->bk", restricted_inverse(found.information, bases.axes), found.score)
+    return steps, len(failed)
+
+
+def _by_newton(equations: Equations, coordinates: Array) -> Array:
+    """For independent rows, one scoring step is a weighted least squares problem."""
+    rows, q = equations.rows, equations.bases.q
+    a, r, root = equations.model.scoring(q @ coordinates[0] + (0.0 if rows.offset is None else rows.offset), rows.y)
+    weight = 1.0 if rows.weights is None else np.sqrt(rows.weights)
+    z, triangle = np.linalg.qr(q * (root * weight)[:, None])
+    return np.linalg.solve(triangle, newton_steps(rows, z, weight * a * r / root).T).T

@@ -1,0 +1,69 @@
+"""The encompassing model of a record, fitted under each of its variants."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from macv_sm._core.candidates import Candidate
+from macv_sm._core.fits import COLLINEAR, FitFailed
+from macv_sm._core.jackknife import Spread, spread_of
+from macv_sm._core.parallel import one_blas_thread
+from macv_sm._core.steps import identified
+from macv_sm._fitted.record import FittedAverage, once_per_record
+from macv_sm._study.widest import Widest
+from macv_sm._support import Array, quiet
+
+
+@dataclass(frozen=True)
+class Encompassing:
+    """``aliased`` are the directions in which collinear columns leave ``coef`` open."""
+
+    candidate: Candidate
+    coef: Array
+    aliased: Array
+
+
+@once_per_record
+def widest_of(record: FittedAverage) -> Widest:
+    return record.study.widest(record.outcome.scored, record.weights)
+
+
+def cluster_ways(record: FittedAverage) -> list[Array]:
+    return [record.study.cluster_codes(clustering) for clustering in record.errors.clusters]
+
+
+def fit_of(record: FittedAverage, candidate: Candidate) -> Encompassing:
+    """It raises ``FitFailed`` if there is none."""
+    if ("fit", candidate) not in record.shared:
+        aliased, rows = np.zeros((0, record.fits.coef.shape[1])), record.study.estimator.rows
+        try:
+            found = Encompassing(candidate, _coef(record, candidate), aliased)
+        except FitFailed as failure:
+            if str(failure) != COLLINEAR or not rows.x.shape[1]:
+                raise
+            reduced, directions = identified(rows, candidate)
+            aliased = np.pad(directions, [(0, 0), (0, aliased.shape[1] - directions.shape[1])])
+            found = Encompassing(reduced, _coef(record, reduced), aliased)
+        record.shared["fit", candidate] = found
+    return record.shared["fit", candidate]
+
+
+def _coef(record: FittedAverage, candidate: Candidate) -> Array:
+    if candidate in record.candidates:
+        fits, position = record.fits, record.candidates.index(candidate)
+    else:
+        with one_blas_thread(), quiet():
+            fits, position = record.study.estimator.fit([candidate], None), 0
+    if fits.failures[position]:
+        raise FitFailed(fits.failures[position])
+    return fits.coef[position]
+
+
+def jackknife_of(record: FittedAverage, model: Encompassing) -> Spread:
+    """It takes exact refits if the record's leave-out did."""
+    if ("spread", model.candidate) not in record.shared:
+        exact = getattr(record.recipe.scheme, "tier", None) == "exact"
+        with one_blas_thread(), quiet():
+            spread = spread_of(record.study.estimator, model.candidate, model.coef, cluster_ways(record), exact)
+        record.shared["spread", model.candidate] = spread
+    return record.shared["spread", model.candidate]

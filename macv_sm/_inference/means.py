@@ -1,0 +1,68 @@
+"""Mean predictions with their standard errors: for rows, and along one variable."""
+
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from macv_sm._core.estimator import Estimator
+from macv_sm._fitted.predictions import Target
+from macv_sm._fitted.record import FittedAverage
+from macv_sm._inference.groups import Groups
+from macv_sm._inference.variance import Variance, variance_of
+from macv_sm._inputs.variables import Variable
+from macv_sm._support import Array
+
+
+@dataclass(frozen=True)
+class Means:
+    """``limits`` is the range of the model's mean, which no interval leaves."""
+
+    values: pd.Series
+    errors: Array
+    variance: Variance
+    limits: tuple[float, float]
+
+    def bounds(self, alpha: float) -> Array:
+        """(2, values). A link may let the mean itself stray past a limit, and then that one is not applied."""
+        values, half, (low, high) = self.values.to_numpy(), self.variance.critical(alpha) * self.errors, self.limits
+        lower, upper = values - half, values + half
+        return np.array(
+            [np.where(values < low, lower, lower.clip(low)), np.where(values > high, upper, upper.clip(None, high))]
+        )
+
+
+def row_contrasts(estimator: Estimator, variance: Variance) -> Array | None:
+    """The rows of the bank, where an error may be lacking and the estimator has one."""
+    bank = estimator.rows.x
+    if not (len(variance.unknown) and bank.shape[1]):
+        return None
+    return np.pad(bank, [(0, 0), (0, len(variance.coef) - bank.shape[1])])
+
+
+def row_means(record: FittedAverage, target: Target, variance: Variance | None = None) -> Means:
+    """By the record's own variance, unless another is given."""
+    variance, estimator = variance or variance_of(record), target.estimator
+    found = variance.of_quantity(
+        lambda predict: predict(estimator), len(estimator.rows), row_contrasts(estimator, variance)
+    )
+    values, errors = map(target.arranged, found)
+    return Means(pd.Series(values, target.labels, name="mean"), errors, variance, record.study.mean_range)
+
+
+def partial_means(
+    record: FittedAverage, variable: Variable, grid: list[Hashable], groups: Groups, with_errors: bool
+) -> Iterator[tuple[Array, Array]]:
+    """For each value: the weighted candidates' mean predictions by group, and the average's standard errors."""
+    for level in grid:
+        estimator, errors = record.study.with_change(variable.set_to(level)), np.full(groups.count, np.nan)
+        if with_errors:
+            errors = _errors_of_means(variance_of(record), estimator, groups)
+        yield groups.means(record.outcome.predict(estimator, record.heaviest)), errors
+
+
+def _errors_of_means(variance: Variance, estimator: Estimator, groups: Groups) -> Array:
+    by_row = row_contrasts(estimator, variance)
+    contrasts = None if by_row is None else groups.means(by_row.T).T
+    return variance.of_quantity(lambda predict: groups.means(predict(estimator)), len(estimator.rows), contrasts)[1]

@@ -1,0 +1,104 @@
+"""What a summary says of its standard errors: their kind, and each caution that applies."""
+
+import numpy as np
+
+from macv_sm._fitted.record import FittedAverage
+from macv_sm._inference.coefficients import param_contrasts, without_own_test
+from macv_sm._inference.encompassing import widest_of
+from macv_sm._inference.hypotheses import cluster_count
+from macv_sm._inference.variance import Variance, moves_with
+from macv_sm._support import Array, counted, listing
+
+_FEW_CLUSTERS = 30
+
+
+def error_lines(record: FittedAverage, variance: Variance) -> list[tuple[str, str]]:
+    """For the top of the summary."""
+    study, lines = record.study, [("Std. errors", str(variance.kind))]
+    for clustering in record.errors.clusters:
+        lines.append(("Clusters", f"{study.cluster_codes(clustering).max() + 1:,} ({clustering.name or 'given'})"))
+    if not record.errors.clusters and study.sample.grouped:
+        lines.append(("Clusters", f"{cluster_count(record):,} ({study.sample.extra_names.get('groups', 'subjects')})"))
+    return [*lines, ("Df", f"{variance.df:,.0f}" if np.isfinite(variance.df) else "none (normal)")]
+
+
+def kind_note(record: FittedAverage, variance: Variance) -> str:
+    study = record.study
+    if variance.kind == "encompassing":
+        return (
+            f"Standard errors are the encompassing model's {study.spread_name}, plus the average's distance from that "
+            f"model, which has all terms. z is referred to t({variance.df:.0f})."
+        )
+    if variance.fallback:
+        return (
+            f"The encompassing model cannot be used ({variance.fallback}), so errors fall back to the unconditional "
+            "ones, which treat the weights as given: intervals for weak effects are too short."
+        )
+    name = "cluster-robust" if record.errors.clusters else study.covariance_name
+    return (
+        f"Standard errors are unconditional (Burnham and Anderson) over each candidate's {name} covariance. They "
+        "treat the weights as given, so intervals for weak effects are too short."
+    )
+
+
+def cautions(record: FittedAverage, variance: Variance) -> list[str]:
+    """Those that hold for every quantity."""
+    notes, count = [variance.doubt] if variance.doubt else [], cluster_count(record)
+    if np.isfinite(variance.df):
+        count = max(count, int(variance.df))  # a row may have a frequency
+    is_clustered = record.errors.clusters or record.study.sample.grouped
+    if count < _FEW_CLUSTERS:
+        word = "cluster" if is_clustered else record.study.unit_word
+        notes.append(f"There are few {word}s ({count}), so the standard errors are themselves uncertain.")
+    if variance.rough:
+        word = "cluster" if is_clustered else record.study.unit_word
+        notes.append(
+            f"The encompassing model has no fit without {counted(variance.rough, word)}, as when it then separates; "
+            "one Newton step stands in."
+        )
+    return notes
+
+
+def coefficient_cautions(record: FittedAverage, variance: Variance) -> list[str]:
+    names, contrasts = np.array(record.study.param_names, dtype=object), param_contrasts(record)
+    rivals, notes = [column for listed in widest_of(record).rivals.values() for column in listed], []
+    aliased, outside = moves_with(contrasts, variance.aliased), np.zeros(len(names), dtype=bool)
+    outside[without_own_test(record, variance)] = True
+    word = "cluster" if record.errors.clusters or record.study.sample.grouped else record.study.unit_word
+    reasons: dict[str, Array] = {
+        "collinear with other terms in the encompassing model": aliased,
+        f"not identified without some {word}": moves_with(contrasts, variance.lost) & ~aliased,
+        "not a column of the encompassing model": outside & ~aliased,
+    }
+    for reason, applies in reasons.items():
+        applies[rivals] = False
+        if applies.any():
+            notes.append(f"No standard error for {listing(names[applies])}: {reason}.")
+    return [*notes, *_interactions(record, variance)]
+
+
+def _interactions(record: FittedAverage, variance: Variance) -> list[str]:
+    """With an interaction, a main effect is the one where the other factor is 0; without, it is the overall one."""
+    space = record.recipe.candidate_set.space
+    if space is None or max(map(len, space.terms)) < 2:
+        return []
+    subsets, names = {own.terms for own in variance.average.candidates}, [":".join(term) for term in space.written]
+    widest = variance.anchors[0].candidate.terms if variance.kind == "encompassing" else ()
+    mixed: dict[str, None] = {}
+    unweighted: dict[str, None] = {}
+    for position in sorted({position for subset in [*subsets, widest] for position in subset}):
+        lacking = [subset for subset in subsets if names[position] not in {names[k] for k in subset}]
+        if any(space.margins[position].intersection(subset) for subset in lacking):
+            (mixed if len(lacking) < len(subsets) else unweighted)[names[position]] = None
+    notes = []
+    if mixed:
+        notes.append(
+            f"Main effects are averaged with and without the interaction {listing(mixed)}, so they depend on where "
+            "each variable's 0 lies. See get_margeff()."
+        )
+    if unweighted:
+        notes.append(
+            f"{listing(unweighted)} has no weight but is in the encompassing model, so the errors of its parts are "
+            "for their effects where the other part is 0. See get_margeff()."
+        )
+    return notes
