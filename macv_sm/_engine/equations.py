@@ -73,6 +73,24 @@ class Equations:
     def alpha_range(self) -> tuple[float, float]:
         return self.correlation.lowest(int(self.rows.sizes.max())), 1.0
 
+    def alpha_limits(self, left_out: Array | None) -> tuple[Array | float, float]:
+        """Just inside the positive definite range, which may widen when the longest unit is left out."""
+        (low, high), inside = self.alpha_range, 1 - 1e-6
+        if left_out is None:
+            return low * inside, high * inside
+        longest, low_without = self._without_longest
+        return np.where(left_out == longest, low_without, low) * inside, high * inside
+
+    @cached_property
+    def _without_longest(self) -> tuple[int, float]:
+        longest = int(self.rows.sizes.argmax())
+        return longest, self.correlation.lowest(int(np.delete(self.rows.sizes, longest).max(initial=1)))
+
+    def lacks_pairs(self, widths: Array, left_out: Array | None) -> Array:
+        """Whether there are pairs of visits, but no more than the coefficients use up."""
+        pair_divisor = self.divisors(widths, left_out)[1]
+        return (pair_divisor <= 0) & (pair_divisor + widths * self.correlation.subtracts_coefficients > 0)
+
     def scoring(self, panel: Panel, coordinates: Array) -> tuple[Array, Array, Array]:
         a, r, root = self.model.scoring(panel.eta(coordinates), panel.y)
         if panel.root_weight is None:
@@ -134,8 +152,7 @@ class Equations:
         no_pairs = pair_divisor + widths * self.correlation.subtracts_coefficients == 0
         estimate = pairs * row_divisor / (squares * pair_divisor)
         estimate[~correlated | no_pairs | (squares == 0)] = 0.0
-        low, high = self.alpha_range
-        alpha = estimate.clip(low * (1 - 1e-6), high * (1 - 1e-6))
+        alpha = estimate.clip(*self.alpha_limits(left_out))
         return alpha, (alpha == estimate) & (no_pairs | (pair_divisor > 0))
 
     def largest_change(self, steps: Array) -> Array:

@@ -8,7 +8,8 @@ from macv_sm._core.tiers import LeaveOut
 from macv_sm._engine.equations import PANEL_ELEMENTS, Equations
 from macv_sm._engine.expansion import PanelExpansion
 from macv_sm._engine.panels import scatter
-from macv_sm._engine.scoring import REASONS, Roots, find_roots, fit_all
+from macv_sm._engine.roots import REASONS, Roots
+from macv_sm._engine.scoring import find_roots, fit_all
 from macv_sm._engine.totals import expand, panel_terms
 from macv_sm._support import Array
 

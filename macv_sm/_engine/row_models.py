@@ -37,6 +37,16 @@ class RowModel(Protocol):
     def is_tame(self) -> bool:
         """Whether a small scoring step shows that a root is near. Other links can pass close by one and go on."""
 
+    @property
+    def eta_range(self) -> tuple[float, float]:
+        """The open interval in which eta gives a valid mean."""
+
+    def open_sides(self, y: Array) -> Array:
+        """-1 or 1 for a row whose fit improves for ever as eta falls or rises, and 0 for the others."""
+
+    def has_root(self, y: Array) -> bool:
+        """Whether independent rows of full rank that do not separate are sure to have a finite root."""
+
     def mean(self, eta: Array) -> Array: ...
 
     def start(self, y: Array) -> tuple[float, float, Array]:
@@ -145,6 +155,33 @@ class GlmRows:
     @property
     def is_tame(self) -> bool:
         return self._canonical or (self.link == Link("power") and self.polynomial == (1, 0, 0))
+
+    @property
+    def eta_range(self) -> tuple[float, float]:
+        if self.link.name == "log" and self.is_binomial:
+            return -np.inf, 0.0
+        if self.link.name != "power" or self._allows_any_mean:
+            return -np.inf, np.inf
+        if self.is_binomial:
+            return (0.0, 1.0) if self.link.power > 0 else (1.0, np.inf)
+        return 0.0, np.inf
+
+    @property
+    def _allows_any_mean(self) -> bool:
+        if self.polynomial is not None:
+            return bool(self.polynomial[0])
+        assert self.variance is not None
+        return bool(self.variance(np.zeros(1))[0] > 1e-10)
+
+    def open_sides(self, y: Array) -> Array:
+        if not self.can_separate:
+            return np.zeros(len(y))
+        return 1.0 * ((y >= 1) & (self.link.name != "log")) - (y <= 0)
+
+    def has_root(self, y: Array) -> bool:
+        if self.link.name == "log" and self.polynomial == (0, 0, 1):
+            return bool((y > 0).all())
+        return self.can_separate and self.is_binomial != (self.link.name == "log")
 
     def mean(self, eta: Array) -> Array:
         return self.link.derivatives(eta, 0)[0]

@@ -6,25 +6,15 @@ from typing import Any
 import numpy as np
 
 from macv_sm._core.bases import restricted_inverse
-from macv_sm._core.fits import DIVERGED, NOT_POSITIVE_DEFINITE, SEPARATED
 from macv_sm._engine.equations import Equations
+from macv_sm._engine.problems import Problems
+from macv_sm._engine.roots import Failure, Roots
+from macv_sm._engine.second_attempt import reconsider
 from macv_sm._support import Array
-
-REASONS = ("", DIVERGED, SEPARATED, NOT_POSITIVE_DEFINITE)
-_GOOD, _DIVERGED, _SEPARATED, _NOT_POSITIVE_DEFINITE = range(4)
 
 _MAX_ITERATIONS = 150
 _FIRST_RADIUS = 4.0
 _LARGE_STEP, _SMALL_STEP = 0.5, 0.02
-
-
-@dataclass(frozen=True)
-class Roots:
-    """``failure`` indexes ``REASONS``."""
-
-    coordinates: Array
-    alpha: Array
-    failure: Array
 
 
 def fit_all(equations: Equations) -> Roots:
@@ -36,7 +26,7 @@ def fit_all(equations: Equations) -> Roots:
 
 
 @dataclass
-class _Problems:
+class _Active:
     """The problems still being solved. ``base`` is the last point accepted, and ``point`` the one on trial."""
 
     number: Array
@@ -52,9 +42,9 @@ class _Problems:
     last_size: Array
     allowed_slope: Array
 
-    def keep(self, chosen: Array) -> "_Problems":
+    def keep(self, chosen: Array) -> "_Active":
         parts: dict[str, Any] = {name: value if value is None else value[chosen] for name, value in vars(self).items()}
-        return _Problems(**parts)
+        return _Active(**parts)
 
     def advance(self, step: Array, size: Array, score: Array, retreat: Array) -> None:
         """Take each scoring ``step``, limited and accelerated, or go halfway back to ``base``."""
@@ -94,10 +84,12 @@ def find_roots(
     """Solve until a step moves no eta by more than ``tolerance``, or one of the first two by over ``at_once``.
 
     A bad ``start`` retreats to ``fallback``. No problem's path depends on the others in its batch.
+    Scoring's failure proves nothing, so what it leaves gets a second attempt, which alone gives reasons.
     """
     count, width = start.shape
-    roots = Roots(start.copy(), np.zeros(count), np.full(count, _DIVERGED))
-    active = _Problems(
+    roots = Roots(start.copy(), np.zeros(count), np.full(count, Failure.DIVERGED))
+    last_steps, rough = np.zeros_like(start), np.zeros(count, dtype=bool)
+    active = _Active(
         number=np.arange(count),
         axes=equations.bases.axes[candidates],
         widths=equations.bases.widths[candidates],
@@ -130,22 +122,20 @@ def find_roots(
         small = size <= (early_tolerance[active.number] if iteration < 2 else tolerance)
         stalled = (size < 1e-7) & (size > 0.9 * active.last_size)
         converged = (small | stalled) & active.with_alpha & ~retreat
-        # Separation leaves a direction along which eta keeps moving and the likelihood gains nothing.
-        separated = (size > 0.05) & (_dot(step, score) < 1e-11) & ~retreat & equations.model.can_separate
+        # Eta keeps moving and the likelihood gains nothing, as under separation.
+        drifting = (size > 0.05) & (_dot(step, score) < 1e-11) & ~retreat & equations.model.can_separate
         lost = retreat & ~(np.abs(moved).max(axis=1) > 1e-12 * np.abs(active.base).max(axis=1))
         active.advance(step, size, score, retreat)
 
-        finished = converged | separated | lost | (iteration == _MAX_ITERATIONS - 1)
+        finished = converged | drifting | lost | (iteration == _MAX_ITERATIONS - 1)
         if finished.any():
-            failure = np.where(in_range, np.where(converged, _GOOD, _DIVERGED), _NOT_POSITIVE_DEFINITE)
-            failure[separated], failure[lost] = _SEPARATED, _DIVERGED
             done = active.number[finished]
-            roots.coordinates[done], roots.alpha[done], roots.failure[done] = (
-                active.point[finished],
-                alpha[finished],
-                failure[finished],
-            )
+            roots.coordinates[done], roots.alpha[done] = active.point[finished], alpha[finished]
+            roots.failure[active.number[converged & in_range]] = Failure.NONE
+            last_steps[done], rough[done] = step[finished], (converged & ~small)[finished]
             if finished.all():
                 break
             active = active.keep(~finished)
+    with np.errstate(all="ignore"):
+        reconsider(Problems(equations, candidates, left_out), roots, fallback, last_steps, rough)
     return roots

@@ -1,10 +1,11 @@
 """Fit each candidate, and each exact leave-out, with statsmodels' own ``fit``.
 
-statsmodels gets the candidate's orthonormal design, and a tolerance in the units of its score.
+statsmodels gets the candidate's orthonormal design, and a tolerance in the units of its score. It has no step
+control, so where it fails and the batched engine has the same equations, the engine's root or reason stands.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol, TypeVar
 
 import numpy as np
@@ -16,8 +17,11 @@ from macv_sm._core.rows import Rows
 from macv_sm._core.tiers import LeaveOut
 from macv_sm._engine.equations import Equations
 from macv_sm._engine.leave_out import approximate
-from macv_sm._engine.scoring import REASONS, Roots, find_roots, fit_all
+from macv_sm._engine.problems import Problems
+from macv_sm._engine.roots import REASONS, Failure, Roots
+from macv_sm._engine.scoring import find_roots, fit_all
 from macv_sm._glm.families import Family
+from macv_sm._glm.structures import Structure
 from macv_sm._support import Array
 
 
@@ -32,6 +36,9 @@ Fitted = TypeVar("Fitted", bound=Converging)
 
 
 class Fitter(Protocol[Fitted]):
+    @property
+    def structure(self) -> Structure: ...
+
     def fit(self, equations: Equations, without: int | None, start: Array | None) -> tuple[Array, Fitted]:
         """The coordinates, and statsmodels' results."""
 
@@ -45,18 +52,24 @@ def fit_through(fitter: Fitter[Fitted], independent: Equations, leave_out: Leave
     if bases.failures[0]:
         raise FitFailed(bases.failures[0])
 
-    def checked_fit(without: int | None, start: Array | None, screen: Roots) -> tuple[Array, Fitted]:
+    def checked_fit(without: int | None, start: Array | None, screen: Roots) -> tuple[Array, Equations, float]:
+        """The coordinates and, for the whole sample, the equations that SEAL expands and alpha."""
         # statsmodels reports a separated fit as converged, so the batched engine looks first.
-        if REASONS[screen.failure[0]] == SEPARATED:
+        if screen.failure[0] == Failure.SEPARATED:
             raise FitFailed(SEPARATED)
         try:
-            return fitter.fit(independent, without, start)
+            try:
+                found, results = fitter.fit(independent, without, start)
+            except FitFailed:
+                found, results = fitter.fit(independent, without, screen.coordinates[0])
         except FitFailed:
-            return fitter.fit(independent, without, screen.coordinates[0])
+            if not fitter.structure.batched:
+                raise
+            return _by_engine(independent, fitter.structure, without, start)
+        return (found, *fitter.at_solution(independent, results)) if without is None else (found, independent, 0.0)
 
     whole = fit_all(independent)
-    coordinates, results = checked_fit(None, None, whole)
-    equations, alpha = fitter.at_solution(independent, results)
+    coordinates, equations, alpha = checked_fit(None, None, whole)
     fits = Fits.blank(1, rows.x.shape[1], None if leave_out is None else len(rows))
     fits.coef = bases.coef(coordinates[None], rows.x.shape[1])
     fits.gaps = bases.unpredictable(rows) if leave_out else []
@@ -76,6 +89,24 @@ def fit_through(fitter: Fitter[Fitted], independent: Equations, leave_out: Leave
 
     leave_units_out(fits, rows, leave_out, refit, by_seal)
     return fits
+
+
+def _by_engine(
+    independent: Equations, structure: Structure, without: int | None, start: Array | None
+) -> tuple[Array, Equations, float]:
+    rows = independent.rows
+    equations = replace(independent, correlation=structure.correlation(rows)) if rows.sizes.max() > 1 else independent
+    only, left_out = np.zeros(1, int), None if without is None else np.array([without])
+    if start is None:
+        roots = fit_all(equations)
+    else:
+        roots = find_roots(equations, only, left_out, start[None], start[None], 1e-9)
+    if roots.failure[0]:
+        raise FitFailed(REASONS[roots.failure[0]])
+    # statsmodels' variance functions take |mean|, which gives the equations roots outside the family's range.
+    if not Problems(equations, only, left_out).room(roots.coordinates)[0] > 0:
+        raise FitFailed(DIVERGED)
+    return roots.coordinates[0], equations, float(roots.alpha[0])
 
 
 def rows_without(rows: Rows, unit: int | None) -> tuple[Array, Array]:
@@ -105,6 +136,7 @@ def score_noise(equations: Equations) -> float:
 @dataclass(frozen=True)
 class GlmFitter:
     family: Family
+    structure = Structure("independence", "independence")
 
     def fit(self, equations: Equations, without: int | None, start: Array | None) -> tuple[Array, GLMResults]:
         rows, axes = equations.rows, equations.bases.axes[0] * np.sqrt(len(equations.rows))

@@ -15,8 +15,9 @@ from macv_sm._core.rows import Rows
 from macv_sm._core.tiers import LeaveOut
 from macv_sm._engine.correlations import Correlation
 from macv_sm._engine.equations import build_equations
+from macv_sm._engine.roots import Failure
 from macv_sm._engine.sandwich import cluster_correction
-from macv_sm._engine.scoring import REASONS, fit_all
+from macv_sm._engine.scoring import fit_all
 from macv_sm._glm.families import read_family
 from macv_sm._models.custom.adapter import ModelEquation
 from macv_sm._models.custom.numerical import NumericalExpansion, Scores, influence_values, newton
@@ -130,7 +131,7 @@ class Equations(Estimator):
             rows, candidate = self._own_design(equation, kept)
             model = read_family("binomial" if binary else "poisson").rows
             roots = fit_all(build_equations(rows, orthonormal_bases(rows, [candidate]), model, Correlation()))
-            if REASONS[roots.failure[0]] == SEPARATED:
+            if roots.failure[0] == Failure.SEPARATED:
                 raise FitFailed(SEPARATED)
 
     @staticmethod

@@ -26,6 +26,13 @@ class SmoothedRows:
     bandwidth: float
     can_separate = False
     is_tame = True
+    eta_range = (-np.inf, np.inf)
+
+    def open_sides(self, y: Array) -> Array:
+        return np.zeros(len(y))
+
+    def has_root(self, y: Array) -> bool:
+        return True
 
     def mean(self, eta: Array) -> Array:
         return eta

@@ -1,0 +1,87 @@
+"""Linear programmes that settle whether a problem separates, and find a point inside eta's range."""
+
+import numpy as np
+
+from macv_sm._engine.problems import Problems
+from macv_sm._support import Array
+
+# The share of the largest move in eta by which another row may move the wrong way, as rounding.
+_SLACK = 1e-10
+# Rows that a hint moves by less than this share are taken to lie on the separating plane.
+_ON_PLANE = 1e-3
+
+
+def separates(problems: Problems, number: int, hint: Array) -> bool:
+    """Whether some direction improves the fit of some rows without end, and harms no other row or penalty.
+
+    ``hint`` is a direction to try first, which usually spares the programme.
+    """
+    equations = problems.equations
+    axes, fitted = problems.dense(number)
+    sides = equations.model.open_sides(equations.rows.y[fitted])
+    if not sides.any():
+        return False
+    design = equations.bases.q[fitted] @ axes
+    gains, held = (design * sides[:, None])[sides != 0], design[sides == 0]
+    if equations.penalty is not None and equations.penalty.any():
+        held = np.vstack([held, equations.penalty @ axes / np.abs(equations.penalty).max()])
+    if not _null_space(held).size:
+        return False
+    hint = np.nan_to_num(hint @ axes)
+    # Once a mean has rounded to 0 or 1, scoring's step can point either way along the direction.
+    for way in (hint, -hint):
+        if _proves(way, gains, held, _SLACK) or _proves(_aligned(way, gains, held), gains, held, _SLACK):
+            return True
+
+    from scipy.optimize import linprog
+
+    # The directions form a cone, so with the total gain capped at 1 the optimum is 0 or 1.
+    total = gains.sum(axis=0)
+    found = linprog(
+        -total,
+        A_ub=np.vstack([-gains, total]),
+        b_ub=np.append(np.zeros(len(gains)), 1.0),
+        A_eq=held,
+        b_eq=np.zeros(len(held)),
+        bounds=(None, None),
+        options={"primal_feasibility_tolerance": _SLACK},
+    )
+    if found.status != 0:  # too close to call: trust the hint, if it nearly separates
+        return _proves(hint, gains, held, np.sqrt(_SLACK))
+    return bool(-found.fun > 0.5)
+
+
+def _proves(direction: Array, gains: Array, held: Array, slack: float) -> bool:
+    gained, disturbed = gains @ direction, np.abs(held @ direction).max(initial=0.0)
+    return bool(max(-gained.min(), disturbed) < slack * gained.max())
+
+
+def _aligned(direction: Array, gains: Array, held: Array) -> Array:
+    """The nearest direction that leaves alone the rows which ``direction`` hardly moves."""
+    gained = gains @ direction
+    free = _null_space(np.vstack([gains[gained < _ON_PLANE * gained.max()], held]))
+    return free @ (direction @ free)
+
+
+def _null_space(rows: Array) -> Array:
+    values, vectors = np.linalg.eigh(rows.T @ rows)
+    return vectors[:, values <= 1e-12 * values[-1]]
+
+
+def inner_point(problems: Problems, number: int) -> Array:
+    """Coordinates that keep every eta a natural unit inside its range, or as far as can be. NaN if none do."""
+    from scipy.optimize import linprog
+
+    equations = problems.equations
+    axes, fitted = problems.dense(number)
+    design, scale = equations.bases.q[fitted] @ axes, equations.eta_scale
+    offset = np.zeros(len(design)) if equations.rows.offset is None else equations.rows.offset[fitted]
+    # side (eta - edge) + margin <= 0, for each finite edge.
+    edges = [(side, edge) for side, edge in zip((-1.0, 1.0), equations.model.eta_range) if np.isfinite(edge)]
+    found = linprog(
+        np.append(np.zeros(axes.shape[1]), -1.0),
+        A_ub=np.vstack([np.column_stack([side * design, np.ones(len(design))]) for side, _ in edges]),
+        b_ub=np.concatenate([side * (edge - offset) / scale for side, edge in edges]),
+        bounds=[(None, None)] * axes.shape[1] + [(0.0, 1.0)],
+    )
+    return scale * axes @ found.x[:-1] if found.status == 0 else np.full(len(axes), np.nan)
