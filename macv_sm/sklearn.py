@@ -14,13 +14,13 @@ from sklearn.utils.multiclass import check_classification_targets, type_of_targe
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from macv_sm._inputs.hints import needs_quoting
-from macv_sm._inputs.options import Candidates, CrossValidation, Keep
+from macv_sm._inputs.options import Candidates, CovType, CrossValidation, Keep
 from macv_sm._models.gee.api import gee_average
 from macv_sm._models.glm.api import glm_average
 from macv_sm._models.linear.api import ols_average
 from macv_sm._models.quantile.api import quantreg_average
 from macv_sm._support import Array
-from macv_sm._types import FamilyOption, LossOption, Structures
+from macv_sm._types import Clusters, FamilyOption, LossOption, Structures
 from macv_sm.exceptions import InputError
 
 __all__ = ["ModelAverageClassifier", "ModelAverageRegressor"]
@@ -36,12 +36,21 @@ class _Averager(BaseEstimator):
     cv: CrossValidation | BaseCrossValidator | None
     loss: LossOption
     n_jobs: int | None
+    cov_type: CovType
 
     def _frame(self, features: Array) -> pd.DataFrame:
         names = getattr(self, "feature_names_in_", [f"x{k}" for k in range(features.shape[1])])
         return pd.DataFrame(features, columns=list(names))
 
-    def _fit(self, features: Array, y: Array, groups: ArrayLike | None, family: FamilyOption, q: float | None) -> Self:
+    def _fit(
+        self,
+        features: Array,
+        y: Array,
+        groups: ArrayLike | None,
+        cluster: Clusters | None,
+        family: FamilyOption,
+        q: float | None,
+    ) -> Self:
         frame, response = self._frame(features), "y"
         terms = [f"Q({name!r})" if needs_quoting(name) else name for name in frame.columns]
         while response in frame:
@@ -58,6 +67,9 @@ class _Averager(BaseEstimator):
             "max_terms": self.max_terms,
             "loss": self.loss,
             "n_jobs": self.n_jobs,
+            "cov_type": self.cov_type,
+            # By position, as scikit-learn takes them.
+            "cluster": cluster.to_numpy() if isinstance(cluster, pd.Series | pd.DataFrame) else cluster,
         }
         shared |= {"groups": None if groups is None else np.asarray(groups), "data": frame}
         if self.cv is not None:
@@ -93,7 +105,7 @@ class ModelAverageRegressor(RegressorMixin, _Averager):
         Working correlations, which make the candidates GEEs; ``fit`` then needs ``groups``.
     candidates : str or list of str
         'auto' is all subsets up to 10 features, and beyond that 'search', or 'screen' with few rows.
-    keep, max_terms, cv, loss, n_jobs
+    keep, max_terms, cv, loss, n_jobs, cov_type
         As in :func:`macv_sm.gee_average`. Unnamed features are ``x0``, ``x1``, ...; ``cv`` may be a splitter.
 
     Attributes
@@ -114,6 +126,7 @@ class ModelAverageRegressor(RegressorMixin, _Averager):
         cv: CrossValidation | BaseCrossValidator | None = None,
         loss: LossOption = None,
         n_jobs: int | None = None,
+        cov_type: CovType = "encompassing",
     ) -> None:
         self.family, self.q, self.cov_struct, self.candidates, self.keep = (
             family,
@@ -123,11 +136,14 @@ class ModelAverageRegressor(RegressorMixin, _Averager):
             keep,
         )
         self.max_terms, self.cv, self.loss, self.n_jobs = max_terms, cv, loss, n_jobs
+        self.cov_type = cov_type
 
-    def fit(self, X: ArrayLike, y: ArrayLike, groups: ArrayLike | None = None) -> Self:
-        """Fit the average, leaving out whole ``groups`` if they are given."""
+    def fit(
+        self, X: ArrayLike, y: ArrayLike, groups: ArrayLike | None = None, *, cluster: Clusters | None = None
+    ) -> Self:
+        """Fit the average, leaving out whole ``groups`` if they are given. ``cluster`` is for its standard errors."""
         features, target = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=3)
-        return self._fit(features, target, groups, self.family, self.q)
+        return self._fit(features, target, groups, cluster, self.family, self.q)
 
     def predict(self, X: ArrayLike) -> Array:
         """The averaged prediction."""
@@ -151,17 +167,21 @@ class ModelAverageClassifier(ClassifierMixin, _Averager):
         cv: CrossValidation | BaseCrossValidator | None = None,
         loss: LossOption = None,
         n_jobs: int | None = None,
+        cov_type: CovType = "encompassing",
     ) -> None:
         self.cov_struct, self.candidates, self.keep = cov_struct, candidates, keep
         self.max_terms, self.cv, self.loss, self.n_jobs = max_terms, cv, loss, n_jobs
+        self.cov_type = cov_type
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.classifier_tags.multi_class = False
         return tags
 
-    def fit(self, X: ArrayLike, y: ArrayLike, groups: ArrayLike | None = None) -> Self:
-        """Fit the average, leaving out whole ``groups`` if they are given."""
+    def fit(
+        self, X: ArrayLike, y: ArrayLike, groups: ArrayLike | None = None, *, cluster: Clusters | None = None
+    ) -> Self:
+        """Fit the average, leaving out whole ``groups`` if they are given. ``cluster`` is for its standard errors."""
         features, y = validate_data(self, X, y, dtype=np.float64, ensure_min_samples=3)
         check_classification_targets(y)
         if (kind := type_of_target(y, input_name="y")) != "binary":
@@ -171,7 +191,7 @@ class ModelAverageClassifier(ClassifierMixin, _Averager):
         self.classes_, events = np.unique(y, return_inverse=True)
         if len(self.classes_) < 2:
             raise InputError("The target has only one class, so there is nothing to predict.")
-        return self._fit(features, events, groups, "binomial", None)
+        return self._fit(features, events, groups, cluster, "binomial", None)
 
     def predict_proba(self, X: ArrayLike) -> Array:
         """The averaged probability of each class."""

@@ -16,7 +16,8 @@ pages.run_chosen(
         "quantile": designs.quantile,
         "cases": designs.cases,
         "theorems": theorems.theorems,
-        "coverage": coverage.coefficients,
+        "coverage": coverage.intervals,
+        "coverage-bootstrap": coverage.bootstrap,
         "coverage-predictions": coverage.predictions,
     }
 )

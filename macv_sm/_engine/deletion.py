@@ -14,7 +14,10 @@ from macv_sm._engine.scoring import find_roots
 from macv_sm._engine.totals import expand, panel_terms
 from macv_sm._support import Array
 
-_STEP_PRECISION, _REFIT_PRECISION = 1e-3, 1e-9
+# The steps' errors average out in their sum of squares, so the guard may be looser than for one prediction.
+_TOLERANCE, _STEP_PRECISION = 4 * GUARD_TOLERANCE, 3e-3
+# The last change in eta that a refit accepts. The error left is a small share of it.
+_GUARDED_PRECISION, _EXACT_PRECISION = 3e-4, 1e-9
 # Rows times columns cubed. Past this SEAL's tensor takes seconds.
 _MOST_WORK = 1e10
 
@@ -30,7 +33,7 @@ def deletion_steps(equations: Equations, coordinates: Array, alpha: Array, exact
         parts = list(panel_terms(equations, coordinates, alpha)) if len(equations.panels) <= 2 else None
         totals = expand(equations, coordinates, alpha, parts)
         for part in parts or panel_terms(equations, coordinates, alpha):
-            found, flagged = seal(PanelExpansion(totals, part), GUARD_TOLERANCE * np.std(rows.y), _STEP_PRECISION)
+            found, flagged = seal(PanelExpansion(totals, part), _TOLERANCE * np.std(rows.y), _STEP_PRECISION)
             steps[part.panel.units], doubtful[part.panel.units] = found[0, :size].T, flagged[0] | exact
     loses_rank = np.zeros(rows.n_units, dtype=bool)
     loses_rank[[unit for _, unit, _ in bases.unpredictable(rows)]] = True
@@ -38,16 +41,17 @@ def deletion_steps(equations: Equations, coordinates: Array, alpha: Array, exact
     units, batch = np.flatnonzero(doubtful & ~loses_rank), max(8, 2 * PANEL_ELEMENTS // len(rows))
     for first in range(0, len(units), batch):
         chosen = units[first : first + batch]
-        steps[chosen], failed = _refit(equations, coordinates, chosen, steps[chosen])
+        steps[chosen], failed = _refit(equations, coordinates, chosen, steps[chosen], exact)
         rough += failed
     return replace(Steps.of_coordinates(steps, bases, rows.x.shape[1]), to_refit=loses_rank, rough=rough)
 
 
-def _refit(equations: Equations, coordinates: Array, units: Array, guesses: Array) -> tuple[Array, int]:
+def _refit(equations: Equations, coordinates: Array, units: Array, guesses: Array, exact: bool) -> tuple[Array, int]:
     """The steps, and how many are only Newton's first because there is no root."""
     only, full = np.zeros(len(units), dtype=int), np.repeat(coordinates, len(units), axis=0)
     start = full + np.where(equations.largest_change(guesses)[:, None] < 1, guesses, 0.0)
-    roots = find_roots(equations, only, units, start, full, _REFIT_PRECISION)
+    precision = _GUARDED_PRECISION if equations.model.is_tame and not exact else _EXACT_PRECISION
+    roots = find_roots(equations, only, units, start, full, precision)
     steps, failed = roots.coordinates - full, np.flatnonzero(roots.failure)
     if len(failed):
         bases, correlated = equations.bases.select(only[failed]), np.ones(len(failed), dtype=bool)

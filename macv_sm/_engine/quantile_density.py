@@ -7,6 +7,9 @@ from macv_sm._core.rows import Rows
 from macv_sm._core.steps import Steps, newton_steps
 from macv_sm._support import Array, counted
 
+# Of the width of Hall and Sheather's window. A wider kernel blurs unequal spread.
+_KERNEL_SHARE = 0.35
+
 
 def hall_sheather(q: float, rows: int) -> float:
     """The bandwidth as a distance in the level, held inside (0, 1)."""
@@ -18,31 +21,47 @@ def hall_sheather(q: float, rows: int) -> float:
 
 
 def quantile_steps(rows: Rows, bases: Bases, residual: Array, q: float, width: int, smoothing: float = 0.0) -> Steps:
-    """Refits would not do: the jackknife of a quantile is inconsistent. ``smoothing`` is the fit's own bandwidth."""
-    from scipy.special import ndtr, ndtri
+    """Refits would not do: the jackknife of a quantile is inconsistent. ``smoothing`` is the fit's own bandwidth.
 
-    residual = np.where(np.abs(residual) < 1e-10 * np.std(rows.y), 0.0, residual)
-    reach = hall_sheather(q, len(rows))
-    spread = min(np.std(residual), np.ptp(np.quantile(residual, [0.25, 0.75])) / 1.34) or np.std(residual)
-    bandwidth = max(KERNEL * spread * (ndtri(q + reach) - ndtri(q - reach)), smoothing, 1e-8 * np.std(rows.y))
-    density = (np.exp(-((residual / bandwidth) ** 2) / 2) + 1e-8) / (bandwidth * np.sqrt(2 * np.pi))
-    # A row that the fit passes through could have fallen on either side.
-    scores = q - ndtr(-residual / smoothing) if smoothing else np.where(residual > 0, q, q - 1)
-    if not smoothing and rows.n_units == len(rows):
-        scores[residual == 0] = np.sqrt(q * (1 - q))
-    elif not smoothing:
-        scores[residual == 0] = q - 0.5
+    Each unit's scores are inflated by its leverage in the design, as in HC3.
+    """
+    from scipy.special import ndtr
+
+    least = 1e-8 * np.std(rows.y)
+    residual = np.where(np.abs(residual) < 1e-2 * least, 0.0, residual)
+    if smoothing:
+        scores = q - ndtr(-residual / smoothing)
+    else:
+        # A row that the fit passes through could have fallen on either side.
+        on_fit = np.sqrt(q * (1 - q)) if rows.n_units == len(rows) else q - 0.5
+        scores = np.where(residual == 0, on_fit, q - (residual < 0))
+    density = _densities(residual, q, bases.q.shape[1], max(smoothing, least))
     steps = np.linalg.solve((bases.q.T * density) @ bases.q, newton_steps(rows, bases.q, scores).T).T
     return Steps.of_coordinates(steps, bases, width)
 
 
-KERNEL = 0.5
+def _densities(residual: Array, q: float, columns: int, least_bandwidth: float) -> Array:
+    """Each row's Gaussian kernel at 0, scaled so that their mean is Siddiqui's difference quotient.
+
+    The fit passes through as many rows as it has columns. They would make the kernel's own mean too high, most of
+    all in a tail, and the quotient leaves them out.
+    """
+    from scipy.special import ndtri
+
+    reach, others = hall_sheather(q, len(residual)), residual[np.argsort(np.abs(residual))[columns:]]
+    first, third, below, above = np.quantile(others, [0.25, 0.75, q - reach, q + reach])
+    spread = min(np.std(others), (third - first) / 1.34) or np.std(others)
+    bandwidth = max(_KERNEL_SHARE * spread * (ndtri(q + reach) - ndtri(q - reach)), least_bandwidth)
+    kernel = (np.exp(-((residual / bandwidth) ** 2) / 2) + 1e-8) / (bandwidth * np.sqrt(2 * np.pi))
+    if bandwidth == least_bandwidth or above - below < least_bandwidth * 1e-2:  # a smoothed fit, or ties
+        return kernel
+    return kernel * 2 * reach / ((above - below) * kernel.mean())
 
 
 def thin_tail(q: float, rows: int, width: int) -> str:
     """A warning, where the normal approximation fails."""
     beyond = min(q, 1 - q) * rows
-    if beyond >= max(8, 2 * width) - 1e-9:
+    if beyond >= max(10, 2 * width) - 1e-9:
         return ""
     return (
         f"The tail beyond the {q:g} quantile has about {beyond:.3g} of the {rows:,} rows, too few for "

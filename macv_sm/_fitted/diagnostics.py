@@ -7,6 +7,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 import pandas as pd
 
+from macv_sm._core.fits import UNPREDICTABLE
 from macv_sm._fitted.record import FittedAverage
 from macv_sm._support import counted, listing, plain, warn
 from macv_sm.exceptions import CandidateWarning, DataWarning
@@ -66,6 +67,23 @@ def exclusion_reasons(record: FittedAverage) -> dict[int, str]:
     }
 
 
+def lone_levels(record: FittedAverage) -> str:
+    """A sentence on a level that cost candidates their rank, as only the unit left out has it; or ''."""
+    study = record.study
+    units = {unit for reason, unit in record.outcome.excluded.values() if reason == UNPREDICTABLE and unit is not None}
+    for unit in sorted(units)[:5]:
+        if found := study.level_only_in(unit):
+            return (
+                f"Only {study.unit_word} {plain(study.unit_labels[unit])!r} has the level {found[1]!r} of {found[0]}: "
+                "merge that level with another, or keep the term. "
+            )
+    return ""
+
+
+def refitted_share(record: FittedAverage) -> float:
+    return len(record.fits.refitted) / (max(record.fits.good.sum(), 1) * record.study.estimator.rows.n_units)
+
+
 def diagnose(record: FittedAverage) -> Diagnostics:
     fits, units, labels = record.fits, record.study.unit_labels, record.label_index()
 
@@ -79,7 +97,7 @@ def diagnose(record: FittedAverage) -> Diagnostics:
         doubtful=by_label(fits.doubts, "doubt"),
         units_unscored=units[record.outcome.unscored_units],
         refitted=pd.DataFrame({"candidate": labels[pairs[:, 0]], "unit": units[pairs[:, 1]].to_flat_index()}),
-        refitted_share=len(pairs) / (max(fits.good.sum(), 1) * len(units)),
+        refitted_share=refitted_share(record),
     )
 
 
@@ -102,7 +120,10 @@ def warn_of_trouble(records: Sequence[FittedAverage]) -> None:
             0, f"{reasons.total()} of {total} candidates were excluded, such as {example.index[0]!r}: {told}."
         )
     if sentences:
-        warn(" ".join([*sentences, "See .diagnostics and .candidates['status']."]), CandidateWarning)
+        warn(
+            f"{' '.join(sentences)} {lone_levels(records[0])}See .diagnostics and .candidates['status'].",
+            CandidateWarning,
+        )
     if outcomes[0].unscored_units:
         warn(
             f"No candidate can predict {unit_word} {listing(diagnose(records[0]).units_unscored)} "

@@ -18,7 +18,7 @@ from macv_sm._core.resampling import Resampling
 from macv_sm._fitted import tables
 from macv_sm._fitted.predictions import Target, predict
 from macv_sm._fitted.record import FittedAverage
-from macv_sm._inference.coefficients import coefficient_table, interval_columns, param_index
+from macv_sm._inference.coefficients import coefficient_estimates, interval_columns, param_index
 from macv_sm._inference.encompassing import cluster_ways, fit_of, widest_of
 from macv_sm._inference.means import row_means
 from macv_sm._inference.variance import Variance, encompassing_variance
@@ -83,7 +83,7 @@ class Draws:
 
     def param_intervals(self, alpha: float, method: str | None) -> pd.DataFrame:
         if (variance := self.variance_for(method)) is not None:
-            return interval_columns(coefficient_table(self.record, alpha, variance=variance))
+            return interval_columns(coefficient_estimates(self.record, variance, alpha, False).to_frame())
         params = self.params()
         return pd.DataFrame(_percentiles(params.to_numpy(), alpha).T, params.columns)
 

@@ -1,5 +1,8 @@
 """Averaged coefficients, with their standard errors, tests and intervals."""
 
+import itertools
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
@@ -10,27 +13,40 @@ from macv_sm._support import Array
 from macv_sm.exceptions import InputTypeError, UnavailableError
 
 
-def wald_table(estimates: pd.Series, errors: Array, variance: Variance, alpha: float) -> pd.DataFrame:
-    """Estimates with tests and intervals. One that is fixed at 0 has no test, and only the old variance claims to
-    know it exactly."""
-    values = estimates.to_numpy()
+class Estimates(NamedTuple):
+    """``columns`` has the estimate, called ``name``, its error, z, the p-value and the two bounds, for each label."""
+
+    labels: list[str] | pd.Index
+    name: str
+    columns: Array
+
+    def to_frame(self) -> pd.DataFrame:
+        headings = [self.name, "std_err", "z", "p_value", "lower", "upper"]
+        return pd.DataFrame(self.columns, self.labels.copy(), headings, copy=True)
+
+
+def wald_columns(values: Array, errors: Array, variance: Variance, alpha: float) -> Array:
+    """An estimate that is fixed at 0 has no test, and only the unconditional variance claims to know it exactly."""
     if variance.kind == "encompassing" or variance.fallback:
         errors = np.where((errors == 0) & (values == 0), np.nan, errors)
     z = np.divide(values, errors, out=np.full(len(errors), np.nan), where=errors > 0)
     half = variance.critical(alpha) * errors
-    columns = np.column_stack([values, errors, z, variance.p_values(z), values - half, values + half])
-    return pd.DataFrame(columns, estimates.index, [estimates.name, "std_err", "z", "p_value", "lower", "upper"])
+    return np.column_stack([values, errors, z, variance.p_values(z), values - half, values + half])
 
 
 def interval_columns(estimates: pd.DataFrame) -> pd.DataFrame:
-    """The bounds in a ``wald_table``, in columns 0 and 1 as in statsmodels."""
-    return estimates[["lower", "upper"]].set_axis([0, 1], axis=1)
+    """The last two columns, as 0 and 1 as in statsmodels."""
+    return pd.DataFrame(estimates.to_numpy()[:, -2:], estimates.index, pd.Index([0, 1]), copy=True)
+
+
+def param_names(record: FittedAverage) -> list[str]:
+    if record.study.no_params_because:
+        raise UnavailableError(f"There are no averaged coefficients: {record.study.no_params_because}.")
+    return record.study.param_names
 
 
 def param_index(record: FittedAverage) -> pd.Index:
-    if record.study.no_params_because:
-        raise UnavailableError(f"There are no averaged coefficients: {record.study.no_params_because}.")
-    return pd.Index(record.study.param_names)
+    return pd.Index(param_names(record))
 
 
 def params(record: FittedAverage) -> pd.Series:
@@ -62,19 +78,23 @@ def without_own_test(record: FittedAverage, variance: Variance) -> list[int]:
     return sorted(columns)
 
 
-def coefficient_table(
-    record: FittedAverage, alpha: float, eform: bool = False, variance: Variance | None = None
-) -> pd.DataFrame:
-    """By the record's own variance, unless another is given."""
+def coefficient_estimates(record: FittedAverage, variance: Variance, alpha: float, eform: bool) -> Estimates:
     if not isinstance(eform, bool | np.bool_):
         raise InputTypeError(f"`eform` must be True or False, not {eform!r}.")
-    estimates, variance = params(record), variance or variance_of(record)
+    names, chosen = param_names(record), record.heaviest
+    values = record.study.to_params(record.weights[chosen] @ record.fits.coef[chosen])
     errors = np.sqrt(np.abs(np.diag(variance.of_contrasts(param_contrasts(record)))))
     errors[without_own_test(record, variance)] = np.nan
-    table = wald_table(estimates, errors, variance, alpha)
+    columns = wald_columns(values, errors, variance, alpha)
     if not eform:
-        return table
-    table = table[table.index.isin(record.study.ratios()[1])]
+        return Estimates(names, "coef", columns)
+    has_ratio = np.isin(names, record.study.ratios()[1])
     with np.errstate(over="ignore", invalid="ignore"):
-        ratios = {name: np.exp(table[name]) for name in ("coef", "lower", "upper")}
-        return table.assign(**ratios, std_err=ratios["coef"] * table["std_err"])
+        columns[:, [0, 4, 5]] = np.exp(columns[:, [0, 4, 5]])
+        columns[:, 1] *= columns[:, 0]
+    return Estimates(list(itertools.compress(names, has_ratio)), "coef", columns[has_ratio])
+
+
+def coefficient_table(record: FittedAverage, alpha: float, eform: bool = False) -> pd.DataFrame:
+    param_names(record)  # before any work on a variance
+    return coefficient_estimates(record, variance_of(record), alpha, eform).to_frame()

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from macv_sm._checks import suggestion
 from macv_sm._fitted.record import FittedAverage
-from macv_sm._inference.coefficients import param_contrasts, param_index
+from macv_sm._inference.coefficients import param_contrasts, param_names
 from macv_sm._inference.encompassing import widest_of
 from macv_sm._inference.variance import Variance, variance_of
 from macv_sm._support import Array, counted
@@ -39,7 +39,7 @@ def _read(record: FittedAverage, constraints: Constraints) -> tuple[Array, Array
     """R and q of R params = q, by the parser that statsmodels uses."""
     import patsy
 
-    names = list(param_index(record))
+    names = param_names(record)
     if isinstance(constraints, pd.DataFrame | pd.Series):  # by label, and not by position
         labelled = constraints.to_frame().T if isinstance(constraints, pd.Series) else constraints
         if unknown := [label for label in labelled.columns if label not in names]:
@@ -62,10 +62,10 @@ def _read(record: FittedAverage, constraints: Constraints) -> tuple[Array, Array
 def _covariance(record: FittedAverage, matrix: Array, cov_p: ArrayLike | None) -> Array:
     if cov_p is None:
         return variance_of(record).of_contrasts(matrix @ param_contrasts(record))
-    names = param_index(record)
+    names = param_names(record)
     given = np.asarray(cov_p.reindex(index=names, columns=names) if isinstance(cov_p, pd.DataFrame) else cov_p, float)
     if given.shape != (len(names),) * 2 or not np.isfinite(given).all():
-        raise InputError(f"`cov_p` must be a matrix of numbers with a row and a column for each of {list(names)}.")
+        raise InputError(f"`cov_p` must be a matrix of numbers with a row and a column for each of {names}.")
     return matrix @ given @ matrix.T
 
 
@@ -171,7 +171,7 @@ def wald_test_terms(
 ) -> "WaldTestResults":
     from statsmodels.stats.contrast import WaldTestResults
 
-    param_index(record)
+    param_names(record)  # before any work on a variance
     variance, terms = variance_of(record), term_contrasts(record)
     tests = [(name, wald_of_term(variance, rows)) for name, rows in terms.items() if len(rows) > 1 or not skip_single]
     for part in [combine_terms] if isinstance(combine_terms, str) else combine_terms or ():

@@ -9,6 +9,7 @@ import pandas as pd
 
 from macv_sm._checks import choose
 from macv_sm._fitted.record import FittedAverage
+from macv_sm._inference.coefficients import Estimates, wald_columns
 from macv_sm._inference.groups import Groups, groups_of
 from macv_sm._inference.means import row_contrasts
 from macv_sm._inference.variance import Predict, Variance, variance_of
@@ -33,6 +34,10 @@ class Effects(NamedTuple):
     variance: Variance
     at: str
     notes: list[str]
+
+    def table(self, alpha: float) -> Estimates:
+        columns = wald_columns(self.estimates.to_numpy(), self.errors, self.variance, alpha)
+        return Estimates(self.estimates.index, str(self.estimates.name), columns)
 
 
 @dataclass(frozen=True)

@@ -60,6 +60,8 @@ def cautions(record: FittedAverage, variance: Variance) -> list[str]:
 
 
 def coefficient_cautions(record: FittedAverage, variance: Variance) -> list[str]:
+    if not (len(variance.unknown) or without_own_test(record, variance)):
+        return _interactions(record, variance)
     names, contrasts = np.array(record.study.param_names, dtype=object), param_contrasts(record)
     rivals, notes = [column for listed in widest_of(record).rivals.values() for column in listed], []
     aliased, outside = moves_with(contrasts, variance.aliased), np.zeros(len(names), dtype=bool)

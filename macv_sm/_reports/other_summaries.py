@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import pandas as pd
 
 from macv_sm._fitted.record import FittedAverage
@@ -43,16 +44,16 @@ def summarise_bootstrap(drawn: Draws, alpha: float, method: str | None) -> Repor
     return Report(f"Bootstrap of {record.study.title}", [frame_table(frame) for frame in frames], notes)
 
 
-def summarise_effects(record: FittedAverage, effects: Effects, table: pd.DataFrame, alpha: float) -> Report:
-    response, at = record.study.response_name, effects.at
+def summarise_effects(record: FittedAverage, effects: Effects, alpha: float) -> Report:
+    response, at, table, index = record.study.response_name, effects.at, effects.table(alpha), effects.estimates.index
     title = f"Average Marginal Effects on {response}" if at == "overall" else f"Marginal Effects on {response}"
     title += {"mean": " at the Means", "median": " at the Medians", "zero": " at Zero", "all": " by Row"}.get(at, "")
-    if table.index.nlevels > 1:
-        inner = "row" if at == "all" else table.index.names[1]
-        table = table.set_axis([f"{name} | {inner} = {level}" for name, level in table.index])
-    notes = ["name[T.level] is the change from the reference level."] * any("[T." in name for name in table.index)
+    if index.nlevels > 1:
+        inner = "row" if at == "all" else index.names[1]
+        table = table._replace(labels=[f"{name} | {inner} = {level}" for name, level in index])
+    notes = ["name[T.level] is the change from the reference level."] * any("[T." in name for name in table.labels)
     notes += [kind_note(record, effects.variance), *cautions(record, effects.variance), *effects.notes]
-    if (table["std_err"].isna() & table.iloc[:, 0].notna()).any():
+    if (np.isnan(table.columns[:, 1]) & ~np.isnan(table.columns[:, 0])).any():
         notes.append("An effect has no standard error where its coefficients have none: see the average's summary.")
     return Report(title, [estimates_table(table, alpha, "Variable")], notes)
 

@@ -2,14 +2,15 @@
 
 import textwrap
 from dataclasses import dataclass
+from functools import cached_property
 
 from statsmodels.iolib.summary import Summary
 
 from macv_sm._reports.escaping import as_csv, for_html, for_latex, visible
 from macv_sm._reports.single_table import SingleTable
 
-_WIDTH = 78
-_LATEX_COLUMNS = 72
+_WIDTH, _WIDEST = 78, 80
+_NARROWEST, _LATEX_COLUMNS = 9, 72
 
 
 @dataclass(frozen=True)
@@ -29,8 +30,12 @@ class Report(Summary):
     def __init__(self, title: str, tables: list[Cells], notes: list[str]) -> None:
         super().__init__()
         self._title, self._tables, self._notes = title, tables, notes
-        self.tables = [SingleTable(table.rows, table.header) for table in tables]
         self.extra_txt = "\n".join(notes) or None
+        del self.tables
+
+    @cached_property
+    def tables(self) -> list[SingleTable]:
+        return [SingleTable(table.rows, table.header) for table in self._tables]
 
     def add_extra_txt(self, etext: list[str]) -> None:
         self._notes = [*self._notes, *etext]
@@ -41,14 +46,15 @@ class Report(Summary):
 
     def as_text(self) -> str:
         tables = [table.printable() for table in self._tables]
-        width = max(_WIDTH, *(min(sum(_widths(table)) + 2 * len(table.align) - 2, 100) for table in tables))
-        lines = [visible(self._title).center(width).rstrip()]
+        width = max(_WIDTH, *(min(sum(_widths(table)) + 2 * len(table.align) - 2, _WIDEST) for table in tables))
+        lines = [line.center(width).rstrip() for line in _wrapped(visible(self._title), width, "")]
         for table in tables:
             lines.append("=" * width)
+            widths = _fitted_widths(table, width)
             if table.header:
-                lines += [*_text_row(table, table.header, width), "-" * width]
+                lines += [*_text_row(table.header, widths, table.align), "-" * width]
             for row in table.rows:
-                lines += _text_row(table, row, width)
+                lines += _text_row(row, widths, table.align)
         lines.append("=" * width)
         for note in self._numbered_notes():
             lines += textwrap.wrap(visible(note), width, subsequent_indent="    ", break_on_hyphens=False)
@@ -118,20 +124,33 @@ def _widths(table: Cells) -> list[int]:
     return [max(map(len, column)) for column in zip(*table.rows, *([table.header] if table.header else []))]
 
 
-def _text_row(table: Cells, row: list[str], width: int) -> list[str]:
-    """One row across ``width``. A long first cell wraps, and the numbers stand beside its last line."""
+def _fitted_widths(table: Cells, width: int) -> list[int]:
+    """The columns across ``width``. Names give way: the first column or, in a table without a header, the widest."""
     widths = _widths(table)
     spare = width - sum(widths) - 2 * (len(widths) - 1)
     flexible = [column for column, side in enumerate(table.align) if side == "r"] if spare > 0 else []
     for column in flexible:
         widths[column] += min(spare // len(flexible), 4 if table.header else spare)
-    widths[0] = max(width - sum(widths[1:]) - 2 * (len(widths) - 1), 16)
-    *above, last = textwrap.wrap(row[0], widths[0], subsequent_indent="  ") or [""]
-    cells = [
-        cell.ljust(size) if side == "l" else cell.rjust(size)
-        for cell, size, side in zip([last, *row[1:]], widths, table.align)
+    for _ in range(0 if table.header else -spare):
+        widths[widths.index(max(widths))] -= 1
+    widths[0] = max(width - sum(widths[1:]) - 2 * (len(widths) - 1), min(_NARROWEST, widths[0]))
+    return widths
+
+
+def _wrapped(text: str, width: int, indent: str) -> list[str]:
+    return [text] if len(text) <= width else textwrap.wrap(text, width, subsequent_indent=indent) or [""]
+
+
+def _text_row(row: list[str], widths: list[int], align: str) -> list[str]:
+    """A long cell wraps, and the others stand beside its last line."""
+    cells = [_wrapped(cell, size, "  ") for cell, size in zip(row, widths)]
+    height = max(map(len, cells))
+    return [
+        "  ".join(
+            part.ljust(size) if side == "l" else part.rjust(size) for part, size, side in zip(line, widths, align)
+        ).rstrip()
+        for line in zip(*([""] * (height - len(cell)) + cell for cell in cells))
     ]
-    return [*above, "  ".join(cells).rstrip()]
 
 
 def number(value: float, digits: int = 4) -> str:

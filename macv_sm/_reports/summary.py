@@ -6,10 +6,10 @@ import numpy as np
 
 from macv_sm._checks import in_range, whole_number
 from macv_sm._core.rules import RULES
-from macv_sm._fitted.diagnostics import diagnose
+from macv_sm._fitted.diagnostics import exclusion_reasons, lone_levels, refitted_share
 from macv_sm._fitted.record import FittedAverage
 from macv_sm._fitted.tables import level_weights
-from macv_sm._inference.coefficients import coefficient_table
+from macv_sm._inference.coefficients import Estimates, coefficient_estimates
 from macv_sm._inference.encompassing import widest_of
 from macv_sm._inference.hypotheses import term_contrasts, wald_of_term
 from macv_sm._inference.variance import Variance, variance_of
@@ -38,19 +38,16 @@ def summarise(record: FittedAverage, alpha: float, top: int | None, title: str |
 
 def _coefficients(record: FittedAverage, variance: Variance, alpha: float, eform: bool) -> list[Cells]:
     """The columns of rival bases give way to a table of joint tests."""
-    frame, weights, names = (
-        coefficient_table(record, alpha, eform),
-        _coefficient_weights(record),
-        record.study.param_names,
-    )
+    table, names = coefficient_estimates(record, variance, alpha, eform), record.study.param_names
     rivals = widest_of(record).rivals if record.errors.cov_type == "encompassing" else {}
+    weights = _coefficient_weights(record)
     if eform or rivals:
         hidden = {names[column] for listed in rivals.values() for column in listed}
-        frame = frame[[name not in hidden for name in frame.index]]
-        weights = weights[np.isin(names, frame.index)]
-    if eform:
-        frame = frame.rename(columns={"coef": record.study.ratios()[0]})
-    tables = [estimates_table(frame, alpha, "Averaged coefficients", weights)] if len(frame) else []
+        shown_names = [name for name in table.labels if name not in hidden]
+        heading = record.study.ratios()[0] if eform else table.name
+        table = Estimates(shown_names, heading, table.columns[np.isin(table.labels, shown_names)])
+        weights = weights[np.isin(names, shown_names)]
+    tables = [estimates_table(table, alpha, "Averaged coefficients", weights)] if len(table.labels) else []
     if not rivals:
         return tables
     rows, contrasts, is_f = [], term_contrasts(record), np.isfinite(variance.df)
@@ -123,7 +120,7 @@ def _comparison(record: FittedAverage) -> Cells:
 
 
 def _notes(record: FittedAverage, variance: Variance | None) -> list[str]:
-    study, recipe, diagnostics = record.study, record.recipe, diagnose(record)
+    study, recipe, fits = record.study, record.recipe, record.fits
     notes = [*missing_value_notes(study.sample), *study.notes()]
     notes += study.notes_on_average(record.outcome.scored, record.weights)
     if variance is None:
@@ -135,18 +132,19 @@ def _notes(record: FittedAverage, variance: Variance | None) -> list[str]:
             f"The candidates were chosen from the data (candidates={strategy!r}), so the criterion is "
             "optimistic. evaluate() repeats the choice in each split."
         )
-    if len(excluded := diagnostics.excluded):
+    if excluded := exclusion_reasons(record):
+        position, reason = next(iter(excluded.items()))
         notes.append(
-            f"{counted(len(excluded), 'candidate')} excluded, such as {excluded.index[0]!r}: {excluded.iloc[0]}. "
-            "See diagnostics."
+            f"{counted(len(excluded), 'candidate')} excluded, such as {record.labels[position]!r}: {reason}. "
+            f"{lone_levels(record)}See diagnostics."
         )
-    if len(doubtful := diagnostics.doubtful):
-        notes.append(f"For {counted(len(doubtful), 'candidate')}, {doubtful.iloc[0]}.")
-    if len(diagnostics.units_unscored):
-        notes.append(f"Not in the criterion, as no candidate can predict them: {listing(diagnostics.units_unscored)}.")
+    if fits.doubts:
+        notes.append(f"For {counted(len(fits.doubts), 'candidate')}, {next(iter(fits.doubts.values()))}.")
+    if unscored := record.outcome.unscored_units:
+        notes.append(f"Not in the criterion, as no candidate can predict them: {listing(study.unit_labels[unscored])}.")
     notes += recipe.scheme.notes(study.estimator.rows)
     meaning = "" if recipe.loss.convex else " (the loss is not known to be convex, so this shows stationarity only)"
     closing = f"Optimality gap {record.optimality_gap:.1e}{meaning}."
-    if recipe.scheme.is_guarded or len(diagnostics.refitted):
-        closing += f" Refitted exactly: {diagnostics.refitted_share:.1%} of candidate-{study.unit_word} pairs."
+    if recipe.scheme.is_guarded or len(fits.refitted):
+        closing += f" Refitted exactly: {refitted_share(record):.1%} of candidate-{study.unit_word} pairs."
     return [*notes, closing]

@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from macv_sm._inference.coefficients import Estimates
 from macv_sm._reports.report import Cells, number, precise
 from macv_sm._support import Array
 
@@ -13,10 +14,10 @@ def frame_table(frame: pd.DataFrame) -> Cells:
     return Cells([str(frame.index.name or ""), *map(str, frame.columns)], rows, "l" + "r" * frame.shape[1])
 
 
-def estimates_table(frame: pd.DataFrame, alpha: float, heading: str, weights: Array | None = None) -> Cells:
+def estimates_table(table: Estimates, alpha: float, heading: str, weights: Array | None = None) -> Cells:
     header = [
         heading,
-        str(frame.columns[0]),
+        table.name,
         "std err",
         "z",
         "P>|z|",
@@ -24,7 +25,7 @@ def estimates_table(frame: pd.DataFrame, alpha: float, heading: str, weights: Ar
         f"{1 - alpha / 2:g}]",
     ]
     rows = []
-    for name, (estimate, error, z, p_value, lower, upper) in zip(frame.index, frame.to_numpy()):
+    for name, (estimate, error, z, p_value, lower, upper) in zip(table.labels, table.columns.tolist()):
         tests = [number(error), f"{z:.2f}", f"{p_value:.3f}", number(lower), number(upper)]
         rows.append([str(name), number(estimate), *(tests if error > 0 else [""] * 5)])
     if weights is None:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from macv_sm._fitted.record import FittedAverage
-from macv_sm._inference.coefficients import interval_columns, wald_table
+from macv_sm._inference.coefficients import interval_columns
 from macv_sm._inference.margeff import Effects
 
 if TYPE_CHECKING:
@@ -27,9 +27,7 @@ class MarginalEffects:
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """``dy/dx`` (or the name of another ``method``), ``std_err``, ``z``, ``p_value``, ``lower`` and ``upper``."""
-        effects = self._effects
-        table = wald_table(effects.estimates, effects.errors, effects.variance, alpha)
-        return table.set_axis(table.index.copy())
+        return self._effects.table(alpha).to_frame()
 
     def _column(self, position: int) -> pd.Series | pd.DataFrame:
         values = self.summary_frame().iloc[:, position]
@@ -67,4 +65,4 @@ class MarginalEffects:
         """The effects as a statsmodels ``Summary``."""
         from macv_sm._reports.other_summaries import summarise_effects
 
-        return summarise_effects(self._record, self._effects, self.summary_frame(alpha), alpha)
+        return summarise_effects(self._record, self._effects, alpha)

@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from macv_sm._inference.coefficients import interval_columns
 from macv_sm._inference.means import Means
 
 
@@ -28,7 +29,7 @@ class Prediction:
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """The intervals, in columns 0 and 1. They stop at the edge of the mean's range, such as 0 and 1."""
-        return self.summary_frame(alpha).iloc[:, 2:].set_axis([0, 1], axis=1)
+        return interval_columns(self.summary_frame(alpha))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper`` for each row."""

@@ -1,7 +1,8 @@
 """What every family's study provides, and the recipe that follows from its options."""
 
+import contextlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import TYPE_CHECKING, ClassVar, Generic, TypeVar
 
 import numpy as np
@@ -181,6 +182,16 @@ class Study(ABC, Generic[Settings]):
     def cluster_codes(self, clustering: Clustering) -> Array:
         """For the estimator's rows."""
         return clustering.codes[self.order]
+
+    def level_only_in(self, unit: int) -> tuple[str, Hashable] | None:
+        """A factor and its level, if no other unit has that level."""
+        with contextlib.suppress(UnavailableError):
+            design, is_own = self.explanatory_design(), self.sample.units.codes == unit
+            for code in sorted(design.categorical):
+                numbers, levels = design.encoded(code), design.factor(code).levels or ()
+                for number in np.setdiff1d(numbers[is_own], numbers[~is_own]).tolist():
+                    return code, plain(levels[number])
+        return None
 
     def doubt_about_errors(self, width: int) -> str:
         """A warning, if a model with that many columns cannot have reliable standard errors."""
