@@ -18,7 +18,7 @@ from macv_sm._core.pipeline import CandidateSet, Recipe
 from macv_sm._core.schemes import Folds, GivenSplits, LeaveUnitOut, Scheme
 from macv_sm._fitted.predictions import predict, target_of
 from macv_sm._fitted.record import FittedAverage
-from macv_sm._inputs.clusters import Errors
+from macv_sm._inputs.clusters import Clustering, Errors
 from macv_sm._inputs.options import read_options
 from macv_sm._inputs.sample import Sample, arrange
 from macv_sm._inputs.scope import Namespace
@@ -81,6 +81,8 @@ def _state(record: FittedAverage) -> State:
         "weights": record.weights,
         "rule": record.rule,
         "gap": record.gap,
+        "cov_type": record.errors.cov_type,
+        "clusters": [[clustering.name, clustering.codes] for clustering in record.errors.clusters],
         "fitted": predict(record, target_of(record)).to_numpy(),
     }
 
@@ -188,9 +190,8 @@ def _record(state: State, study: Study) -> FittedAverage:
     scored, used = Scored(_candidates(state, study, planned), fits, criteria), state["used"][study.order]
     outcome = Outcome(study.estimator, scored, loss, used, criteria, state["excluded"], state["unscored_units"])
     recipe = Recipe(planned, _restored_scheme(state["scheme"], study), loss, study.options.max_candidates, None)
-    record = FittedAverage(
-        study, recipe, outcome, state["weights"], state["rule"], state["gap"], Errors("unconditional")
-    )
+    errors = Errors(state["cov_type"], tuple(Clustering(*saved) for saved in state["clusters"]))
+    record = FittedAverage(study, recipe, outcome, state["weights"], state["rule"], state["gap"], errors)
     ranges.check_record(record)
     fitted, spread = predict(record, target_of(record)), np.std(study.estimator.rows.y)
     if not np.allclose(fitted, state["fitted"], rtol=1e-6, atol=1e-6 * spread):

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 
+from macv_sm._inputs.options import COV_TYPES
 from macv_sm._storage import spellings
 from macv_sm._storage.container import Archive, require
 from macv_sm._storage.migrations import migrate
@@ -11,7 +12,7 @@ from macv_sm._storage.outline import Block, Outliner
 _STATE_KEYS = {
     *("kind", "settings", "options", "scheme", "loss", "terms", "variants", "param_names", "centres", "coef"),
     *("failures", "stats", "doubts", "leave_out", "refitted", "used", "own", "excluded", "unscored_units"),
-    *("weights", "rule", "gap", "fitted"),
+    *("weights", "rule", "gap", "fitted", "cov_type", "clusters"),
 }
 _SPARE_BYTES, _SPARE_PER_BYTE = 1 << 24, 10
 # A family may score pairs of rows.
@@ -107,6 +108,11 @@ def _state_costs(state: dict, rows: int, total: int) -> Iterator[int]:
     for train, test in state["scheme"] if isinstance(state["scheme"], list) else []:
         yield sum(_cost(part, "scheme", "array", (None,), "i") for part in (train, test))
         require(train.shape[0] + test.shape[0] <= scored, "a split has more rows than the sample")
+    require(state["cov_type"] in COV_TYPES, "its kind of standard error is unknown")
+    require(_all_of(state["clusters"], list) and len(state["clusters"]) <= 2, "its 'clusters' is of the wrong type")
+    for name, codes in state["clusters"]:
+        require(type(name) is str, "a cluster has no name")
+        yield _cost(codes, "clusters", "array", (rows,), "i")
     yield from _setting_costs(state["settings"], rows, total, width)
 
 

@@ -10,7 +10,13 @@ def _from_1(body: dict) -> None:
     _add(body["sample"], whole_columns={}, from_format_1=True)
 
 
-_STEPS: dict[int, Callable[[dict], None]] = {1: _from_1}
+def _from_2(body: dict) -> None:
+    """It had only the unconditional variance, which an archived table needs to reproduce."""
+    for average in body["averages"]:
+        _add(average, cov_type="unconditional", clusters=[])
+
+
+_STEPS: dict[int, Callable[[dict], None]] = {1: _from_1, 2: _from_2}
 
 
 def _add(part: dict, **values: object) -> None:

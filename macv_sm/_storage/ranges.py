@@ -30,6 +30,10 @@ def check_record(record: FittedAverage) -> None:
     _check_candidates(record)
     _check_diagnostics(record)
     _check_scheme(record)
+    for clustering in record.errors.clusters:
+        numbers = np.unique(clustering.codes)
+        require(len(numbers) > 1 and (numbers == np.arange(len(numbers))).all(), "its clusters are not numbered from 0")
+        record.study.check_clustering(clustering)
     outcome, weights, gap = record.outcome, record.weights, record.gap
     require(record.rule == GIVEN or record.rule in RULES, "the rule of its weights is unknown")
     require(gap is None or type(gap) in (int, float), "its optimality gap is not a number")

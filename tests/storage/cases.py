@@ -88,6 +88,8 @@ CASES = {
     "expectile": _under(losses.Expectile(0.8)),
     "gamma_deviance": _under(losses.GammaDeviance(), "gamma"),
     "huber": _under(losses.Huber(0.4)),
+    "clustered": lambda: macv.ols_average("y ~ x + z", _with_gaps(), cluster=["id", "t"]),
+    "unconditional": lambda: macv.ols_average("y ~ x + z", _with_gaps(), cov_type="unconditional", cluster="id"),
     "terms_of_many_rows": lambda: macv.ols_average("y ~ x + I(z - z.mean()) + bs(size, df=4)", _with_gaps()),
     "integers_as_text": lambda: macv.ols_average("y ~ x + I('n' + level.astype(str))", _typed()),
     "column_types": lambda: macv.ols_average("y ~ x + I(small > 0.1) + count + day.dt.hour", _typed()),
@@ -98,6 +100,8 @@ CASES = {
         [smf.wls(f"y ~ {terms}", panel(subjects=12), weights=np.arange(1, 49)) for terms in ("x", "x + z")]
     ),
 }
+FIRST_FORMAT = {"clustered": 3, "unconditional": 3}
+"""For the cases that older formats cannot hold."""
 
 
 def figures(result):

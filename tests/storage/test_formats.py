@@ -11,13 +11,15 @@ import pytest
 import macv_sm as macv
 from macv_sm._storage.container import FORMAT_VERSION
 from tests.examples import NAMES, example
-from tests.storage.cases import CASES, NAMESPACE, figures
+from tests.storage.cases import CASES, FIRST_FORMAT, NAMESPACE, figures
 
 FILES = Path(__file__).parent / "files"
 
 
-@pytest.mark.parametrize("name", CASES)
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.parametrize(
+    ("name", "version"),
+    [(name, version) for name in CASES for version in range(FIRST_FORMAT.get(name, 1), FORMAT_VERSION + 1)],
+)
 def test_stored_cases_open_and_can_be_saved_again(name, version, tmp_path):
     listings = [json.loads(listing.read_text()) for listing in (FILES / f"v{version}").glob("*cases.json")]
     expected = ChainMap(*listings)[name]
