@@ -107,3 +107,16 @@ def same_as_statsmodels(terms, data):
     assert result.fittedvalues.index.equals(expected.fittedvalues.index)
     close(result.params[expected.params.index], expected.params)
     return result
+
+
+def jackknife(data, cluster, refit):
+    """The delete-a-cluster covariance by brute force. ``cluster`` is a column, or None for rows."""
+    clusters = np.arange(len(data)) if cluster is None else data[cluster].to_numpy()
+    with unwarned():
+        steps = np.array([refit(data[clusters != own]) for own in np.unique(clusters)]) - np.asarray(refit(data))
+    return (len(steps) - 1) / len(steps) * steps.T @ steps
+
+
+def said(result, **keywords):
+    """The summary on one line."""
+    return " ".join(str(result.summary(**keywords)).split())

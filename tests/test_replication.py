@@ -51,5 +51,7 @@ def test_limits_are_approached():
 
 
 def test_coverage_study_runs():
-    assert leading_numbers(coverage.coefficients(3, 19)["Zero"]).mean() > 70
-    assert leading_numbers(coverage.predictions(3, 19)["`prediction_interval`"]).dropna().between(85, 100).all()
+    names = ("Binary GEE, 8 clusters", "Median", "Spatial lag")
+    assert leading_numbers(coverage.intervals(4, names)["1"]).mean() > 70
+    assert leading_numbers(coverage.bootstrap(3, 9, names)["Mean"]).mean() > 70
+    assert leading_numbers(coverage.predictions(3)["A new row"]).between(85, 100).all()

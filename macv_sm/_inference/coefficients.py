@@ -25,13 +25,14 @@ class Estimates(NamedTuple):
         return pd.DataFrame(self.columns, self.labels.copy(), headings, copy=True)
 
 
-def wald_columns(values: Array, errors: Array, variance: Variance, alpha: float) -> Array:
+def wald_columns(values: Array, errors: Array, variance: Variance, alpha: float, bends: Array | float = 0.0) -> Array:
     """An estimate that is fixed at 0 has no test, and only the unconditional variance claims to know it exactly."""
     if variance.kind == "encompassing" or variance.fallback:
         errors = np.where((errors == 0) & (values == 0), np.nan, errors)
     z = np.divide(values, errors, out=np.full(len(errors), np.nan), where=errors > 0)
-    half = variance.critical(alpha) * errors
-    return np.column_stack([values, errors, z, variance.p_values(z), values - half, values + half])
+    # The bound nearer to 0 never moves, so that the interval agrees with the test.
+    bounds = variance.bounds(values, errors, np.where(bends * values > 0, bends, 0.0), alpha)
+    return np.column_stack([values, errors, z, variance.p_values(z), *bounds])
 
 
 def interval_columns(estimates: pd.DataFrame) -> pd.DataFrame:

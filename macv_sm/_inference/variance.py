@@ -28,7 +28,9 @@ Predict: TypeAlias = Callable[[Estimator], Array]
 Quantity: TypeAlias = Callable[[Predict], Array]
 """The values that follow from those predictions: (models, values)."""
 
-_NUDGE = 1e-3  # in standard errors
+FEW_CLUSTERS = 30
+# In standard errors, for first and for second differences.
+_NUDGE, _STRIDE = 1e-3, 0.1
 _ELEMENTS = 1 << 22
 
 
@@ -79,6 +81,11 @@ class Variance:
         level = 1 - in_range(alpha, "alpha") / 2
         return float(ndtri(level) if np.isinf(self.df) else stdtrit(self.df, level))
 
+    def bounds(self, values: Array, errors: Array, bends: Array | float, alpha: float) -> Array:
+        """(2, values). At t standard errors a curved quantity has moved by t error + t^2 bend, on its convex side."""
+        t = self.critical(alpha)
+        return values + np.array([-t * errors + t**2 * np.minimum(bends, 0), t * errors + t**2 * np.maximum(bends, 0)])
+
     def p_values(self, statistics: Array) -> Array:
         from scipy.special import ndtr, stdtr
 
@@ -90,8 +97,8 @@ class Variance:
         covariance[is_open] = covariance[:, is_open] = np.nan
         return covariance
 
-    def of_quantity(self, quantity: Quantity, rows: int, contrasts: Array | None) -> tuple[Array, Array]:
-        """The values and their standard errors, by the delta method.
+    def of_quantity(self, quantity: Quantity, rows: int, contrasts: Array | None) -> Array:
+        """(3, values): the values, their standard errors by the delta method, and their bends.
 
         ``contrasts`` are those of the coefficients that each value is about, if known. It then has an error if they
         do, though it may lean a little on an effect that one cluster alone carries.
@@ -100,7 +107,7 @@ class Variance:
             values = quantity(lambda estimator: self.average.predict(estimator)[None])[0]
             total = np.zeros(len(values))
             for anchor in self.anchors:
-                centre, slopes = _along(quantity, anchor, _square_root(anchor.covariance), rows)
+                centre, slopes, _ = _along(quantity, anchor, _square_root(anchor.covariance), rows)
                 total += anchor.weight * (slopes + (values - centre) ** 2)
             if len(self.unknown) and contrasts is not None:
                 total[moves_with(contrasts, self.unknown)] = np.nan
@@ -110,7 +117,15 @@ class Variance:
                 reach = (np.abs(self.unknown) / np.where(spread > 0, spread, np.inf)).max(axis=1, keepdims=True)
                 moved = _along(quantity, anchor, self.unknown / np.where(reach > 0, reach, 1.0), rows)[1]
                 total[moved > 1e-2 * total] = np.nan
-        return values, np.sqrt(total)
+            errors = np.sqrt(total)
+            return np.array([values, errors, self._bends(quantity, rows, errors)])
+
+    def _bends(self, quantity: Quantity, rows: int, errors: Array) -> Array:
+        """Half the trace of the Hessian times the covariance. It matters only with few clusters."""
+        bends = np.zeros(len(errors))
+        for anchor in self.anchors if self.df + 1 < FEW_CLUSTERS else ():
+            bends += anchor.weight * _along(quantity, anchor, _square_root(anchor.covariance), rows, _STRIDE)[2] / 2
+        return np.where(np.abs(bends) > 1e-4 * errors, bends, 0.0)  # less is rounding
 
 
 def moves_with(contrasts: Array, directions: Array) -> Array:
@@ -131,14 +146,18 @@ def _square_root(covariance: Array) -> Array:
     return root
 
 
-def _along(quantity: Quantity, anchor: Anchor, directions: Array, rows: int) -> tuple[Array, Array]:
-    """The quantity at the anchor, and the sum of its squared slopes along the directions."""
-    size, squares = max(1, _ELEMENTS // (2 * max(rows, 1))), np.zeros(1)
+def _along(
+    quantity: Quantity, anchor: Anchor, directions: Array, rows: int, nudge: float = _NUDGE
+) -> tuple[Array, Array, Array]:
+    """The quantity at the anchor, and the sums of its squared slopes and second derivatives along the directions."""
+    size, squares, curves = max(1, _ELEMENTS // (2 * max(rows, 1))), np.zeros(1), np.zeros(1)
     for start in range(0, max(len(directions), 1), size):
-        steps = _NUDGE * directions[start : start + size]
+        steps = nudge * directions[start : start + size]
         values = quantity(partial(_predict_at, anchor, np.vstack([np.zeros(len(anchor.coef)), steps, -steps])))
-        squares = squares + (((values[1 : len(steps) + 1] - values[len(steps) + 1 :]) / (2 * _NUDGE)) ** 2).sum(axis=0)
-    return values[0], squares
+        above, below = values[1 : len(steps) + 1], values[len(steps) + 1 :]
+        squares = squares + (((above - below) / (2 * nudge)) ** 2).sum(axis=0)
+        curves = curves + (above + below - 2 * values[0]).sum(axis=0) / nudge**2
+    return values[0], squares, curves
 
 
 def _predict_at(anchor: Anchor, steps: Array, estimator: Estimator) -> Array:

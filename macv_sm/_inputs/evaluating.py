@@ -87,7 +87,7 @@ def _loosened(values: pd.Series) -> pd.Series:
     if values.dtype.kind in "iu":
         return pd.Series(values.to_numpy(dtype=float, na_value=np.nan))
     if is_nullable(values):
-        return pd.Series(values.to_numpy(dtype=object, na_value=None), dtype=object)
+        return pd.Series(values.to_numpy(dtype=object, na_value=np.nan), dtype=object)
     if holds_dates(values):
         return pd.to_datetime(values)
     return pd.Series(values.tolist()) if values.dtype == object and values.isna().any() else values

@@ -138,8 +138,8 @@ class Sample:
                 gappy = [name for name in term.columns if self.columns[name].isna().any()]
                 sentences.append(
                     f"{code} gives a value to {counted(count, 'row')} in which {listing(gappy)} is missing, as in "
-                    "statsmodels: a comparison with a missing value is False. To leave such rows out, pass "
-                    f"data.dropna(subset={gappy})."
+                    "statsmodels: a comparison with a missing value is False, and as a condition it is True. To "
+                    f"leave such rows out, pass data.dropna(subset={gappy})."
                 )
         return sentences
 

@@ -6,10 +6,8 @@ from macv_sm._fitted.record import FittedAverage
 from macv_sm._inference.coefficients import param_contrasts, without_own_test
 from macv_sm._inference.encompassing import widest_of
 from macv_sm._inference.hypotheses import cluster_count
-from macv_sm._inference.variance import Variance, moves_with
+from macv_sm._inference.variance import FEW_CLUSTERS, Variance, moves_with
 from macv_sm._support import Array, counted, listing
-
-_FEW_CLUSTERS = 30
 
 
 def error_lines(record: FittedAverage, variance: Variance) -> list[tuple[str, str]]:
@@ -47,7 +45,7 @@ def cautions(record: FittedAverage, variance: Variance) -> list[str]:
     if np.isfinite(variance.df):
         count = max(count, int(variance.df))  # a row may have a frequency
     is_clustered = record.errors.clusters or record.study.sample.grouped
-    if count < _FEW_CLUSTERS:
+    if count < FEW_CLUSTERS:
         word = "cluster" if is_clustered else record.study.unit_word
         notes.append(f"There are few {word}s ({count}), so the standard errors are themselves uncertain.")
     if variance.rough:

@@ -45,7 +45,9 @@ def partial(
         # A label that starts with an underscore would be left out of the key.
         ax.plot(own, mean, color=colour, linewidth=2.2, marker="o" if discrete else None, label=_shown(text(name, 30)))
         if alpha is not None:
-            bounds = Means(pd.Series(mean), errors[group], variance_of(record), study.mean_range).bounds(alpha)
+            bounds = Means(
+                pd.Series(mean), errors[0, group], errors[1, group], variance_of(record), study.mean_range
+            ).bounds(alpha)
             _band(ax, own, bounds, colour, discrete, level if groups.labels is None else "")
     if discrete:
         ax.set_xticks(places, [text(own, 14) for own in grid], rotation=45 if len(grid) > 6 else 0)

@@ -6,6 +6,7 @@ import pandas as pd
 from macv_sm._core.rules import GIVEN, RULES
 from macv_sm._core.schemes import Folds, GivenSplits
 from macv_sm._fitted.record import FittedAverage
+from macv_sm._inputs.columns import rows_of
 from macv_sm._inputs.sample import Sample
 from macv_sm._storage.container import require
 
@@ -17,7 +18,7 @@ def check_sample(sample: Sample) -> None:
     for name, column in [*sample.columns.items(), *sample.extras.items()]:
         require(column.index.equals(by_position), f"the rows of {name!r} are not numbered in order")
     for name, column in sample.whole_columns.items():
-        is_same = column.iloc[places].reset_index(drop=True).equals(sample.columns[name])
+        is_same = rows_of(column, places).equals(sample.columns[name])
         require(is_same and column.index.equals(pd.RangeIndex(len(column))), f"its two copies of {name!r} differ")
     require(sample.units.codes.min() >= 0, "a row has no unit")
 

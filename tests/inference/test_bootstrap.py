@@ -46,7 +46,8 @@ def test_bootstrap_of_every_kind(name):
     if name != "search":  # a search may reach candidates that the original did not
         close(draws.weights.sum(axis=1), 1)
     assert draws.params.std().max() > 0 and draws.params.equals(result.bootstrap(6).params)
-    assert (draws.conf_int()[0] <= draws.conf_int()[1]).all() and "Percentile" in str(draws.summary())
+    assert (draws.conf_int()[0] <= draws.conf_int()[1]).all()
+    assert "Percentile" in str(draws.summary(method="percentile"))
     bands = draws.predict(rows_for(name))
     close(bands["prediction"], result.fittedvalues)
     assert (bands["lower"] < bands["upper"]).all() and draws.importance.shape == (6, len(result.importance))
@@ -55,3 +56,36 @@ def test_bootstrap_of_every_kind(name):
 def test_bootstrap_errors_match_the_sandwich_for_one_candidate():
     result = macv.ols_average("y ~ x + z", panel(subjects=150), groups="id", keep=["x", "z"])
     np.testing.assert_allclose(result.bootstrap(400).bse, result.bse, rtol=0.15)
+
+
+def test_bootstrap_intervals_are_near_the_jackknifes_and_percentiles_are_on_offer():
+    result = macv.ols_average("y ~ x + z + size", panel(subjects=100), groups="id")
+    draws = result.bootstrap(399)
+    np.testing.assert_allclose(np.ptp(draws.conf_int(), axis=1), np.ptp(result.conf_int(), axis=1), rtol=0.15)
+    close(draws.conf_int().mean(axis=1), result.params)
+    close(draws.conf_int(method="percentile"), np.sort(draws.params, axis=0)[[9, 389]].T)
+    old = result.get_robustcov_results("unconditional").bootstrap(399)
+    assert old.conf_int().equals(draws.conf_int(method="percentile"))
+
+
+@pytest.mark.parametrize("cluster", ["state", ["state", "year"]], ids=str)
+def test_bootstrap_draws_clusters(cluster):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"state": np.arange(600) // 20, "year": np.arange(600) % 20})
+    for name in "xy":
+        data[name] = rng.normal(size=30)[data["state"]] + rng.normal(size=20)[data["year"]] + rng.normal(size=600)
+    result = macv.ols_average("y ~ x", data, keep="x", cluster=cluster)
+    np.testing.assert_allclose(result.bootstrap(299).bse["Intercept"], result.bse["Intercept"], rtol=0.2)
+
+
+@pytest.mark.parametrize(("rare_rows", "keep"), [(3, None), (1, "region")])
+def test_a_rare_level_does_not_wreck_the_draws(rare_rows, keep):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"region": np.where(np.arange(120) < rare_rows, "rare", np.tile(["a", "b"], 60))})
+    data["x"] = rng.normal(size=120)
+    data["y"] = data["x"] + 3 * (data["region"] == "b") + rng.normal(size=120)
+    expected = smf.ols("y ~ x + region", data).fit(cov_type="HC1").conf_int().loc["region[T.b]"]
+    draws = macv.ols_average("y ~ x + region", data, keep=keep).bootstrap(199)
+    assert draws.failed == 0
+    for method in ("encompassing", "percentile"):
+        close(draws.conf_int(method=method).loc["region[T.b]"], expected, 0.3)

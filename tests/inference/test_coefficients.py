@@ -8,7 +8,7 @@ from tests.helpers import close, panel
 
 
 def test_unconditional_variance_from_statsmodels_fits(wages):
-    result = macv.ols_average("lwage ~ educ + exper + female", wages).reweight("equal")
+    result = macv.ols_average("lwage ~ educ + exper + female", wages, cov_type="unconditional").reweight("equal")
     fits = [smf.ols(formula, wages).fit(cov_type="HC1") for formula in result.candidates["formula"]]
     names = result.params.index
     params = np.array([fit.params.reindex(names, fill_value=0) for fit in fits])
@@ -19,7 +19,7 @@ def test_unconditional_variance_from_statsmodels_fits(wages):
 @pytest.mark.parametrize("kind", ["gee", "glm", "ols", "logit"])
 def test_one_candidate_is_statsmodels(kind):
     data, text, binomial = panel("binomial", 50), "y ~ x + z + size", sm.families.Binomial()
-    one = {"candidates": [text]}
+    one = {"candidates": [text], "cov_type": "unconditional"}
     ours, theirs = {
         "gee": lambda: (
             macv.gee_average(text, "id", data, family="binomial", cov_struct="exchangeable", **one),
@@ -33,7 +33,10 @@ def test_one_candidate_is_statsmodels(kind):
             macv.ols_average(text, data, groups="id", **one),
             smf.ols(text, data).fit(cov_type="cluster", cov_kwds={"groups": data["id"]}),
         ),
-        "logit": lambda: (macv.average([smf.logit(text, data)]), smf.logit(text, data).fit(disp=0, cov_type="HC0")),
+        "logit": lambda: (
+            macv.average([smf.logit(text, data)], cov_type="unconditional"),
+            smf.logit(text, data).fit(disp=0, cov_type="HC0"),
+        ),
     }[kind]()
     for name in ("params", "bse", "tvalues", "pvalues"):
         close(getattr(ours, name), getattr(theirs, name), 1e-6)

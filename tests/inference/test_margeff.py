@@ -11,7 +11,9 @@ from tests.helpers import close, panel, single
 def test_marginal_effects_of_factors_dummies_and_curves():
     data = panel("binomial", 60).assign(flag=lambda frame: (frame["z"] > 0) * 1)
     text = "y ~ flag + x"
-    ours = macv.glm_average(text, data, family="binomial", candidates=[text]).get_margeff(dummy=True)
+    ours = macv.glm_average(text, data, family="binomial", candidates=[text], cov_type="unconditional").get_margeff(
+        dummy=True
+    )
     theirs = smf.logit(text, data).fit(disp=0, cov_type="HC0").get_margeff(dummy=True)
     close([ours.margeff, ours.margeff_se], [theirs.margeff, theirs.margeff_se], 1e-6)
 
@@ -59,11 +61,11 @@ def amounts():
 )
 def test_effects_are_the_analytic_slopes(name, terms, slopes):
     data = amounts()
-    fit = smf.ols(f"y ~ {terms}", data).fit(cov_type="HC1")
+    fit = smf.ols(f"y ~ {terms}", data).fit(cov_type="HC3")
     gradient = np.array([0, *(np.mean(slope) for slope in slopes(data[name].to_numpy()))])
     for result in both_ways(terms, data):
         assert result.get_margeff().margeff.to_dict() == pytest.approx({name: gradient @ fit.params}, rel=1e-5)
-    error = np.sqrt(gradient @ fit.cov_params() @ gradient)
+    error = np.sqrt(gradient @ fit.cov_params() @ gradient * 119 / 120)
     assert single(terms, data).get_margeff().margeff_se[name] == pytest.approx(error, rel=1e-5)
 
 

@@ -348,8 +348,9 @@ def test_collinear_and_constant_columns(entry, data, constant):
     assert (
         (table["weight"][broken] == 0).all()
         and np.isfinite(result.fittedvalues).all()
-        and np.isfinite(result.bse).all()
+        and np.isfinite(result.get_robustcov_results("unconditional").bse).all()
     )
+    assert np.isnan(result.bse["twice"]) and np.isfinite(result.get_prediction().se_mean).all()
     assert np.isfinite(result.reweight("equal").criterion) and "excluded" in said(result)
 
 

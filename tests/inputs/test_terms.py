@@ -138,3 +138,11 @@ def test_results_in_another_order_are_aligned_or_refused(data):
         close(macv.ols_average(f"y ~ {term}", data, keep=term).params, single("x", data).params)
     with pytest.raises(InputError, match=r"does not match the data's.*transform"):
         single("x.groupby(g).rolling(2).mean()", data)
+
+
+@pytest.mark.parametrize("dtype", [object, "boolean"])
+def test_a_missing_flag_is_a_true_condition_as_after_read_csv(data, dtype):
+    data = data.assign(flag=(data["z"] > 0).astype(object).mask(data.index % 9 == 0))
+    with pytest.warns(DataWarning, match="as a condition it is True"):
+        result = single("np.where(flag, x, 0)", data.astype({"flag": dtype}))
+    close(result.params, smf.ols("y ~ np.where(flag, x, 0)", data).fit().params)

@@ -66,7 +66,12 @@ def test_generic_path_agrees_with_the_batched_one_past_the_probed_units():
         macv.glm_average("y ~ x1", data, family="poisson", keep="x1", cv="exact").cv_predictions,
         1e-3 * data["y"].std(),
     )
-    close(ours.bse, smf.poisson("y ~ x1", data).fit(disp=0, cov_type="HC0").bse, 1e-7)
+    np.testing.assert_allclose(ours.bse, macv.glm_average("y ~ x1", data, family="poisson", keep="x1").bse, rtol=2e-3)
+    close(
+        ours.get_robustcov_results("unconditional").bse,
+        smf.poisson("y ~ x1", data).fit(disp=0, cov_type="HC0").bse,
+        1e-7,
+    )
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,18 @@ from statsmodels.genmod.generalized_estimating_equations import GEEResults
 
 import macv_sm as macv
 from benchmarks import guard
-from tests.helpers import RESPIRATORY, close, on_simplex, panel, reference, refit_without_each, trial, unwarned
+from tests.helpers import (
+    RESPIRATORY,
+    close,
+    jackknife,
+    on_simplex,
+    panel,
+    reference,
+    refit_without_each,
+    said,
+    trial,
+    unwarned,
+)
 
 families, links = sm.families, sm.families.links
 STRUCTURES = {
@@ -101,7 +112,7 @@ def test_engines_agree_with_statsmodels(kind, make_family, link, balanced):
     for name, structure in STRUCTURES.items():
         theirs, ours = statsmodels_gee("y ~ x + z", data, family, structure()), batched.reweight({f"x + z | {name}": 1})
         close(ours.params, theirs.params, 1e-6)
-        close(ours.bse, theirs.bse, 1e-6)
+        close(ours.get_robustcov_results("unconditional").bse, theirs.bse, 1e-6)
 
 
 @pytest.mark.parametrize("engine", ["auto", "statsmodels"])
@@ -144,7 +155,8 @@ def test_other_structures_go_through_statsmodels(make):
         return statsmodels_gee("y ~ x", train, families.Gaussian(), make(), time=train["t"].to_numpy())
 
     close(exact.cv_predictions["x"], refit_without_each(data, "id", lambda train, test: fit(train).predict(test)), 1e-6)
-    close(exact.bse, fit(data).bse, 1e-6)
+    close(exact.get_robustcov_results("unconditional").bse, fit(data).bse, 1e-6)
+    close(exact.cov_params(), jackknife(data, "id", lambda train: fit(train).params), 1e-6)
     # Only the structure that estimates nothing is exact when held fixed.
     close(seal.cv_predictions, exact.cv_predictions, 1e-3 * data["y"].std() if make is Neighbours else 0.1)
     assert "holds the working correlation fixed" in " ".join(str(seal.summary()).split())
@@ -275,7 +287,8 @@ def test_separation_is_found_with_and_without_a_subject(engine):
         "all": "it separates the responses",
         "nearly": "it separates the responses without subject 3",
     }
-    assert np.isfinite(result.fittedvalues).all() and np.isfinite(result.bse).all()
+    assert np.isfinite(result.fittedvalues).all() and np.isfinite(result.bse[result.params != 0]).all()
+    assert "cannot be used (it separates the responses" in said(result)
 
 
 def test_correlation_that_is_not_positive_definite_is_excluded():

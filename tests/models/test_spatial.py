@@ -38,7 +38,7 @@ def arrays(columbus):
     ],
 )
 def test_columbus_estimates(columbus, contiguity, method, params):
-    result = macv.sar_average(CRIME, columbus, contiguity, method=method, **ONE)
+    result = macv.sar_average(CRIME, columbus, contiguity, method=method, cov_type="unconditional", **ONE)
     np.testing.assert_allclose(result.params, params, rtol=2e-6)
     fit = result.candidate("INC + HOVAL")
     close(fit.params, result.params)

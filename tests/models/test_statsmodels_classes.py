@@ -196,7 +196,9 @@ def test_frequencies_count_as_rows_in_the_errors(groups):
     robust = {"cov_type": "cluster", "cov_kwds": {"groups": repeated["id"]}} if groups else {"cov_type": "HC0"}
     model = smf.glm("count ~ x", data, family=POISSON, freq_weights=data["copies"])
     close(
-        macv.average([model], groups=groups).bse, smf.glm("count ~ x", repeated, family=POISSON).fit(**robust).bse, 1e-6
+        macv.average([model], groups=groups, cov_type="unconditional").bse,
+        smf.glm("count ~ x", repeated, family=POISSON).fit(**robust).bse,
+        1e-6,
     )
 
 

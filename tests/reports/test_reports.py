@@ -26,7 +26,7 @@ def test_summary_states_the_figures():
         assert all(
             figure in text for figure in ("502.5439", "505.5949", "529.9313", "0.4424", "treat + baseline", "Binomial")
         )
-    assert "treat the weights as given" in " ".join(str(summary).split())
+    assert "the encompassing model's jackknife" in " ".join(str(summary).split())
     assert max(map(len, str(summary).splitlines())) <= 80
 
 

@@ -70,7 +70,8 @@ def test_files_of_every_format_version_open(name, version):
     result = macv.load(FILES / f"v{version}" / f"{name}.macv")
     close(result.predict(expected["rows"] and pd.DataFrame(**expected["rows"])), expected["predictions"])
     assert result.weights.to_dict() == expected["weights"]
-    close(result.bse[list(expected["bse"])], list(expected["bse"].values()), 1e-6)
+    np.testing.assert_allclose(result.bse[list(expected["bse"])], list(expected["bse"].values()), rtol=0, atol=1e-6)
+    assert version > 2 or result.cov_type == "unconditional"
     close(result.criterion, expected["criterion"])
     assert f"{expected['criterion']:.4f}" in str(result.summary())
 

@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import macv_sm as macv
 from macv_sm._storage import container
 from macv_sm._storage.outline import Outliner
 from macv_sm._storage.own_code import OwnCode
 from macv_sm._storage.values import Decoder, Encoder
 from macv_sm.exceptions import StorageError
+from tests.helpers import panel
 
 # The first two are the same time on a clock in Paris.
 MOMENTS = pd.DatetimeIndex(["2020-10-25 00:30", "2020-10-25 01:30", None])
@@ -112,3 +114,12 @@ def test_a_zone_is_saved_by_name_or_refused(again):
     assert str(again(pd.Timestamp("2020-01-01", tz="dateutil/Europe/Paris")).tz) == "Europe/Paris"
     with pytest.raises(StorageError, match="no name to save"):
         again(dt.datetime(2020, 1, 1, tzinfo=dateutil.tz.tzstr("EST5EDT")))
+
+
+@pytest.mark.parametrize(("term", "dtype"), [("I(~flag)", "boolean"), ("I(flag + 1)", "Int64")])
+def test_a_column_whose_gaps_are_all_in_dropped_rows(tmp_path, term, dtype):
+    data = panel()
+    data["flag"] = (data["x"] > 0).astype(dtype).mask(data.index % 9 == 0)
+    result = macv.ols_average(f"y ~ z + {term}", data).reweight("equal")
+    result.save(tmp_path / "average.macv")
+    assert macv.load(tmp_path / "average.macv").fittedvalues.equals(result.fittedvalues)

@@ -1,0 +1,61 @@
+"""The summary says what a referee needs, and cautions only where it applies."""
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+
+import macv_sm as macv
+from tests.examples import every_kind, example
+from tests.helpers import panel, said
+
+CAUTIONS = ("There are few", "with and without the interaction", "fall back", "No standard error")
+
+
+def test_an_ordinary_average_has_no_caution(wages):
+    text = said(macv.ols_average("lwage ~ educ + exper + female", wages))
+    assert not any(caution in text for caution in CAUTIONS) and "Kept" not in text and "t(525)" in text
+
+
+def test_the_set_up_is_stated():
+    data = panel("count", 40).assign(state=lambda frame: frame["id"] // 4)
+    text = said(macv.glm_average("y ~ x + z", data, family="poisson", keep="z", weights="size", cluster="state"))
+    for line in ("Kept: z", "weights: size", "Std. errors: encompassing", "Clusters: 10 (state)", "Df: 9"):
+        assert line in text
+    assert "There are few clusters (10)" in text
+
+
+def test_a_fixed_alpha_and_the_working_correlation_are_stated():
+    data, family = macv.datasets.load("epilepsy"), sm.families.NegativeBinomial(alpha=0.37)
+    fit = smf.gee("seizures ~ treat", "subject", data, family=family, cov_struct=sm.cov_struct.Exchangeable()).fit()
+    result = macv.gee_average(
+        "seizures ~ treat", "subject", data, family=family, cov_struct="exchangeable", keep="treat"
+    )
+    assert "0.37" in said(result) and f"{fit.cov_struct.dep_params:.3f}" in said(result)
+
+
+def test_a_main_effect_with_and_without_its_interaction():
+    result = macv.ols_average("y ~ x * size", panel())
+    assert "with and without the interaction x:size" in said(result.reweight("equal"))
+    assert "interaction" not in said(macv.ols_average("y ~ x * size", panel(), keep="x * size"))
+
+
+@every_kind
+@pytest.mark.filterwarnings("ignore::macv_sm.exceptions.DataWarning")
+def test_every_summary_fits_eighty_columns(name):
+    assert max(map(len, str(example(name).summary()).splitlines())) <= 80
+
+
+def test_long_names_fit_eighty_columns():
+    long = "household_income_before_tax_in_thousands"
+    data = panel().rename(columns={"x": long, "id": "the_identifier_of_the_household"})
+    result = macv.glm_average(
+        f"y ~ {long} + z",
+        data,
+        family=sm.families.Gamma(sm.families.links.Log()),
+        keep=[long, "z"],
+        weights=np.ones(120),
+        cluster=["the_identifier_of_the_household", "t"],
+    )
+    for eform in (False, True):
+        assert max(map(len, str(result.summary(eform=eform)).splitlines())) <= 80
