@@ -1,104 +1,99 @@
 """How often each kind of 95% interval covers the truth."""
 
-import functools
-
 import numpy as np
 import pandas as pd
 
 import macv_sm as macv
 from benchmarks.timing import formula, lattice
 from replication.common import replicate
-from replication.coverage_designs import DESIGNS, POINT, TERMS, Design
+from replication.coverage_designs import DESIGNS, Design, points, terms
 
+# A sample has one covariate for each effect.
 EFFECTS, CORRELATIONS = (0, 1, 1.5, 2.5, 5), (0.0, 0.8)
 QUANTITIES = ("Coefficient", "Marginal effect", "Mean")
-_OTHER_EFFECTS = (3, 0)
 _BOOTSTRAP_EFFECTS = (1, 1.5, 2.5)
-_BOOTSTRAPPED = ("Least squares", "Logit", "Binary GEE", "Median", "Spatial lag", "Least squares, 8 clusters")
-_PILOT_SAMPLES = 200
+_BOOTSTRAPPED = ("Least squares", "Binary GEE", "Median", "Spatial lag", "Least squares, 8 clusters")
+_PILOT_SAMPLES = 60
 _SHARE_WITH_WIDTHS = 0.25  # a median needs fewer samples than a share near 1
 
 
 def _widest(result: macv.ModelAverage) -> macv.ModelAverage:
     """The model with all terms alone, under the working correlation that has most weight."""
     table = result.candidates
-    fitted = table[(table["n_params"] > len(TERMS)) & (table["status"] == "ok")]
+    fitted = table[(table["formula"].str.count("x") == len(result.importance)) & (table["status"] == "ok")]
     if "cov_struct" in table:
         shares = table.groupby("cov_struct")["weight"].sum()
         fitted = fitted.sort_values("cov_struct", key=lambda names: -names.map(shares), kind="stable")
     return result.reweight({fitted.index[0]: 1.0}) if len(fitted) else result
 
 
-def _pilot(rng: np.random.Generator, design: Design, correlation: float) -> float:
-    return _widest(design.average(design.sample(rng, np.zeros(3), correlation))).params["x1"]
+def _pilot(rng: np.random.Generator, design: Design, count: int, correlation: float) -> np.ndarray:
+    return _widest(design.average(design.sample(rng, np.zeros(count), correlation))).params[terms(count)].to_numpy()
 
 
-@functools.cache
-def _standard_error(name: str, correlation: float, samples: int) -> float:
-    """The unit of the effects: the spread of the encompassing model's slope when there is no effect."""
-    return float(np.std(replicate(_pilot, samples, [8, list(DESIGNS).index(name)], DESIGNS[name], correlation)))
+def _slopes(name: str, effects: tuple[float, ...], correlation: float, samples: int) -> np.ndarray:
+    """The effects are in standard errors: the spread of the encompassing model's slopes when there is no effect."""
+    stream = [8, list(DESIGNS).index(name)]
+    found = replicate(_pilot, min(_PILOT_SAMPLES, samples), stream, DESIGNS[name], len(effects), correlation)
+    return np.std(found) * np.array(effects)
 
 
 def _bounds(result: macv.ModelAverage, design: Design) -> np.ndarray:
-    prediction = result.get_prediction(POINT, **design.for_point)
-    return np.array(
-        [result.conf_int().loc["x1"], result.get_margeff().conf_int().loc["x1"], prediction.conf_int().iloc[0]]
-    )
+    """(quantities, effects, 2)."""
+    names = terms(len(EFFECTS))
+    means = result.get_prediction(points(len(names)), **design.for_points(len(names)))
+    return np.array([result.conf_int().loc[names], result.get_margeff().conf_int().loc[names], means.conf_int()])
 
 
 def _covers(bounds: np.ndarray | pd.DataFrame, truth: object) -> np.ndarray:
     """A missing interval does not."""
-    lower, upper = np.asarray(bounds).T[-2:]
-    return (lower <= truth) & (truth <= upper)
+    return (np.asarray(bounds)[..., -2] <= truth) & (truth <= np.asarray(bounds)[..., -1])
 
 
 def _one(rng: np.random.Generator, design: Design, beta: np.ndarray, correlation: float) -> np.ndarray:
-    """For each quantity, whether it is covered and its relative width; then whether the old interval covers."""
+    """By effect: whether each quantity is covered, each one's relative width, and whether the old interval covers."""
     result = design.average(data := design.sample(rng, beta, correlation))
-    truth = np.array([beta[0], design.true_effects(data, beta)[0], design.true_mean(data, beta)])
+    truth = np.array([beta, design.true_effects(data, beta), design.true_means(data, beta)])
     bounds = _bounds(result, design)
-    own = _bounds(_widest(result), design) if rng.random() < _SHARE_WITH_WIDTHS else np.full((3, 2), np.nan)
-    old = result.get_robustcov_results("unconditional").conf_int().to_numpy()[[1]]
-    return np.concatenate([_covers(bounds, truth), np.ptp(bounds, axis=1) / np.ptp(own, axis=1), _covers(old, beta[0])])
+    own = _bounds(_widest(result), design) if rng.random() < _SHARE_WITH_WIDTHS else np.full(bounds.shape, np.nan)
+    old = result.get_robustcov_results("unconditional").conf_int().loc[terms(len(beta))]
+    return np.vstack([_covers(bounds, truth), np.ptp(bounds, axis=2) / np.ptp(own, axis=2), _covers(old, beta)])
 
 
-@functools.cache
-def _cell(name: str, effect: float, correlation: float, replications: int) -> tuple[np.ndarray, np.ndarray, float]:
-    unit = _standard_error(name, correlation, min(_PILOT_SAMPLES, replications))
-    stream = [9, list(DESIGNS).index(name), EFFECTS.index(effect), CORRELATIONS.index(correlation)]
-    beta = unit * np.array([effect, *_OTHER_EFFECTS])
-    found = np.array(replicate(_one, replications, stream, DESIGNS[name], beta, correlation))
-    return found[:, :3].mean(axis=0), np.nanmedian(found[:, 3:6], axis=0), found[:, 6].mean()
+def _cells(name: str, correlation: float, replications: int) -> np.ndarray:
+    beta = _slopes(name, EFFECTS, correlation, replications)
+    stream = [9, list(DESIGNS).index(name), CORRELATIONS.index(correlation)]
+    return np.array(replicate(_one, replications, stream, DESIGNS[name], beta, correlation))
 
 
 def intervals(replications: int = 1000, names: tuple[str, ...] = tuple(DESIGNS)) -> pd.DataFrame:
     rows = []
     for name in names:
-        cells = [[_cell(name, effect, own, replications) for own in CORRELATIONS] for effect in EFFECTS]
+        found = np.array([_cells(name, correlation, replications) for correlation in CORRELATIONS])
+        shares = 100 * found.mean(axis=1)
         for k, quantity in enumerate(QUANTITIES):
-            shares = [" / ".join(f"{100 * cell[0][k]:.1f}" for cell in pair) for pair in cells]
-            widest = max(cell[1][k] for pair in cells for cell in pair)
-            old = "" if k else f"{100 * min(cell[2] for pair in cells for cell in pair):.1f}"
-            rows.append(["" if k else name, quantity, *shares, f"{widest:.2f}", old])
+            pairs = [" / ".join(f"{share:.1f}" for share in pair) for pair in shares[:, k].T]
+            widest = np.ma.median(np.ma.masked_invalid(found[:, :, 3 + k]), axis=1).filled(np.nan).max()
+            rows.append(
+                ["" if k else name, quantity, *pairs, f"{widest:.2f}", "" if k else f"{shares[:, 6].min():.1f}"]
+            )
     return pd.DataFrame(rows, columns=["Design", "Quantity", *map(str, EFFECTS), "Width", "Unconditional"])
 
 
 def _one_bootstrap(rng: np.random.Generator, design: Design, beta: np.ndarray, draws: int) -> np.ndarray:
-    result = design.average(data := design.sample(rng, beta, 0.0))
+    result, count = design.average(data := design.sample(rng, beta, 0.0)), len(beta)
     drawn = result.bootstrap(draws, seed=int(rng.integers(2**31)), n_jobs=1)
-    mean = _covers(drawn.predict(POINT, **design.for_point), design.true_mean(data, beta))
-    by_method = [_covers(drawn.conf_int(method=method).loc[TERMS], beta) for method in (None, "percentile")]
-    return np.concatenate([by_method[0], mean, by_method[1]])
+    means = drawn.predict(points(count), **design.for_points(count))
+    return np.array([_covers(drawn.conf_int().loc[terms(count)], beta), _covers(means, design.true_means(data, beta))])
 
 
-def bootstrap(replications: int = 1000, draws: int = 29, names: tuple[str, ...] = _BOOTSTRAPPED) -> pd.DataFrame:
+def bootstrap(replications: int = 1000, draws: int = 19, names: tuple[str, ...] = _BOOTSTRAPPED) -> pd.DataFrame:
     rows = []
     for name in names:
-        beta = _standard_error(name, 0.0, min(_PILOT_SAMPLES, replications)) * np.array(_BOOTSTRAP_EFFECTS)
+        beta = _slopes(name, _BOOTSTRAP_EFFECTS, 0.0, replications)
         found = replicate(_one_bootstrap, replications, [10, list(DESIGNS).index(name)], DESIGNS[name], beta, draws)
-        shares = 100 * np.mean(found, axis=0)
-        rows.append([name, *(f"{share:.1f}" for share in (*shares[:4], shares[4:].min()))])
-    return pd.DataFrame(rows, columns=["Design", *map(str, _BOOTSTRAP_EFFECTS), "Mean", "Percentile"])
+        rows.append([name, *(f"{pair[0]:.1f} / {pair[1]:.1f}" for pair in 100 * np.mean(found, axis=0).T)])
+    return pd.DataFrame(rows, columns=["Design", *map(str, _BOOTSTRAP_EFFECTS)])
 
 
 def _one_conformal(rng: np.random.Generator, name: str) -> list[float]:
