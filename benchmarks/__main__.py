@@ -7,6 +7,7 @@ pages.run_chosen(
         "machine": pages.machine,
         "peers": peers.against_peers,
         "stages": stages.stages,
+        "summary": stages.summary_share,
         "start-up": stages.start_up,
         "growth": growth.growth,
         "cores": growth.cores,

@@ -67,6 +67,27 @@ def stages() -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
+def summary_share(repeats: int = 15) -> pd.DataFrame:
+    """Each summary is of a new average, so it pays for the jackknife."""
+    respiratory, wages, matrix = macv.datasets.load("respiratory"), macv.datasets.load("wages"), lattice(20, 20)
+    field = macv.simulate.spatial_lag(matrix, [1, 1, 0.5, 0.2, 0, 0, 0], 0.5, seed=0)
+    six = "educ + exper + tenure + female + nonwhite + numdep"
+    calls: dict[str, Callable[[], macv.ModelAverage]] = {
+        "Respiratory GEE": lambda: respiratory_average(respiratory),
+        "Wage least squares": lambda: macv.ols_average(f"lwage ~ {six}", wages, n_jobs=1),
+        "Wage logit": lambda: macv.glm_average(f"married ~ {six}", wages, family="binomial", n_jobs=1),
+        "Wage median": lambda: macv.quantreg_average(f"lwage ~ {six}", wages, n_jobs=1),
+        "Spatial ML, 400 units": lambda: macv.sar_average(formula(6), field, matrix, n_jobs=1),
+    }
+    rows = []
+    for name, call in calls.items():
+        call().summary()
+        pairs = [(seconds, timed(result.summary)[0]) for seconds, result in (timed(call) for _ in range(repeats))]
+        average, summary = pd.DataFrame(pairs).median()
+        rows.append([name, duration(average), duration(summary), f"{summary / average:.2f}"])
+    return pd.DataFrame(rows, columns=["64 candidates", "Average", "`summary()`", "Ratio"])
+
+
 def start_up() -> pd.DataFrame:
     programs = {
         "`import statsmodels.formula.api`": "import statsmodels.formula.api",

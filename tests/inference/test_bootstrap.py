@@ -46,7 +46,8 @@ def test_bootstrap_of_every_kind(name):
     if name != "search":  # a search may reach candidates that the original did not
         close(draws.weights.sum(axis=1), 1)
     assert draws.params.std().max() > 0 and draws.params.equals(result.bootstrap(6).params)
-    assert (draws.conf_int()[0] <= draws.conf_int()[1]).all()
+    assert (np.diff(draws.conf_int(method="percentile")) >= 0).all()
+    assert (draws.conf_int()[0] < draws.conf_int()[1]).equals(result.bse.notna().rename(None))
     assert "Percentile" in str(draws.summary(method="percentile"))
     bands = draws.predict(rows_for(name))
     close(bands["prediction"], result.fittedvalues)
@@ -78,6 +79,7 @@ def test_bootstrap_draws_clusters(cluster):
     np.testing.assert_allclose(result.bootstrap(299).bse["Intercept"], result.bse["Intercept"], rtol=0.2)
 
 
+@pytest.mark.filterwarnings("ignore:No candidate can predict row 0")
 @pytest.mark.parametrize(("rare_rows", "keep"), [(3, None), (1, "region")])
 def test_a_rare_level_does_not_wreck_the_draws(rare_rows, keep):
     rng = np.random.default_rng(0)

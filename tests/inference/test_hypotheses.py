@@ -84,4 +84,5 @@ def test_rival_bases_get_one_joint_test():
     close(largest.wald_test_terms().table["statistic"].filter(like="bs("), [expected], 1e-6)
     equal = result.reweight("equal")
     assert equal.pvalues.filter(like="bs(").isna().all() and equal.pvalues[["Intercept", "z"]].notna().all()
-    assert equal.wald_test_terms().table["pvalue"].filter(like="bs(").item() < 0.01 and "F(8, 159)" in said(equal)
+    assert equal.wald_test_terms().table["pvalue"].filter(like="bs(").item() < 0.01
+    assert "Joint test of rival spline bases" in said(equal) and "df=8)[0]" not in said(equal)

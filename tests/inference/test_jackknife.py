@@ -95,8 +95,8 @@ def test_clusters_apart_from_the_unit_left_out(entry):
     data = panel(subjects=36).assign(state=lambda frame: "s" + (frame["id"] % 9).astype(str))
     make = {
         "ols": lambda **more: macv.ols_average(TEXT, data, **ONE, **more),
-        "glm": lambda **more: macv.glm_average(TEXT, data, groups="id", **ONE, **more),
-        "gee": lambda **more: macv.gee_average(TEXT, "id", data, cov_struct="independence", **ONE, **more),
+        "glm": lambda **more: macv.glm_average(TEXT, data, groups="id", cv="exact", **ONE, **more),
+        "gee": lambda **more: macv.gee_average(TEXT, "id", data, cov_struct="independence", cv="exact", **ONE, **more),
         "models": lambda **more: macv.average([smf.ols(TEXT, data)], **more),
     }[entry]
     plain, expected = make(), jackknife(data, "state", least_squares(TEXT))
@@ -145,7 +145,7 @@ def test_dummies_nested_in_the_clusters_are_partialled_out():
 def test_one_treated_cluster_has_no_error():
     data = panel().assign(treated=lambda frame: 1.0 * ((frame["id"] == 0) & (frame["t"] > 1)))
     result = single("x + treated", data, cluster="id")
-    assert list(result.bse.isna()) == [False, False, True] and "No standard error for treated" in said(result)
+    assert list(result.bse.isna()) == [False, False, True] and "No standard error for 'treated'" in said(result)
 
 
 def test_models_are_encompassed_by_their_union():
@@ -161,11 +161,11 @@ def test_models_are_encompassed_by_their_union():
 
 
 def test_a_frequency_counts_as_so_many_rows():
-    data, family = panel("count", 10).assign(count=lambda frame: 1 + frame["t"]), sm.families.Poisson()
+    data, family = panel(subjects=10).assign(count=lambda frame: 1 + frame["t"]), sm.families.Gaussian()
     with unwarned():
         result = macv.average([smf.glm("y ~ x", data, family=family, freq_weights=data["count"])], cv="exact")
     copies = macv.glm_average("y ~ x", data.loc[data.index.repeat(data["count"])], family=family, keep="x", cv="exact")
-    same_covariance(result.cov_params(), copies.cov_params(), 1e-3)
+    same_covariance(result.cov_params(), copies.cov_params(), 1e-5)
     assert result.df_resid_inference == copies.df_resid_inference
 
 

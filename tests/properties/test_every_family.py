@@ -155,6 +155,9 @@ def test_invariance(family):
         np.testing.assert_allclose(
             *(np.sort(own.reweight("equal").fittedvalues) for own in (first, second)), 1e-5, 1e-7
         )
+        if family.has_terms:  # the guard may send other units to a refit
+            errors = [np.sort(own.reweight("equal").get_prediction().se_mean) for own in (first, second)]
+            np.testing.assert_allclose(*errors, rtol=5e-3)
         return True
 
     holds(check, cases(), st.sampled_from(list(changes)), st.sampled_from([{}, {"cv": 4}]))

@@ -49,6 +49,8 @@ def breaks(old, new):
                 problems = ["it is gone"]
             elif part == "parameters":
                 problems = parameter_breaks(value, now)
+            elif part == "index" and parts["type"] == "Summary":  # two lists side by side, which grow separately
+                problems = [f"{label} is gone" for label in value["labels"] if label not in now["labels"]]
             elif part in ("index", "columns"):
                 problems = axis_breaks(value, now)
             else:

@@ -20,7 +20,13 @@ def test_an_ordinary_average_has_no_caution(wages):
 def test_the_set_up_is_stated():
     data = panel("count", 40).assign(state=lambda frame: frame["id"] // 4)
     text = said(macv.glm_average("y ~ x + z", data, family="poisson", keep="z", weights="size", cluster="state"))
-    for line in ("Kept: z", "weights: size", "Std. errors: encompassing", "Clusters: 10 (state)", "Df: 9"):
+    for line in (
+        "Kept in every candidate: z",
+        "weights: size",
+        "Std. errors: encompassing",
+        "Clusters: 10 (state)",
+        "Df: 9",
+    ):
         assert line in text
     assert "There are few clusters (10)" in text
 
@@ -36,7 +42,7 @@ def test_a_fixed_alpha_and_the_working_correlation_are_stated():
 
 def test_a_main_effect_with_and_without_its_interaction():
     result = macv.ols_average("y ~ x * size", panel())
-    assert "with and without the interaction x:size" in said(result.reweight("equal"))
+    assert "with and without the interaction 'x:size'" in said(result.reweight("equal"))
     assert "interaction" not in said(macv.ols_average("y ~ x * size", panel(), keep="x * size"))
 
 
