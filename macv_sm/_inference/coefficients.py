@@ -25,13 +25,14 @@ class Estimates(NamedTuple):
         return pd.DataFrame(self.columns, self.labels.copy(), headings, copy=True)
 
 
-def wald_columns(values: Array, errors: Array, variance: Variance, alpha: float, bends: Array | float = 0.0) -> Array:
+def wald_columns(values: Array, errors: Array, variance: Variance, alpha: float, curve: Array | None = None) -> Array:
     """An estimate that is fixed at 0 has no test, and only the unconditional variance claims to know it exactly."""
     if variance.kind == "encompassing" or variance.fallback:
         errors = np.where((errors == 0) & (values == 0), np.nan, errors)
     z = np.divide(values, errors, out=np.full(len(errors), np.nan), where=errors > 0)
-    # The bound nearer to 0 never moves, so that the interval agrees with the test.
-    bounds = variance.bounds(values, errors, np.where(bends * values > 0, bends, 0.0), alpha)
+    if curve is not None:  # the bound nearer to 0 never moves, so that the interval agrees with the test
+        curve = np.array([np.where(curve[0] * values > 0, curve[0], 0.0), *curve[1:]])
+    bounds = variance.bounds(values, errors, curve, alpha)
     return np.column_stack([values, errors, z, variance.p_values(z), *bounds])
 
 

@@ -31,13 +31,13 @@ class Effects(NamedTuple):
 
     estimates: pd.Series
     errors: Array
-    bends: Array
+    curve: Array
     variance: Variance
     at: str
     notes: list[str]
 
     def table(self, alpha: float) -> Estimates:
-        columns = wald_columns(self.estimates.to_numpy(), self.errors, self.variance, alpha, self.bends)
+        columns = wald_columns(self.estimates.to_numpy(), self.errors, self.variance, alpha, self.curve)
         return Estimates(self.estimates.index, str(self.estimates.name), columns)
 
 
@@ -118,7 +118,7 @@ def _effect(
 def _effects_at(
     record: FittedAverage, request: _Request, given: Mapping[str, Hashable], groups: Groups, group: int | None
 ) -> dict[str, Array]:
-    """By label. Values, errors and bends: for each group or row or, at a mean or median, the one ``group``."""
+    """By label. Values, errors and curve: for each group or row or, at a mean or median, the one ``group``."""
     study, variance = record.study, variance_of(record)
     weights = groups.weights * (1 if group is None else groups.codes == group)
     held = held_at(study.explanatory_design(), request.at, given, weights)
@@ -131,7 +131,7 @@ def _effects_at(
     found = {}
     for contrast in _contrasts(study, held, request):
         if isinstance(contrast, str):
-            found[contrast] = means(np.full((3, len(weights)), np.nan))
+            found[contrast] = means(np.full((5, len(weights)), np.nan))
             continue
         if group is not None:
             upper, lower = (side._replace(bank=typical_rows(side.bank, request.at, weights)) for side in contrast[1:3])
@@ -154,9 +154,9 @@ def marginal_effects(
     passes = range(groups.count) if at in ("mean", "median") else [None]
     parts = [_effects_at(record, request, given, groups, group) for group in passes]
     labels = pd.Index(list(parts[0]))
-    estimates, errors, bends = np.hstack([np.zeros((3, 0)), *(part[label] for label in labels for part in parts)])
+    found = np.hstack([np.zeros((5, 0)), *(part[label] for label in labels for part in parts)])
     if (inner := study.index if at == "all" else groups.labels) is not None:
         levels = [labels.repeat(len(inner)), inner.to_flat_index()[np.tile(np.arange(len(inner)), len(labels))]]
         labels = pd.MultiIndex.from_arrays(levels, names=["variable", inner.name])
-    series = pd.Series(estimates, labels, name=METHODS[method])
-    return Effects(series, errors, bends, variance_of(record), at, list(request.notes))
+    series = pd.Series(found[0], labels, name=METHODS[method])
+    return Effects(series, found[1], found[2:], variance_of(record), at, list(request.notes))

@@ -21,14 +21,14 @@ class Means:
 
     values: pd.Series
     errors: Array
-    bends: Array
+    curve: Array
     variance: Variance
     limits: tuple[float, float]
 
     def bounds(self, alpha: float) -> Array:
         """(2, values). A link may let the mean itself stray past a limit, and then that one is not applied."""
         values, (low, high) = self.values.to_numpy(), self.limits
-        lower, upper = self.variance.bounds(values, self.errors, self.bends, alpha)
+        lower, upper = self.variance.bounds(values, self.errors, self.curve, alpha)
         return np.array(
             [np.where(values < low, lower, lower.clip(low)), np.where(values > high, upper, upper.clip(None, high))]
         )
@@ -48,16 +48,18 @@ def row_means(record: FittedAverage, target: Target, variance: Variance | None =
     found = variance.of_quantity(
         lambda predict: predict(estimator), len(estimator.rows), row_contrasts(estimator, variance)
     )
-    values, errors, bends = map(target.arranged, found)
-    return Means(pd.Series(values, target.labels, name="mean"), errors, bends, variance, record.study.mean_range)
+    values, errors, *curve = map(target.arranged, found)
+    return Means(
+        pd.Series(values, target.labels, name="mean"), errors, np.array(curve), variance, record.study.mean_range
+    )
 
 
 def partial_means(
     record: FittedAverage, variable: Variable, grid: list[Hashable], groups: Groups, with_errors: bool
 ) -> Iterator[tuple[Array, Array]]:
-    """For each value: the weighted candidates' mean predictions by group, and the average's errors and bends."""
+    """For each value: the weighted candidates' mean predictions by group, and the average's errors and curve."""
     for level in grid:
-        estimator, errors = record.study.with_change(variable.set_to(level)), np.full((2, groups.count), np.nan)
+        estimator, errors = record.study.with_change(variable.set_to(level)), np.full((4, groups.count), np.nan)
         if with_errors:
             errors = _errors_of_means(variance_of(record), estimator, groups)
         yield groups.means(record.outcome.predict(estimator, record.heaviest)), errors

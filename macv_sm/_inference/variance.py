@@ -81,10 +81,15 @@ class Variance:
         level = 1 - in_range(alpha, "alpha") / 2
         return float(ndtri(level) if np.isinf(self.df) else stdtrit(self.df, level))
 
-    def bounds(self, values: Array, errors: Array, bends: Array | float, alpha: float) -> Array:
-        """(2, values). At t standard errors a curved quantity has moved by t error + t^2 bend, on its convex side."""
+    def bounds(self, values: Array, errors: Array, curve: Array | None, alpha: float) -> Array:
+        """(2, values). A ``curve`` moves the bound on its convex side by t^2 bend, but not past the anchors' own."""
         t = self.critical(alpha)
-        return values + np.array([-t * errors + t**2 * np.minimum(bends, 0), t * errors + t**2 * np.maximum(bends, 0)])
+        lower, upper = values - t * errors, values + t * errors
+        if curve is not None:
+            reach, centre, half = t**2 * curve[0], curve[1], t * curve[2]
+            lower = np.minimum(lower, np.maximum(lower, centre - half) + np.minimum(reach, 0))
+            upper = np.maximum(upper, np.minimum(upper, centre + half) + np.maximum(reach, 0))
+        return np.array([lower, upper])
 
     def p_values(self, statistics: Array) -> Array:
         from scipy.special import ndtr, stdtr
@@ -98,17 +103,18 @@ class Variance:
         return covariance
 
     def of_quantity(self, quantity: Quantity, rows: int, contrasts: Array | None) -> Array:
-        """(3, values): the values, their standard errors by the delta method, and their bends.
+        """(5, values): the values, their errors by the delta method, and a curve: the anchors' bend, value and error.
 
         ``contrasts`` are those of the coefficients that each value is about, if known. It then has an error if they
         do, though it may lean a little on an effect that one cluster alone carries.
         """
         with np.errstate(all="ignore"):
             values = quantity(lambda estimator: self.average.predict(estimator)[None])[0]
-            total = np.zeros(len(values))
+            total, own, within = np.zeros((3, len(values)))
             for anchor in self.anchors:
                 centre, slopes, _ = _along(quantity, anchor, _square_root(anchor.covariance), rows)
                 total += anchor.weight * (slopes + (values - centre) ** 2)
+                own, within = own + anchor.weight * centre, within + anchor.weight * slopes
             if len(self.unknown) and contrasts is not None:
                 total[moves_with(contrasts, self.unknown)] = np.nan
             elif len(self.unknown):
@@ -118,7 +124,7 @@ class Variance:
                 moved = _along(quantity, anchor, self.unknown / np.where(reach > 0, reach, 1.0), rows)[1]
                 total[moved > 1e-2 * total] = np.nan
             errors = np.sqrt(total)
-            return np.array([values, errors, self._bends(quantity, rows, errors)])
+            return np.array([values, errors, self._bends(quantity, rows, errors), own, np.sqrt(within)])
 
     def _bends(self, quantity: Quantity, rows: int, errors: Array) -> Array:
         """Half the trace of the Hessian times the covariance. It matters only with few clusters."""

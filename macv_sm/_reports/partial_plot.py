@@ -46,7 +46,7 @@ def partial(
         ax.plot(own, mean, color=colour, linewidth=2.2, marker="o" if discrete else None, label=_shown(text(name, 30)))
         if alpha is not None:
             bounds = Means(
-                pd.Series(mean), errors[0, group], errors[1, group], variance_of(record), study.mean_range
+                pd.Series(mean), errors[0, group], errors[1:, group], variance_of(record), study.mean_range
             ).bounds(alpha)
             _band(ax, own, bounds, colour, discrete, level if groups.labels is None else "")
     if discrete:

@@ -138,3 +138,12 @@ def test_with_few_clusters_an_interval_reaches_further_on_the_convex_side():
     close(result.get_margeff().conf_int(effect["p_value"]).loc["x", 0], 0)
     straight = single("x", data, groups="id")
     close(straight.get_margeff().conf_int(), straight.conf_int().loc[["x"]])
+
+
+def test_the_reach_stops_at_the_encompassing_models_own_bound():
+    data, t = panel("count", 8), stats.t.ppf(0.975, 7)
+    result = macv.glm_average("y ~ x", data, family="poisson", groups="id")
+    own, equal = (result.reweight(rule).get_prediction().summary_frame() for rule in ({"x": 1.0}, "equal"))
+    plain = equal["mean"] + t * equal["mean_se"]
+    assert (plain > own["mean_ci_upper"]).any() and (equal["mean_ci_upper"] > plain + 1e-3).any()
+    assert (equal["mean_ci_upper"] <= np.maximum(plain, own["mean_ci_upper"]) + 1e-9).all()
