@@ -33,7 +33,7 @@ def choose(given: str, valid: Iterable[str], what: str) -> str:
 
 def checks_keywords(function: Callable[P, R]) -> Callable[P, R]:
     """Make an unknown keyword an error that offers the nearest known one."""
-    known = set(inspect.signature(function).parameters)
+    known = set(inspect.signature(function).parameters) - {"self"}
 
     @functools.wraps(function)
     def checked(*args: P.args, **kwargs: P.kwargs) -> R:

@@ -116,6 +116,11 @@ class Estimator(ABC):
         return self
 
     @property
+    def has_frequencies(self) -> bool:
+        """Whether a unit stands for several in the errors, though it is drawn and left out whole."""
+        return False
+
+    @property
     def takes_fractions(self) -> bool:
         """Whether a bootstrap's counts act as weights, and so need not be whole."""
         return False

@@ -31,10 +31,11 @@ def spread_of(estimator: Estimator, candidate: Candidate, coef: Array, ways: Seq
     if (covariance := estimator.likelihood_covariance(candidate, coef)) is not None:
         return Spread(covariance, len(estimator.rows), np.zeros((0, len(coef))))
     parts = [_jackknife(by, candidate, coef, exact) for by in by_clusters(estimator, ways)]
+    lost = np.vstack([part.lost for part in parts[:2]])
     return Spread(
-        combined([part.covariance for part in parts]),
+        combined([part.covariance for part in parts], lost),
         min(part.count for part in parts),
-        np.vstack([part.lost for part in parts[:2]]),
+        lost,
         sum(part.rough for part in parts[:2]),
     )
 
@@ -46,18 +47,26 @@ def by_clusters(estimator: Estimator, ways: Sequence[Array]) -> list[Estimator]:
     return [estimator.clustered(way) for way in ways] or [estimator]
 
 
-def combined(covariances: Sequence[Array]) -> Array:
-    """V_a + V_b - V_ab without its negative part. That is judged against V_a + V_b, so units do not matter."""
+def combined(covariances: Sequence[Array], lost: Array | None = None) -> Array:
+    """V_a + V_b - V_ab without its negative part. That is judged against their sum, so units do not matter.
+
+    Only the contrasts that no ``lost`` direction moves are judged, as the others' variances mean nothing.
+    """
     if len(covariances) == 1 or not np.isfinite(covariances).all():
         return np.sum(covariances, axis=0)
     first, second, cells = covariances
-    spread = np.sqrt(np.diag(first + second))
-    scale = np.outer(*[np.where(spread > 0, spread, 1.0)] * 2)
-    sizes, axes = np.linalg.eigh((first + second) / scale)
-    root, axes = np.sqrt(sizes[sizes > 1e-14]), axes[:, sizes > 1e-14]
-    shares, turn = np.linalg.eigh((axes / root).T @ (cells / scale) @ (axes / root))
-    half = axes * root @ turn * np.sqrt(np.maximum(1 - shares, 0))
-    return half @ half.T * scale
+    spread = np.sqrt(np.abs(np.diag(first + second + cells)))
+    spread[spread == 0] = 1.0
+    total, signed = ((first + second + sign * cells) / np.outer(spread, spread) for sign in (1, -1))
+    known = np.eye(len(spread))
+    if lost is not None and len(lost):
+        _, sizes, axes = np.linalg.svd((moves := lost / spread) / np.linalg.norm(moves, axis=1, keepdims=True))
+        known = axes[np.count_nonzero(sizes > 1e-7) :].T
+    sizes, axes = np.linalg.eigh(known.T @ total @ known)
+    whitening = known @ axes[:, sizes > 1e-13] / np.sqrt(sizes[sizes > 1e-13])
+    shares, turn = np.linalg.eigh(whitening.T @ signed @ whitening)
+    half = spread[:, None] * (total @ whitening @ turn) * np.sqrt(np.clip(shares, 0, 1))
+    return half @ half.T
 
 
 def _jackknife(estimator: Estimator, candidate: Candidate, coef: Array, exact: bool) -> Spread:

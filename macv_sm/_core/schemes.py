@@ -131,6 +131,9 @@ class Folds(SplitScheme):
     def describe(self) -> str:
         return f"{self.count} folds"
 
+    def notes(self, rows: Rows) -> list[str]:
+        return [f"The folds were drawn with seed={self.seed}."]
+
     def on_subsample(self, rows: Rows) -> "Folds":
         return replace(self, count=min(self.count, rows.n_units))
 

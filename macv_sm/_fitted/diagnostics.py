@@ -73,6 +73,14 @@ def lone_levels(record: FittedAverage) -> str:
     units = {unit for reason, unit in record.outcome.excluded.values() if reason == UNPREDICTABLE and unit is not None}
     for unit in sorted(units)[:5]:
         if found := study.level_only_in(unit):
+            others = [
+                study.level_only_in(other) for other in {0, len(study.unit_labels) // 2, len(study.unit_labels) - 1}
+            ]
+            if study.sample.grouped and all(other and other[0] == found[0] for other in others):
+                return (
+                    f"Each {study.unit_word} has a level of {found[0]} to itself, so none can be predicted from the "
+                    "others, yet the term widens the errors. To fit it, pass the groups as cluster= and not groups=. "
+                )
             return (
                 f"Only {study.unit_word} {plain(study.unit_labels[unit])!r} has the level {found[1]!r} of {found[0]}: "
                 "merge that level with another, or keep the term. "

@@ -9,7 +9,7 @@ from macv_sm._core.estimator import Estimator
 from macv_sm._fitted.record import FittedAverage
 from macv_sm._support import Array
 from macv_sm._types import PerRow, Table
-from macv_sm.exceptions import InputError
+from macv_sm.exceptions import InputError, InputTypeError
 
 
 class Target(NamedTuple):
@@ -26,6 +26,10 @@ class Target(NamedTuple):
 
 def target_of(record: FittedAverage, newdata: Table | None = None, extras: PerRow | None = None) -> Target:
     study, given = record.study, {name: value for name, value in (extras or {}).items() if value is not None}
+    for name in given.keys() & {"which", "linear", "kind"}:
+        raise InputTypeError(
+            f"`{name}` is not taken here: this is for what predict() gives by default, the mean response."
+        )
     if newdata is not None:
         estimator, labels = study.for_new_rows(newdata, given)
         return Target(estimator, labels, None)

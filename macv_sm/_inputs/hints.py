@@ -17,6 +17,7 @@ from macv_sm.exceptions import DataWarning, InputError
 
 # Digits with the dressing that spreadsheets add: signs, currency, separators, per cent.
 _NUMBER_LIKE = re.compile(r"[\s(]*[-+<>\u2212]?\s*[$€£]?\s*[.,]?\d[\d.,'\u2019\s]*([eE][-+]?\d+)?[\s%$€£)]*")
+_BAND = re.compile(r"\s*\d[\d.]*\s*(-|\u2013|to)\s*\d[\d.]*\s*")
 _DATE_LIKE = re.compile(r"\s*(\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}[- ][A-Za-z]{3,9}[- ]\d{2,4})([ T].*)?")
 _MISSING_MARKS = frozenset({".", "..", "-", "--", "?", "na", "n/a", "n.a.", "nan", "null", "#n/a", "missing"})
 
@@ -97,6 +98,8 @@ def refuse_numbers_as_text(values: pd.Series, name: str, remedy: str = "") -> No
     if not numeric or 2 * len(numeric) < len(levels) - len(marks):
         return
     offenders = [v for v in levels if not _reads_as_float(v)]
+    if len(offenders) == len(levels) and any(_BAND.fullmatch(str(v)) for v in levels):
+        return  # bands, such as <25, 25-29 and >29
     if declared and (not offenders or (not marks and len(levels) <= 12)):
         return  # categories such as 1, 2, "3 or more" were asked for by the dtype
     example = plain((offenders or levels)[0])

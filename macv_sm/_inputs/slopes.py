@@ -27,7 +27,20 @@ def slopes(function: Function, x: Array) -> Array:
     typical = np.std(np.nan_to_num(value, posinf=0, neginf=0), axis=0) / spread
     (right, past_right), (left, past_left) = (_one_side(function, x, value, side * spread, typical) for side in (1, -1))
     # A point that stands apart, as 0 does in x == 0, takes the slopes on either side of it.
-    return np.where(np.isnan(right) & np.isnan(left), _mean(past_right, past_left), _mean(right, left))
+    found = np.where(np.isnan(right) & np.isnan(left), _mean(past_right, past_left), _mean(right, left))
+    if (is_rounded := _is_rounded(function, x, value, spread)).any():
+        step = 1e-2 * (np.minimum(x, spread) if x.min() > 0 else np.full(len(x), spread))
+        sides = ((function(np.arange(len(x)), x + side * step) - value) / (side * step[:, None]) for side in (1, -1))
+        found = np.where(is_rounded, _mean(*sides), found)
+    return found
+
+
+def _is_rounded(function: Function, x: Array, value: Array, spread: float) -> Array:
+    """The columns that climb by stairs too fine to be meant, as in float32. Their slope is that of the flight."""
+    moves = (1e-11 * (spread + np.abs(x)), 1e-3 * spread, 2e-3 * spread)
+    close, near, far = (function(np.arange(len(x)), x + move) for move in moves)
+    with np.errstate(invalid="ignore"):
+        return ((close == value) & ((near - value) * (far - near) > 0)).mean(axis=0) > 0.02
 
 
 def _mean(first: Array, second: Array) -> Array:

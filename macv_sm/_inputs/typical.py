@@ -19,7 +19,9 @@ def given_values(design: Design, atexog: Mapping[str, Hashable] | None) -> dict[
     given = {} if atexog is None else dict(atexog.items())
     for name, value in given.items():
         choose(name, design.columns, "variable in `atexog`")
-        if np.ndim(value) or pd.isna(value):
+        if not np.ndim(value) and pd.isna(value):
+            raise InputError(f"`atexog` has a missing value for {name!r}.")
+        if np.ndim(value):
             raise InputError(f"`atexog` takes one value for {name!r}, not {value!r}. Call it once for each.")
     return {name: plain(value) for name, value in given.items()}
 

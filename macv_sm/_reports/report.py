@@ -10,7 +10,7 @@ from macv_sm._reports.escaping import as_csv, for_html, for_latex, visible
 from macv_sm._reports.single_table import SingleTable
 
 _WIDTH, _WIDEST = 78, 80
-_NARROWEST, _LATEX_COLUMNS = 9, 72
+_LATEX_COLUMNS = 72
 
 
 @dataclass(frozen=True)
@@ -133,7 +133,7 @@ def _fitted_widths(table: Cells, width: int) -> list[int]:
         widths[column] += min(spare // len(flexible), 4 if table.header else spare)
     for _ in range(0 if table.header else -spare):
         widths[widths.index(max(widths))] -= 1
-    widths[0] = max(width - sum(widths[1:]) - 2 * (len(widths) - 1), min(_NARROWEST, widths[0]))
+    widths[0] = max(width - sum(widths[1:]) - 2 * (len(widths) - 1), 1)
     return widths
 
 
@@ -142,7 +142,9 @@ def _wrapped(text: str, width: int, indent: str) -> list[str]:
 
 
 def _text_row(row: list[str], widths: list[int], align: str) -> list[str]:
-    """A long cell wraps, and the others stand beside its last line."""
+    """A long cell wraps, and the others stand beside its last line. A name is not cut where a line of its own helps."""
+    if len(row[0]) > widths[0] and max(map(len, row[0].split()), default=0) > widths[0] - 2 and align.count("l") == 1:
+        return [*_wrapped(row[0], sum(widths) + 2 * len(widths) - 2, "  "), *_text_row(["", *row[1:]], widths, align)]
     cells = [_wrapped(cell, size, "  ") for cell, size in zip(row, widths)]
     height = max(map(len, cells))
     return [

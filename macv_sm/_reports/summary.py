@@ -33,7 +33,10 @@ def summarise(record: FittedAverage, alpha: float, top: int | None, title: str |
     if variance is not None:
         tables += _coefficients(record, variance, alpha, eform)
     tables.append(_comparison(record))
-    return Report(title or f"{record.study.title} Results", tables, _notes(record, variance))
+    notes = _notes(record, variance)
+    if eform and (others := [name for name in record.study.param_names if name not in record.study.ratios()[1]]):
+        notes.insert(0, f"Not ratios, and so shown only without eform: {listing(others)}.")
+    return Report(title or f"{record.study.title} Results", tables, notes)
 
 
 def _coefficients(record: FittedAverage, variance: Variance, alpha: float, eform: bool) -> list[Cells]:

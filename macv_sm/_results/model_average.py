@@ -265,10 +265,10 @@ class ModelAverage:
     @checks_keywords
     def get_margeff(
         self,
-        *,
         at: str = "overall",
         method: str = "dydx",
         atexog: Mapping[str, Hashable] | None = None,
+        *,
         by: Column | None = None,
         dummy: bool = False,
     ) -> MarginalEffects:

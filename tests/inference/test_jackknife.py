@@ -214,3 +214,54 @@ def test_bad_choices_of_error_are_refused(keywords, message):
 def test_a_cluster_may_not_split_a_correlated_subject():
     with pytest.raises(InputError, match="more than one"):
         macv.gee_average("y ~ x", "id", panel(), cluster="t")
+
+
+def firms_and_years():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame([(firm, year) for firm in range(14) for year in range(6)], columns=["firm", "year"])
+    for name in ("x", "z", "y"):
+        data[name] = rng.normal(size=14)[data["firm"]] * (1 + data["year"]) + rng.normal(size=len(data))
+    return data.drop([3, 20, 47]).assign(cell=lambda frame: frame.index, alone=lambda frame: 1.0 * (frame.index == 9))
+
+
+def slopes_of(terms):
+    return lambda rows: smf.ols(f"y ~ {terms}", rows).fit().params[["x"]]
+
+
+@pytest.mark.parametrize("terms", ["x + C(firm) + C(year)", "C(year, Sum) + C(firm, Treatment(5)) + x"])
+@pytest.mark.parametrize("entry", ["ols", "glm", "models"])
+def test_two_way_effects_with_two_way_clusters(entry, terms):
+    data, options = firms_and_years(), {"cluster": ["firm", "year"], "cv": "exact"}
+    result = {
+        "ols": lambda: single(terms, data, **options),
+        "glm": lambda: macv.glm_average(f"y ~ {terms}", data, candidates=[terms], **options),
+        "models": lambda: macv.average([smf.ols(f"y ~ {terms}", data)], **options),
+    }[entry]()
+    refit = slopes_of("x + C(firm) + C(year)")
+    firm, year, cell = (jackknife(data, name, refit).item() for name in ("firm", "year", "cell"))
+    np.testing.assert_allclose(
+        [result.bse["x"], result.get_margeff().margeff_se["x"]], np.sqrt(firm + year - cell), 1e-5
+    )
+    plain = smf.ols(f"y ~ {terms}", data).fit(
+        cov_type="cluster", cov_kwds={"groups": data[["firm", "year"]].to_numpy()}
+    )
+    assert 0.99 < result.get_robustcov_results("unconditional").bse["x"] ** 2 / plain.cov_params().loc["x", "x"] < 4
+
+
+@pytest.mark.filterwarnings("ignore:No candidate can predict")
+@pytest.mark.parametrize("cluster", ["firm", "year", None])
+@pytest.mark.parametrize("terms", ["x + C(firm)", "x + z + alone", "x * z + I(x ** 2) + I(z ** 2) + I(z ** 3)"])
+def test_models_with_few_clusters_or_nested_dummies(terms, cluster):
+    data = firms_and_years()
+    result = macv.average([smf.ols(f"y ~ {terms}", data)], cluster=cluster)
+    np.testing.assert_allclose(result.bse["x"] ** 2, jackknife(data, cluster, slopes_of(terms)).item(), 1e-4)
+    old = single(terms, data, cluster=cluster or "cell", cov_type="unconditional").bse["x"]
+    np.testing.assert_allclose(
+        result.get_robustcov_results("unconditional", cluster=cluster or data["cell"]).bse["x"], old, 1e-4
+    )
+
+
+def test_a_quantile_has_one_error_by_either_route():
+    data = panel()
+    result = macv.average([smf.quantreg("y ~ x + z", data)], fit_kwargs={"q": 0.31}, cv=2)
+    np.testing.assert_allclose(result.bse, macv.quantreg_average("y ~ x + z", data, q=0.31, keep="x + z").bse, 1e-3)

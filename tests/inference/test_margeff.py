@@ -130,3 +130,11 @@ def test_integers_under_logic_and_filled_gaps():
     gappy = data.assign(x=data["x"].mask(data["t"] == 0))
     result = single("x.fillna(0) + x.isna()", gappy)
     close(result.get_margeff().margeff["x"], slope_of_predict(result, gappy, "x"), 1e-7)
+
+
+@pytest.mark.parametrize("term", ["np.log(size.astype('float32'))", "np.log(size).round(6)", "np.log(size).round(4)"])
+def test_the_slope_passes_through_fine_rounding(term):
+    result = single(term, data := panel())
+    assert result.get_margeff().margeff["size"] == pytest.approx(
+        result.params.iloc[1] * (1 / data["size"]).mean(), rel=2e-3
+    )

@@ -123,6 +123,8 @@ def test_an_exposure_is_needed_for_new_means():
     result = macv.glm_average("y ~ x", panel("count"), family="poisson", exposure="size")
     with pytest.raises(InputError, match="exposure"):
         result.get_prediction({"x": [0.0]})
+    with pytest.raises(MacvError, match="`which` is not taken"):
+        result.get_prediction(which="linear")
     once, twice = (result.get_prediction({"x": [0.0]}, exposure=[size]).summary_frame() for size in (1, 2))
     close(twice, 2 * once, 1e-6)
 

@@ -72,3 +72,8 @@ def test_an_id_is_refused_before_it_becomes_columns(term):
         assert tracemalloc.get_traced_memory()[1] < rows**2
     finally:
         tracemalloc.stop()
+
+
+def test_age_bands_are_categories():
+    data = panel().assign(age=lambda frame: np.array(["<25", "25-29", "30-35", ">35"])[frame["t"]])
+    assert len(macv.ols_average("y ~ age", data).params) == 4

@@ -65,3 +65,22 @@ def test_long_names_fit_eighty_columns():
     )
     for eform in (False, True):
         assert max(map(len, str(result.summary(eform=eform)).splitlines())) <= 80
+
+
+def test_wide_numbers_neither_cut_names_nor_pass_eighty_columns():
+    data = panel().eval("y = y * 1e-9 - 1e-8").rename(columns={"size": "household_size"})
+    text = str(macv.ols_average("y ~ np.log(household_size) + g", data).summary())
+    assert max(map(len, text.splitlines())) <= 80
+    assert all(f"\n{name}" in text for name in ("Averaged coefficients", "Intercept", "np.log(household_size)\n"))
+
+
+def test_the_seed_the_norm_and_what_is_no_ratio_are_stated():
+    text = said(macv.average([smf.rlm("y ~ x", panel(), M=sm.robust.norms.TukeyBiweight())], cv=4, seed=7))
+    assert "seed=7" in text and "Norm: TukeyBiweight" in text
+    counts = macv.average([smf.negativebinomial("y ~ x", panel("count").eval("y = y * t"))], cv=2)
+    assert "only without eform: 'alpha'" in said(counts, eform=True)
+
+
+def test_dummies_for_the_groups_get_advice_that_works():
+    assert "cluster= and not groups=" in said(macv.ols_average("y ~ x + C(id)", panel(), groups="id"))
+    assert macv.ols_average("y ~ x + C(id)", panel(), cluster="id").diagnostics.excluded.empty

@@ -11,12 +11,12 @@ from macv_sm._support import Array
 _PRECISION = 1e-3
 
 
-def newton_steps(expansion: NumericalExpansion, copies: Array) -> Array:
-    """(units, parameters) without one of each unit's ``copies``, and with no step where information is then lacking."""
-    # The totals are the identity in these coordinates, so a singular value is a share of the information.
+def newton_steps(expansion: NumericalExpansion, copies: Array, lost: Array) -> Array:
+    """(units, parameters) without one of each unit's ``copies``, and with no step in its ``lost`` many directions."""
     rest = expansion.unit_slopes / copies[:, None, None] - expansion.slope
     left, sizes, right = np.linalg.svd(rest)
-    inverse = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 1e-4)
+    is_held = np.arange(sizes.shape[1]) < sizes.shape[1] - lost[:, None]
+    inverse = np.divide(1, sizes, out=np.zeros_like(sizes), where=is_held & (sizes > 0))
     turned = np.einsum("nkl,nk->nl", left, -expansion.unit_scores / copies[:, None]) * inverse
     return np.einsum("nlk,nl->nk", right, turned) @ expansion.to_params.T
 

@@ -76,19 +76,18 @@ class Equations(Estimator):
 
     def _scores(self, equation: EstimatingEquation, without: int | None = None) -> Scores:
         rows = self.rows
-        others = np.arange(rows.n_units) != without
+        others = rows.unit != without
 
-        def by_unit(params: Array) -> Array:
+        def by_row(params: Array) -> Array:
             values = np.asarray(equation.scores(params), dtype=float)
             if values.shape != (len(equation.endog), len(params)):
                 raise InputError(
                     f"scores must return (rows, parameters) = {len(equation.endog), len(params)}, not {values.shape}."
                 )
-            values = values[self.source]
-            sums = rows.unit_sums(values if rows.counts is None else values * rows.counts[:, None])
-            return sums if without is None else sums[others]
+            values = values[self.source] if rows.counts is None else values[self.source] * rows.counts[:, None]
+            return values if without is None else values[others]
 
-        return by_unit
+        return by_row
 
     def _positions(self, without: int | None) -> Array:
         """In the equations' own order, which may matter to them."""
@@ -208,7 +207,7 @@ class Equations(Estimator):
         with quiet():
             _, is_root, results = self._solve(equation, None, coef[columns])
             if is_root:
-                influence = influence_values(self._scores(equation), coef[columns])[1]
+                influence = self.rows.unit_sums(influence_values(self._scores(equation), coef[columns])[1])
                 copies = self._frequencies(equation)
                 if self._is_clustered:
                     influence = self.rows.cluster_sums(influence)
@@ -229,6 +228,10 @@ class Equations(Estimator):
     def _is_clustered(self) -> bool:
         return self.grouped or self.rows.cluster is not None
 
+    @property
+    def has_frequencies(self) -> bool:
+        return not self._is_clustered and any((self._frequencies(own) != 1).any() for own in self.equations)
+
     def _frequencies(self, equation: EstimatingEquation) -> Array:
         """A row with a frequency is that many rows."""
         frequency = getattr(equation, "keywords", {}).get("freq_weights")
@@ -242,6 +245,9 @@ class Equations(Estimator):
             steps = replace(steps, bases=replace(bases, union=np.array(columns)[equation.exog_places][bases.union]))
             if equation.quantile is not None and steps.bases is not None:
                 residual = rows.y - self._predict(equation, params, self.source)
+                # An exact fit passes through these rows, and QuantReg stops just short of that.
+                nearest = np.argsort(np.abs(residual))[: len(columns)]
+                residual[nearest] *= np.abs(residual[nearest]) > 1e-3 * np.std(residual)
                 return quantile_steps(rows, steps.bases, residual, equation.quantile, len(coef))
         if not (has_scores(equation) and self._solve(equation, None, params)[1]):
             return steps
@@ -254,14 +260,17 @@ class Equations(Estimator):
         except np.linalg.LinAlgError:
             return steps
         copies = np.ones(rows.n_units) if self._is_clustered else self._frequencies(equation)
-        first = partial(newton_steps, expansion, np.maximum(copies, 1))
+        lost = np.zeros(rows.n_units, dtype=int)
+        for unit, axes in ({} if steps.bases is None else lost_axes(steps.bases, rows.unit)).items():
+            lost[unit] = len(axes) * (copies[unit] <= 1)
+        first = partial(newton_steps, expansion, np.maximum(copies, 1), lost)
         if getattr(equation, "is_least_squares", False) or (copies != 1).any():
             found, to_refit = first(), np.zeros(rows.n_units, dtype=bool)
         else:
             found, to_refit = seal_steps(expansion, float(np.std(rows.y)), first)
             to_refit |= exact
-        if steps.bases is not None:  # a model cannot be refitted with fewer columns
-            to_refit[list(lost_axes(steps.bases, rows.unit))] = False
+        if lost.any():  # a model cannot be refitted with fewer columns
+            found[lost > 0], to_refit[lost > 0] = first()[lost > 0], False
         values = np.zeros_like(steps.values)
         values[:, columns] = found
         return Steps(values, to_refit, steps.bases, copies=None if (copies == 1).all() else copies)

@@ -11,7 +11,7 @@ from macv_sm._core.bases import solve_each
 from macv_sm._support import Array
 
 Scores: TypeAlias = Callable[[Array], Array]
-"""Parameters -> (units, parameters)."""
+"""Parameters -> (rows, parameters). Sums by unit would not do for scale: a nested dummy's are all 0."""
 
 _STEP = 0.05  # in standard errors
 _PROBES = 400
@@ -22,7 +22,9 @@ def natural_steps(scores: Scores, params: Array) -> Array:
     """For each parameter, a change that moves the scores by about 1e-4 of their size, whatever its units."""
     base = scores(params)
     sizes = np.linalg.norm(base, axis=0)
-    sizes = np.where(sizes > 0, sizes, 1.0)
+    # The score of a dummy for one row is 0 at the root, so it is judged by how much it can move.
+    moved = np.nan_to_num(np.linalg.norm(scores(params * (1 + 1e-3)) - base, axis=0), posinf=0)
+    sizes = np.where(sizes > 1e-9 * moved, sizes, np.where(moved > 0, moved, 1.0))
     steps = 1e-5 * np.where(params == 0, 1.0, np.abs(params))
     for k, direction in enumerate(np.eye(len(params))):
         for _ in range(12):
@@ -66,7 +68,7 @@ def newton(scores: Scores, start: Array, iterations: int = 60) -> Array | None:
 
 
 def influence_values(scores: Scores, params: Array) -> tuple[Array, Array]:
-    """J^-1, and J^-1 u_i for each unit, whose cross-products are the sandwich covariance."""
+    """J^-1, and J^-1 u_i for each row, whose cross-products are the sandwich covariance."""
     steps = natural_steps(scores, params)
     jacobian = -_slopes(lambda point: scores(point).sum(axis=0), params, np.diag(steps))
     lengths = np.linalg.norm(jacobian, axis=1, keepdims=True)
@@ -81,7 +83,7 @@ class NumericalExpansion:
     ``predict(params, unit)`` predicts a unit's rows, or with None all rows; ``starts`` are the units' first rows.
     """
 
-    equation: Scores
+    equation: Callable[[Array], Array]
     predict: Callable[[Array, int | None], Array]
     starts: Array
     params: Array
@@ -97,13 +99,18 @@ class NumericalExpansion:
         cls, scores: Scores, predict: Callable[[Array, int | None], Array], starts: Array, params: Array
     ) -> "NumericalExpansion":
         inverse, influence = influence_values(scores, params)
-        spread = np.maximum(np.linalg.norm(influence, axis=0), 1e-3 * natural_steps(scores, params))
+        by_unit, least = np.add.reduceat(influence, starts), 1e-3 * natural_steps(scores, params)
+        # Few units, or dummies nested in them, leave some directions without spread. The rows' then serves.
+        scaled = by_unit / np.maximum(np.linalg.norm(influence, axis=0), least)
+        spans = np.linalg.matrix_rank(scaled, tol=1e-5) == len(params)
+        influence = by_unit if spans else np.vstack([by_unit, influence])
+        spread = np.maximum(np.linalg.norm(influence, axis=0), least)
         sizes, axes = np.linalg.eigh((influence / spread).T @ (influence / spread))
         to_params = spread[:, None] * axes * np.sqrt(np.maximum(sizes, 1e-12))
         mixing = np.linalg.solve(to_params, inverse)
 
         def equation(point: Array) -> Array:
-            return scores(params + to_params @ point) @ mixing.T
+            return np.add.reduceat(scores(params + to_params @ point), starts) @ mixing.T
 
         size = len(params)
         steps, base = _STEP * np.eye(size), equation(np.zeros(size))

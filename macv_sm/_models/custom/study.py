@@ -161,6 +161,11 @@ class CustomStudy(Study[CustomSettings]):
         families = [model.keywords.get("family", "") for model in self.statsmodels.values()]
         alphas = sorted({family.alpha for family in families if hasattr(family, "alpha")})
         fixed = [("Alpha (fixed)", ", ".join(f"{alpha:g}" for alpha in alphas))] if alphas else []
+        norms = {
+            type(model.keywords["M"]).__name__: None for model in self.statsmodels.values() if "M" in model.keywords
+        }
+        levels = {f"{model.quantile:g}": None for model in self.statsmodels.values() if model.quantile is not None}
+        fixed += [(name, ", ".join(values)) for name, values in (("Norm", norms), ("Quantile", levels)) if values]
         return [("Models", ", ".join(kinds) if len(kinds) < 3 else f"{len(kinds)} kinds"), *fixed, *subjects]
 
     def notes(self) -> list[str]:
