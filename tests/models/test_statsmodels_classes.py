@@ -99,7 +99,7 @@ def test_a_candidate_is_the_models_own_fit(name, tmp_path):
     data = sample()
     with unwarned():
         model, expected = MODELS[name](data), own_fit(MODELS[name](data))
-    result = macv.average({"mine": model}, cv=2)
+    result = macv.average({"mine": model}, cv=2, cluster=data["id"].to_numpy() % 8)
     close(result.params, expected.params, 1e-4)
     close(result.candidate("mine").params, expected.params, 1e-3)
     result.save(tmp_path / "model.macv")
