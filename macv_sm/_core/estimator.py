@@ -9,9 +9,9 @@ import numpy as np
 
 from macv_sm._core.bases import orthonormal_bases
 from macv_sm._core.candidates import Axis, Candidate, Levels
-from macv_sm._core.fits import Fits
+from macv_sm._core.fits import FitFailed, Fits
 from macv_sm._core.rows import Rows
-from macv_sm._core.steps import Steps
+from macv_sm._core.steps import Steps, without_directions
 from macv_sm._core.tiers import LeaveOut
 from macv_sm._support import Array
 
@@ -78,6 +78,15 @@ class Estimator(ABC):
         """The jackknife's steps. By default it refits without every unit."""
         bases = orthonormal_bases(self.rows, [candidate]) if self.rows.x.shape[1] else None
         return Steps(np.full((self.rows.n_units, len(coef)), np.nan), np.ones(self.rows.n_units, dtype=bool), bases)
+
+    def refit(self, candidate: Candidate, start: Array, lost: Array | None) -> Array:
+        """The coefficients, with a column dropped for each ``lost`` direction. It may raise ``FitFailed``."""
+        if lost is not None:
+            candidate = without_directions(candidate, lost, self.rows.magnitude)
+        fits = self.fit([candidate], None)
+        if fits.failures[0]:
+            raise FitFailed(fits.failures[0])
+        return fits.coef[0]
 
     def likelihood_covariance(self, candidate: Candidate, coef: Array) -> Array | None:
         """What stands in for the jackknife where units depend on each other."""

@@ -8,7 +8,7 @@ import numpy as np
 from macv_sm._core.candidates import Candidate
 from macv_sm._core.estimator import Estimator
 from macv_sm._core.fits import FitFailed
-from macv_sm._core.steps import Steps, cleaned, lost_axes, without_directions
+from macv_sm._core.steps import Steps, cleaned, lost_axes
 from macv_sm._support import Array
 
 # Below this leverage a cluster's step is the sum of its units' steps, to within that share.
@@ -95,13 +95,7 @@ def _jackknife(estimator: Estimator, candidate: Candidate, coef: Array, exact: b
 
 
 def _refitted_step(others: Estimator, candidate: Candidate, coef: Array, steps: Steps, lost: Array | None) -> Array:
-    bases = steps.bases
-    if bases is not None and lost is not None and others.rows.x.shape[1]:
-        candidate = without_directions(candidate, bases.coef(lost, len(coef)), others.rows.magnitude)
-    fits = others.fit([candidate], None)
-    if fits.failures[0]:
-        raise FitFailed(fits.failures[0])
-    step = fits.coef - coef
-    if bases is not None and lost is not None:
-        step -= bases.coef(bases.coordinates(step) @ lost.T @ lost, len(coef))
-    return step[0]
+    if (bases := steps.bases) is None or lost is None:
+        return others.refit(candidate, coef, None) - coef
+    step = others.refit(candidate, coef, bases.coef(lost, len(coef)))[None] - coef
+    return (step - bases.coef(bases.coordinates(step) @ lost.T @ lost, len(coef)))[0]

@@ -108,7 +108,11 @@ def _effect(
             (np.log(above / below) if contrast.distance is None else 2 * (above - below) / (above + below)) * factor
         )
 
-    if request.method.startswith("ey") and np.ptp(np.sign(variance.average.predict(upper))):
+    if (
+        request.method.startswith("ey")
+        and np.isfinite(factor).any()
+        and np.ptp(np.sign(variance.average.predict(upper)))
+    ):
         request.note("The prediction changes sign, so effects on its logarithm mean little.", "Use method='dydx'.")
     above, below = row_contrasts(upper, variance), row_contrasts(lower, variance)
     contrasts = None if above is None or below is None else means((above - below).T * factor).T

@@ -9,6 +9,11 @@ from macv_sm._inference.hypotheses import cluster_count
 from macv_sm._inference.variance import FEW_CLUSTERS, Variance, moves_with
 from macv_sm._support import Array, counted, listing
 
+_OUTSIDE = (
+    "not a column of the encompassing model. Where candidates code a factor in two ways, each coding has only part of "
+    "its effect, so report get_margeff()"
+)
+
 
 def error_lines(record: FittedAverage, variance: Variance) -> list[tuple[str, str]]:
     """For the top of the summary."""
@@ -51,8 +56,8 @@ def cautions(record: FittedAverage, variance: Variance) -> list[str]:
     if variance.rough:
         word = "cluster" if is_clustered else record.study.unit_word
         notes.append(
-            f"The encompassing model has no fit without {counted(variance.rough, word)}, as when it then separates; "
-            "one Newton step stands in."
+            f"The encompassing model has no fit without {counted(variance.rough, word)}, as when it then separates or "
+            "loses rank; one Newton step stands in."
         )
     return notes
 
@@ -68,7 +73,7 @@ def coefficient_cautions(record: FittedAverage, variance: Variance) -> list[str]
     reasons: dict[str, Array] = {
         "collinear with other terms in the encompassing model": aliased,
         f"not identified without some {word}": moves_with(contrasts, variance.lost) & ~aliased,
-        "not a column of the encompassing model": outside & ~aliased,
+        _OUTSIDE: outside & ~aliased,
     }
     for reason, applies in reasons.items():
         applies[rivals] = False

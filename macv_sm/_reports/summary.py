@@ -144,7 +144,8 @@ def _notes(record: FittedAverage, variance: Variance | None) -> list[str]:
     if fits.doubts:
         notes.append(f"For {counted(len(fits.doubts), 'candidate')}, {next(iter(fits.doubts.values()))}.")
     if unscored := record.outcome.unscored_units:
-        notes.append(f"Not in the criterion, as no candidate can predict them: {listing(study.unit_labels[unscored])}.")
+        which = f"{study.unit_word}{'s' * (len(unscored) > 1)} {listing(study.unit_labels[unscored])}"
+        notes.append(f"Not in the criterion, as no candidate can predict them: {which}.")
     notes += recipe.scheme.notes(study.estimator.rows)
     meaning = "" if recipe.loss.convex else " (the loss is not known to be convex, so this shows stationarity only)"
     closing = f"Optimality gap {record.optimality_gap:.1e}{meaning}."

@@ -265,3 +265,17 @@ def test_a_quantile_has_one_error_by_either_route():
     data = panel()
     result = macv.average([smf.quantreg("y ~ x + z", data)], fit_kwargs={"q": 0.31}, cv=2)
     np.testing.assert_allclose(result.bse, macv.quantreg_average("y ~ x + z", data, q=0.31, keep="x + z").bse, 1e-3)
+
+
+@pytest.mark.parametrize("kind", ["rlm", "gee", "poisson"])
+def test_models_are_refitted_without_a_clusters_own_dummy(kind):
+    data = panel("count", 18).assign(state=lambda frame: frame["id"] % 6)
+    build = getattr(smf, kind)
+
+    def model(rows):
+        return build("y ~ x + C(state)", data=rows, **({"groups": "id"} if kind == "gee" else {}))
+
+    expected = jackknife(data, "state", lambda rows: model(rows).fit().params[["x"]])
+    result = macv.average([model(data)], cluster="state", cv=9)
+    np.testing.assert_allclose(result.bse["x"] ** 2, expected.item(), 1e-5)
+    assert result.bse.drop("x").isna().all()

@@ -156,7 +156,7 @@ def test_other_structures_go_through_statsmodels(make):
 
     close(exact.cv_predictions["x"], refit_without_each(data, "id", lambda train, test: fit(train).predict(test)), 1e-6)
     close(exact.get_robustcov_results("unconditional").bse, fit(data).bse, 1e-6)
-    close(exact.cov_params(), jackknife(data, "id", lambda train: fit(train).params), 1e-6)
+    close([exact.cov_params(), seal.cov_params()], [jackknife(data, "id", lambda train: fit(train).params)] * 2, 1e-6)
     # Only the structure that estimates nothing is exact when held fixed.
     close(seal.cv_predictions, exact.cv_predictions, 1e-3 * data["y"].std() if make is Neighbours else 0.1)
     assert "holds the working correlation fixed" in " ".join(str(seal.summary()).split())

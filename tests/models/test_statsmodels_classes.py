@@ -280,3 +280,25 @@ def test_a_saved_formula_never_runs_unvetted(other, tmp_path, capsys):
             with pytest.raises(UnavailableError):
                 call()
     assert "ran" not in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("model_class", "response"),
+    [
+        (sm.Logit, "I(1 * (count > 3))"),
+        (sm.Poisson, "count"),
+        (sm.NegativeBinomialP, "wide"),
+        (sm.ZeroInflatedPoisson, "zeros"),
+    ],
+)
+def test_the_units_of_columns_change_no_fit_or_error(model_class, response):
+    data = sample().assign(t=lambda frame: frame.index % 7 - 3, part=lambda frame: frame.index % 3)
+    data["wide"] = data["count"] * (1 + data.index % 5)
+    plain, awkward = (
+        macv.average([model_class.from_formula(f"{response} ~ x + t + I(t ** 2)", own)], groups=own["part"], cv="exact")
+        for own in (data, data.assign(t=data["t"] + 1985, x=data["x"] * 1e4))
+    )
+    np.testing.assert_allclose(
+        awkward.to_frame().loc["x"].iloc[:2] * 1e4, plain.to_frame().loc["x"].iloc[:2], rtol=1e-4
+    )
+    np.testing.assert_allclose(awkward.criterion, plain.criterion, rtol=1e-5)

@@ -3,7 +3,7 @@
 import contextlib
 import copy
 import inspect
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -65,6 +65,15 @@ class ModelEquation:
         with quiet(), contextlib.redirect_stdout(None):  # TLinearModel prints
             return self.model_class(endog, exog, **keywords)
 
+    def with_columns(self, kept: list[int]) -> "ModelEquation":
+        places, names = self.exog_places, self.param_names
+        return replace(
+            self,
+            exog=self.exog[:, kept],
+            exog_names=[self.exog_names[k] for k in kept] if self.exog_names else [],
+            param_names=[*names[: places.start], *(names[places][k] for k in kept), *names[places.stop :]],
+        )
+
     def results(self, model: "Model", start: Array | None = None, **more: Any) -> "Results":
         accepted = inspect.signature(model.fit).parameters
         arguments: dict[str, int | Array] = {
@@ -76,10 +85,11 @@ class ModelEquation:
         with quiet():
             return model.fit(**{**arguments, **more, **self.fit_kwargs})
 
-    def fit_results(self, rows: Array, start: Array | None = None) -> "Results":
+    def fit_results(self, rows: Array, start: Array | None = None, may_search: bool = True) -> "Results":
         try:
             results = self.results(self.build(rows), start)
-            if hasattr(results, "mle_retvals") and not has_converged(results) and "method" not in self.fit_kwargs:
+            has_stalled = hasattr(results, "mle_retvals") and not has_converged(results)
+            if has_stalled and may_search and "method" not in self.fit_kwargs:
                 # The default optimiser's first steps can leave the range of a dispersion.
                 searched = self.results(self.build(rows), None, method="nm", maxiter=_MOST_SEARCH_STEPS)
                 results = searched if has_converged(searched) else results

@@ -15,7 +15,7 @@ from macv_sm._core.fits import DIVERGED, SEPARATED, FitFailed, Fits
 from macv_sm._core.jackknife import spread_of
 from macv_sm._core.one_by_one import fit_each, leave_units_out
 from macv_sm._core.rows import Rows
-from macv_sm._core.steps import Steps, lost_axes
+from macv_sm._core.steps import Steps, lost_axes, without_directions
 from macv_sm._core.tiers import LeaveOut
 from macv_sm._engine.correlations import Correlation
 from macv_sm._engine.equations import build_equations
@@ -24,7 +24,8 @@ from macv_sm._engine.roots import Failure
 from macv_sm._engine.sandwich import cluster_correction
 from macv_sm._engine.scoring import fit_all
 from macv_sm._glm.families import read_family
-from macv_sm._models.custom.adapter import ModelEquation, has_converged
+from macv_sm._models.custom.adapter import ModelEquation
+from macv_sm._models.custom.balancing import balanced_fit, fitted
 from macv_sm._models.custom.deletion import newton_steps, seal_steps
 from macv_sm._models.custom.numerical import NumericalExpansion, Scores, influence_values, newton
 from macv_sm._models.custom.union import Union
@@ -38,6 +39,11 @@ if TYPE_CHECKING:
 
 def has_scores(equation: EstimatingEquation) -> bool:
     return getattr(equation, "has_scores", hasattr(equation, "scores"))
+
+
+def _is_near(scores: Scores, root: Array, params: Array) -> bool:
+    errors = np.linalg.norm(influence_values(scores, root)[1], axis=0)
+    return bool((np.abs(root - params) <= 0.2 * errors + 1e-9 * np.abs(root)).all())
 
 
 @dataclass(frozen=True)
@@ -100,9 +106,7 @@ class Equations(Estimator):
         """The estimate, whether it is a root of the scores, and statsmodels' results if there are any."""
         results, converged = None, True
         if isinstance(equation, ModelEquation):
-            results = equation.fit_results(self._positions(without), start)
-            params = np.asarray(results.params, dtype=float)
-            converged = has_converged(results)
+            params, converged, results = fitted(equation, self._positions(without), start)
             self._refuse_separation(equation, params, without)
         elif hasattr(equation, "fit"):
             try:
@@ -120,10 +124,17 @@ class Equations(Estimator):
             # Optimisers stop early, so polish. A distant root means that these scores are not this fit's.
             scores = self._scores(equation, without)
             root = newton(scores, params, iterations=8)
-            if root is not None:
-                errors = np.linalg.norm(influence_values(scores, root)[1], axis=0)
-                if not converged or (np.abs(root - params) <= 0.2 * errors + 1e-9 * np.abs(root)).all():
-                    return root, True, results
+            if root is not None and _is_near(scores, root, params):
+                return root, True, results
+            # statsmodels' optimisers, and their tests of convergence, depend on the columns' units.
+            if isinstance(equation, ModelEquation) and (
+                better := balanced_fit(equation, self._positions(without), results)
+            ):
+                params, converged, results = better
+                self._refuse_separation(equation, params, without)
+                root = newton(scores, params, iterations=8)
+            if root is not None and (not converged or _is_near(scores, root, params)):
+                return root, True, results
         if not converged:
             raise FitFailed(DIVERGED)
         return params, False, results
@@ -237,6 +248,18 @@ class Equations(Estimator):
         frequency = getattr(equation, "keywords", {}).get("freq_weights")
         return np.ones(len(self.rows)) if frequency is None else np.asarray(frequency, dtype=float)[self.source]
 
+    def refit(self, candidate: Candidate, start: Array, lost: Array | None) -> Array:
+        equation, columns = self.equation_of(candidate), np.array(candidate.columns)
+        coef = np.zeros(len(start))
+        if lost is None or not isinstance(equation, ModelEquation):
+            coef[columns] = self._solve(equation, None, start[columns])[0]
+            return coef
+        whole = Candidate((), tuple(range(equation.exog.shape[1])))
+        own, sizes = columns[equation.exog_places], np.sqrt((equation.exog**2).mean(axis=0))
+        kept = list(without_directions(whole, lost[:, own], sizes).columns)
+        coef[columns[~np.isin(columns, np.delete(own, kept))]] = self._solve(equation.with_columns(kept), None, None)[0]
+        return coef
+
     def deletion_steps(self, candidate: Candidate, coef: Array, exact: bool) -> Steps:
         equation, rows, columns = self.equation_of(candidate), self.rows, list(candidate.columns)
         steps, params = super().deletion_steps(candidate, coef, exact), coef[columns]
@@ -268,9 +291,8 @@ class Equations(Estimator):
             found, to_refit = first(), np.zeros(rows.n_units, dtype=bool)
         else:
             found, to_refit = seal_steps(expansion, float(np.std(rows.y)), first)
-            to_refit |= exact
-        if lost.any():  # a model cannot be refitted with fewer columns
-            found[lost > 0], to_refit[lost > 0] = first()[lost > 0], False
+            to_refit |= exact | (lost > 0)
+            found = np.where(lost[:, None] > 0, first(), found) if lost.any() else found
         values = np.zeros_like(steps.values)
         values[:, columns] = found
         return Steps(values, to_refit, steps.bases, copies=None if (copies == 1).all() else copies)

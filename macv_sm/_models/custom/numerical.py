@@ -15,23 +15,35 @@ Scores: TypeAlias = Callable[[Array], Array]
 
 _STEP = 0.05  # in standard errors
 _PROBES = 400
+_MOST_TURNS = 3
 _LARGEST_TENSOR = 1 << 25
 
 
 def natural_steps(scores: Scores, params: Array) -> Array:
-    """For each parameter, a change that moves the scores by about 1e-4 of their size, whatever its units."""
+    """Columns that each move the scores by about 1e-4 of their size, in any units, and that do not move them alike."""
     base = scores(params)
     sizes = np.linalg.norm(base, axis=0)
     # The score of a dummy for one row is 0 at the root, so it is judged by how much it can move.
     moved = np.nan_to_num(np.linalg.norm(scores(params * (1 + 1e-3)) - base, axis=0), posinf=0)
     sizes = np.where(sizes > 1e-9 * moved, sizes, np.where(moved > 0, moved, 1.0))
-    steps = 1e-5 * np.where(params == 0, 1.0, np.abs(params))
-    for k, direction in enumerate(np.eye(len(params))):
-        for _ in range(12):
-            change = np.max(np.linalg.norm(scores(params + steps[k] * direction) - base, axis=0) / sizes)
-            if 2e-5 < change < 5e-4:
-                break
-            steps[k] *= np.clip(1e-4 / change, 1e-3, 1e3) if np.isfinite(change) else 1e-3
+    steps, mixture = np.diag(1e-5 * np.where(params == 0, 1.0, np.abs(params))), np.sqrt(np.arange(len(params)) + 2.0)
+    for turns_left in reversed(range(_MOST_TURNS + 1)):
+        effects = np.empty(base.shape)
+        for k, step in enumerate(steps.T):
+            for _ in range(12):
+                changes = (scores(params + step) - base) / sizes
+                if 2e-5 < (change := np.linalg.norm(changes, axis=0).max()) < 5e-4:
+                    break
+                step *= np.clip(1e-4 / change, 1e-3, 1e3) if np.isfinite(change) else 1e-3
+            effects[:, k] = changes @ mixture
+        lengths = np.linalg.norm(effects, axis=0)
+        if not (turns_left and len(base) > len(params) and np.isfinite(lengths).all() and lengths.all()):
+            break
+        # Nearly collinear columns, such as a year and its square, need steps along their differences.
+        _, spreads, axes = np.linalg.svd(effects / lengths, full_matrices=False)
+        if spreads[-1] > 1e-2:
+            break
+        steps = (steps / lengths) @ axes.T / np.maximum(spreads, 1e-4) * lengths.min()
     return steps
 
 
@@ -46,7 +58,7 @@ def newton(scores: Scores, start: Array, iterations: int = 60) -> Array | None:
     for _ in range(iterations):
         steps = natural_steps(scores, params)
         parts = scores(params)
-        jacobian = _slopes(lambda point: scores(point).sum(axis=0), params, np.diag(steps))
+        jacobian = _slopes(lambda point: scores(point).sum(axis=0), params, steps)
         lengths = np.linalg.norm(jacobian, axis=1, keepdims=True)
         inverse = solve_each((jacobian / lengths)[None], np.diag(1 / lengths[:, 0])[None])[0]
         move = -inverse @ parts.sum(axis=0)
@@ -54,25 +66,25 @@ def newton(scores: Scores, start: Array, iterations: int = 60) -> Array | None:
             return None
         # One unit of ``move`` changes the scores by 1e-4 of their size.
         if np.abs(move).max() < 1e-3:
-            return params + steps * move
+            return params + steps @ move
         for _ in range(40):
-            if np.linalg.norm(inverse @ scores(params + steps * move).sum(axis=0)) < np.linalg.norm(
+            if np.linalg.norm(inverse @ scores(params + steps @ move).sum(axis=0)) < np.linalg.norm(
                 inverse @ parts.sum(axis=0)
             ):
                 break
             move /= 2
         else:  # no better point: a root if that is down to noise in numerical scores
             return params if np.abs(inverse @ parts.sum(axis=0)).max() < 0.1 else None
-        params = params + steps * move
+        params = params + steps @ move
     return None
 
 
 def influence_values(scores: Scores, params: Array) -> tuple[Array, Array]:
     """J^-1, and J^-1 u_i for each row, whose cross-products are the sandwich covariance."""
     steps = natural_steps(scores, params)
-    jacobian = -_slopes(lambda point: scores(point).sum(axis=0), params, np.diag(steps))
+    jacobian = -_slopes(lambda point: scores(point).sum(axis=0), params, steps)
     lengths = np.linalg.norm(jacobian, axis=1, keepdims=True)
-    inverse = steps[:, None] * solve_each((jacobian / lengths)[None], np.diag(1 / lengths[:, 0])[None])[0]
+    inverse = steps @ solve_each((jacobian / lengths)[None], np.diag(1 / lengths[:, 0])[None])[0]
     return inverse, scores(params) @ inverse.T
 
 
@@ -99,7 +111,7 @@ class NumericalExpansion:
         cls, scores: Scores, predict: Callable[[Array, int | None], Array], starts: Array, params: Array
     ) -> "NumericalExpansion":
         inverse, influence = influence_values(scores, params)
-        by_unit, least = np.add.reduceat(influence, starts), 1e-3 * natural_steps(scores, params)
+        by_unit, least = np.add.reduceat(influence, starts), 1e-3 * np.abs(natural_steps(scores, params)).max(axis=1)
         # Few units, or dummies nested in them, leave some directions without spread. The rows' then serves.
         scaled = by_unit / np.maximum(np.linalg.norm(influence, axis=0), least)
         spans = np.linalg.matrix_rank(scaled, tol=1e-5) == len(params)

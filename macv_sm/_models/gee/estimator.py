@@ -1,7 +1,7 @@
 """GEE candidates on the batched engine."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,6 +22,8 @@ from macv_sm._glm.structures import Structure, structure_axis
 from macv_sm._models.gee.criteria import qic_traces
 from macv_sm._support import Array
 from macv_sm._weights.problem import summed_losses
+
+_MOST_REFITS = 200
 
 
 @dataclass(frozen=True)
@@ -81,10 +83,12 @@ class GeeEstimator(FamilyEstimator):
         return equations.bases.coef_covariance(sandwich(equations, coordinates, alpha)[0], len(coef))
 
     def deletion_steps(self, candidate: Candidate, coef: Array, exact: bool) -> Steps:
-        """As in leave-out, only exact refits estimate again a working correlation that is not batched."""
-        if exact and not self.structure_of(candidate).batched:
-            return super().deletion_steps(candidate, coef, exact)
-        return deletion_steps(*self.solved_equations([candidate], coef[None]), exact)
+        """Only refits estimate again a working correlation that is not batched. That matters with few clusters."""
+        steps = deletion_steps(*self.solved_equations([candidate], coef[None]), exact)
+        clusters = self.rows.n_units if self.rows.cluster is None else self.rows.cluster.max() + 1
+        if self.structure_of(candidate).batched or (clusters > _MOST_REFITS and not exact):
+            return steps
+        return replace(steps, to_refit=np.ones(self.rows.n_units, dtype=bool), rough=0)
 
     @property
     def ties_rows(self) -> bool:
