@@ -11,6 +11,9 @@ PYTEST := -m pytest -q -n auto --dist worksteal
 demo: $(VENV)/has-base
 	$(BIN)/python examples/respiratory.py
 
+# A pytest worker has a core to itself, so more BLAS threads would only compete.
+test test-properties test-versions: export OMP_NUM_THREADS = 1
+
 test: $(VENV)/has-test
 	$(BIN)/python $(PYTEST)
 
