@@ -80,6 +80,17 @@ def test_gee_mixes_the_working_correlations_by_their_weights(kind):
         same_covariance(result.reweight(weights).cov_params(), expected, tolerance)
 
 
+def test_an_unstructured_correlation_is_estimated_again_without_each_subject():
+    data, structure = panel(subjects=20), sm.cov_struct.Unstructured
+
+    def refit(rows):
+        times = rows["t"].to_numpy(int)
+        return smf.gee(TEXT, "id", rows, time=times, cov_struct=structure()).fit(ctol=1e-10, maxiter=500).params
+
+    result = macv.gee_average(TEXT, "id", data, time="t", cov_struct=structure(), **ONE)
+    same_covariance(result.cov_params(), jackknife(data, "id", refit), 1e-6)
+
+
 def test_weights_and_exposure():
     data = panel("count", 20)
     weighted = macv.ols_average("y ~ x + z", data, weights="size", keep=["x", "z"])
