@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from macv_sm import datasets, exceptions, losses, protocols, simulate
 from macv_sm._evaluation import Evaluation, evaluate
 from macv_sm._fitted.diagnostics import Diagnostics
+from macv_sm._inputs.forward import RollingOrigin
 from macv_sm._listing import candidate_set
 from macv_sm._loading import load
 from macv_sm._models.correlation.api import correlation_average
@@ -43,6 +44,7 @@ __all__ = [
     "OptimalWeights",
     "Prediction",
     "QuantileProcess",
+    "RollingOrigin",
     "SpatialAverage",
     "__version__",
     "average",

@@ -52,6 +52,9 @@ Column: TypeAlias = ArrayLike | pd.Series | pd.Index | ConvertsToPandas
 Clusters: TypeAlias = Column | pd.DataFrame | Sequence[Column]
 """One column, or two for two-way clustering."""
 
+Absorb: TypeAlias = str | Sequence[str] | None
+"""The names of the columns whose levels get fixed effects."""
+
 PerRow: TypeAlias = Mapping[str, Column | None]
 """Arguments such as ``groups`` and ``offset``, by keyword."""
 

@@ -9,10 +9,11 @@ import numpy as np
 
 from macv_sm._core.bases import orthonormal_bases
 from macv_sm._core.candidates import Axis, Candidate, Levels
-from macv_sm._core.fits import FitFailed, Fits
+from macv_sm._core.fits import FitFailed, Fits, HeldOut
 from macv_sm._core.rows import Rows
 from macv_sm._core.steps import Steps, without_directions
 from macv_sm._core.tiers import LeaveOut
+from macv_sm._core.timeline import Origins
 from macv_sm._support import Array
 
 
@@ -55,6 +56,16 @@ class Estimator(ABC):
         """Candidates per task. It must not depend on the number of workers, or results would."""
         return 64 if len(self.rows) <= 1024 else 16
 
+    @property
+    def varying(self) -> Rows:
+        """The rows as the slopes see them, for judging rank and association."""
+        return self.rows
+
+    @property
+    def scorable(self) -> Array:
+        """A mask of the rows that the training rows let it predict."""
+        return np.ones(len(self.rows), dtype=bool)
+
     def blank_fits(self, count: int, leave_out: LeaveOut | None) -> Fits:
         width = self.rows.x.shape[1] + len(self.extra_names)
         return Fits.blank(count, width, None if leave_out is None else len(self.rows))
@@ -69,6 +80,14 @@ class Estimator(ABC):
     def predict(self, candidates: Sequence[Candidate], coef: Array) -> Array:
         """(candidates, rows) predictions on the response scale."""
         return coef @ self.rows.x.T
+
+    def predict_as_new(self, average: Weighted) -> Array:
+        """Its own rows, for an ``average`` from other rows: each as if its response were unknown."""
+        return average.predict(self)
+
+    def forecasts(self, candidates: Sequence[Candidate], origins: Origins) -> HeldOut | None:
+        """What fits at each of the origins would predict, if it can update one fit to get them."""
+        return None
 
     @abstractmethod
     def covariance(self, candidate: Candidate, coef: Array) -> Array:
@@ -119,6 +138,10 @@ class Estimator(ABC):
     def split(self, train: Array, test: Array) -> tuple[Self, Self]:
         """An estimator to fit and one to predict with."""
         return self.take(train), self.take(test)
+
+    def split_forward(self, train: Array, test: Array) -> tuple[Self, Self]:
+        """The same for a forecast, which takes nothing from the test rows' responses."""
+        return self.split(train, test)
 
     def renewed(self, rows: Array, counts: Array | None = None) -> Self:
         """This estimator with any pseudo-response rebuilt from a first stage fitted to ``rows`` alone."""

@@ -21,12 +21,27 @@ class FitFailed(Exception):
 
 
 @dataclass
+class HeldOut:
+    """(candidates, rows) ``predictions`` from training sets. A row is ``blind`` where its candidate has a fit, but the
+    training rows leave its prediction open. ``failures`` has a candidate, the rows that it lacks, and the reason."""
+
+    predictions: Array
+    blind: Array
+    failures: list[tuple[int, Array, str]] = field(default_factory=list)
+
+    @classmethod
+    def blank(cls, count: int, rows: int) -> "HeldOut":
+        return cls(np.full((count, rows), np.nan), np.zeros((count, rows), dtype=bool))
+
+
+@dataclass
 class Fits:
     """A block of candidates fitted to the whole sample and, if asked, without each unit.
 
     ``coef`` has the bank's columns and then the estimator's ``extra_names``. ``failures`` is '' for a
     good fit. ``leave_out`` is (candidates, rows), NaN for the ``gaps`` (candidate, unit, reason).
-    ``refitted`` lists the (candidate, unit) pairs that the guard solved exactly.
+    ``refitted`` lists the (candidate, unit) pairs that the guard solved exactly. ``unscored`` masks the rows that
+    leave the criterion, as the training rows say nothing of their level.
     """
 
     coef: Array
@@ -36,6 +51,7 @@ class Fits:
     gaps: list[tuple[int, int, str]] = field(default_factory=list)
     refitted: Array = field(default_factory=lambda: np.zeros((0, 2), dtype=int))
     doubts: dict[int, str] = field(default_factory=dict)
+    unscored: Array | None = None
 
     @classmethod
     def blank(cls, count: int, width: int, rows: int | None) -> "Fits":
@@ -58,8 +74,13 @@ class Fits:
             self.record(name, places, values)
         self.gaps += [(int(places[k]), int(unit), reason) for k, unit, reason in part.gaps]
         self.doubts.update({int(places[k]): doubt for k, doubt in part.doubts.items()})
+        if part.unscored is not None:
+            self.leave_unscored(part.unscored)
         if len(part.refitted):
             self.note_refits(places[part.refitted[:, 0]], part.refitted[:, 1])
+
+    def leave_unscored(self, rows: Array) -> None:
+        self.unscored = rows if self.unscored is None else self.unscored | rows
 
     def note_refits(self, candidates: Array | int, units: Array) -> None:
         self.refitted = np.vstack([self.refitted, np.column_stack(np.broadcast_arrays(candidates, units))])

@@ -8,6 +8,7 @@ import numpy as np
 from macv_sm._core.candidates import Candidate
 from macv_sm._core.estimator import Estimator
 from macv_sm._core.fits import FitFailed
+from macv_sm._core.serial import cosine_count, long_run_covariance
 from macv_sm._core.steps import Steps, cleaned, lost_axes
 from macv_sm._support import Array
 
@@ -26,11 +27,13 @@ class Spread:
     rough: int = 0
 
 
-def spread_of(estimator: Estimator, candidate: Candidate, coef: Array, ways: Sequence[Array], exact: bool) -> Spread:
-    """``ways`` has each row's cluster, in one way or two. With none the clusters are the units."""
+def spread_of(
+    estimator: Estimator, candidate: Candidate, coef: Array, ways: Sequence[Array], exact: bool, is_series: bool = False
+) -> Spread:
+    """``ways`` has each row's cluster, in one way or two. With none they are the units, unless of one series."""
     if (covariance := estimator.likelihood_covariance(candidate, coef)) is not None:
         return Spread(covariance, len(estimator.rows), np.zeros((0, len(coef))))
-    parts = [_jackknife(by, candidate, coef, exact) for by in by_clusters(estimator, ways)]
+    parts = [_jackknife(by, candidate, coef, exact, is_series) for by in by_clusters(estimator, ways)]
     lost = np.vstack([part.lost for part in parts[:2]])
     return Spread(
         combined([part.covariance for part in parts], lost),
@@ -69,7 +72,7 @@ def combined(covariances: Sequence[Array], lost: Array | None = None) -> Array:
     return half @ half.T
 
 
-def _jackknife(estimator: Estimator, candidate: Candidate, coef: Array, exact: bool) -> Spread:
+def _jackknife(estimator: Estimator, candidate: Candidate, coef: Array, exact: bool, is_series: bool) -> Spread:
     rows, steps = estimator.rows, estimator.deletion_steps(candidate, coef, exact)
     clusters, bases = rows.unit if rows.cluster is None else rows.cluster, steps.bases
     values, to_refit = rows.cluster_sums(steps.values), rows.cluster_sums(steps.to_refit * 1.0) > 0
@@ -88,9 +91,11 @@ def _jackknife(estimator: Estimator, candidate: Candidate, coef: Array, exact: b
     if not np.isfinite(values).all():
         raise FitFailed("its information is singular")
     copies = np.ones(len(values)) if steps.copies is None else steps.copies
-    directions, count = np.zeros((0, len(coef))), float(copies.sum())
+    directions, count = np.zeros((0, len(coef))) if steps.lost is None else steps.lost, float(copies.sum())
     if bases is not None and (axes := [axes for cluster, axes in lost.items() if copies[cluster] == 1]):
         directions = cleaned(bases.coef(np.vstack(axes), len(coef)), bases)
+    if is_series:
+        return Spread(long_run_covariance(values), cosine_count(len(values)) + 1, directions, min(rough, len(values)))
     return Spread((count - 1) / count * (values.T * copies) @ values, count, directions, min(rough, len(values)))
 
 

@@ -1,6 +1,7 @@
 """Which candidates and which rows enter the criterion."""
 
-from collections import Counter
+import itertools
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,8 +9,10 @@ import numpy as np
 
 from macv_sm._core.candidates import Candidate
 from macv_sm._core.estimator import Estimator, Weighted
-from macv_sm._core.fits import OUT_OF_RANGE
+from macv_sm._core.fits import OUT_OF_RANGE, UNPREDICTABLE, Fits
 from macv_sm._core.leave_out import Scored
+from macv_sm._core.levels import only_events, owned
+from macv_sm._core.rows import Rows
 from macv_sm._core.schemes import Scheme
 from macv_sm._support import Array, counted
 from macv_sm._types import NamedLoss
@@ -72,25 +75,52 @@ class Outcome:
         return Weighted(self.candidates(chosen), self.scored.fits.coef[chosen], weights[chosen])
 
 
+def _unscored_units(rows: Rows, fits: Fits, by_unit: bool) -> set[int]:
+    """The units that leave the criterion, so as not to cost candidates their place.
+
+    One that no candidate can predict says nothing about which is better. One that alone has a level, or its level's
+    only event, says nothing about the factor. Other failures, such as a chance separation, count against the candidate.
+    """
+    few, live = min(max(5, rows.n_units // 20), rows.n_units // 4), int(fits.good.sum())
+    gaps: dict[int, dict[int, str]] = defaultdict(dict)
+    for position, unit, reason in fits.gaps:
+        gaps[position][unit] = reason
+    hopeless = {unit for unit, count in Counter(itertools.chain(*gaps.values())).items() if count == live}
+    hopeless = hopeless if len(hopeless) <= few else set()
+    lone = _lone_units(rows) if gaps and by_unit else set()
+    excused: set[int] = set()
+    for reasons in gaps.values() if by_unit else ():
+        others = [reason for unit, reason in reasons.items() if unit not in lone and unit not in hopeless]
+        if len(others) <= few and set(others) <= {UNPREDICTABLE} and len(reasons) <= rows.n_units // 4:
+            excused.update(reasons)
+    return hopeless | (excused if len(excused) <= rows.n_units // 4 else set())
+
+
+def _lone_units(rows: Rows) -> set[int]:
+    factors = () if rows.factors is None else rows.factors.levels.T
+    masks = (owned(levels, rows.unit) | only_events(levels, rows.unit, rows.sides) for levels in factors)
+    return {unit for mask in masks for unit in rows.unit[mask].tolist()}
+
+
 def admit(estimator: Estimator, scored: Scored, scheme: Scheme, loss: NamedLoss) -> Outcome:
     rows, fits = estimator.rows, scored.fits
     excluded: dict[int, tuple[str, int | None]] = {
         position: (failure, None) for position, failure in enumerate(fits.failures) if failure
     }
     used = scheme.tested(rows)
-    # A unit that no candidate can predict says nothing about which of them is better.
-    failing = Counter(unit for _, unit in {gap[:2] for gap in fits.gaps})
-    hopeless = sorted(unit for unit, count in failing.items() if count == len(fits.failures) - len(excluded))
-    if len(hopeless) > min(max(5, rows.n_units // 20), rows.n_units // 4):
-        hopeless = []
-    used[rows.of_units(np.array(hopeless, dtype=int))] = False
+    hopeless = _unscored_units(rows, fits, by_unit=not scheme.part)
+    used[rows.of_units(np.array(sorted(hopeless), dtype=int))] = False
+    if fits.unscored is not None:
+        is_tested = np.bincount(rows.unit, used) > 0
+        used &= ~fits.unscored
+        hopeless.update(np.flatnonzero(is_tested & (np.bincount(rows.unit, used) == 0)).tolist())
     for position, unit, reason in fits.gaps:
         if unit not in hopeless:
             excluded.setdefault(position, (reason, unit))
 
     criteria = scored.candidate_criteria.copy()
-    outcome = Outcome(estimator, scored, loss, used, criteria, excluded, hopeless)
-    if not used.all():
+    outcome = Outcome(estimator, scored, loss, used, criteria, excluded, sorted(hopeless))
+    if not used.all() and used.any():
         problem = outcome.problem
         criteria[:] = summed_losses(problem.y, problem.predictions, loss, problem.row_weights)
     for position in np.flatnonzero(np.isnan(criteria)).tolist():
@@ -98,8 +128,7 @@ def admit(estimator: Estimator, scored: Scored, scheme: Scheme, loss: NamedLoss)
     criteria[list(excluded)] = np.nan
     if len(excluded) == len(scored.candidates) or not used.any():
         reasons = Counter(
-            reason + ("" if unit is None else f" when a {scheme.part or 'unit'} is left out")
-            for reason, unit in excluded.values()
+            reason + ("" if unit is None else scheme.circumstance("unit")) for reason, unit in excluded.values()
         )
         told = "; ".join(f"for {counted(count, 'candidate')}, {reason}" for reason, count in reasons.items())
         raise FitError(

@@ -43,7 +43,7 @@ def run(estimator: Estimator, recipe: Recipe, runner: Runner) -> tuple[Outcome, 
     with one_blas_thread():
         if fresh is None:
             assert space is not None
-            subsets = growing.screened(space, estimator.rows) if strategy == "screen" else growing.seeds(space)
+            subsets = growing.screened(space, estimator.varying) if strategy == "screen" else growing.seeds(space)
             fresh = crossed(space, subsets, estimator.axes)
             search = growing.Search(space, estimator.axes) if strategy == "search" else None
         while fresh:

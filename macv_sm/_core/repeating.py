@@ -1,6 +1,6 @@
 """Repeat a whole average on other rows: the common step of the bootstrap, calibration and evaluation."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
@@ -16,6 +16,7 @@ from macv_sm._support import Array
 from macv_sm.exceptions import FitError
 
 T = TypeVar("T")
+Item = TypeVar("Item")
 
 _MOST_TASKS = 200
 
@@ -56,33 +57,31 @@ def split_units(estimator: Estimator, held_out: int, rng: np.random.Generator) -
     return estimator.rows.of_units(units[held_out:]), estimator.rows.of_units(units[:held_out])
 
 
-def _several(function: Callable[[np.random.Generator], T], seeds: list[np.random.SeedSequence]) -> list[T | None]:
+def _several(function: Callable[[Item], T], items: Sequence[Item]) -> list[T | None]:
     results: list[T | None] = []
-    for seed in seeds:
+    for item in items:
         try:
-            results.append(function(np.random.default_rng(seed)))
+            results.append(function(item))
         except FitError:
             results.append(None)
     return results
 
 
-def repeat(
-    function: Callable[[np.random.Generator], T],
-    times: int,
-    seed: int | None,
-    runner: Runner,
-    label: str,
-) -> list[T | None]:
-    """Call ``function`` that many ``times``; None where no candidate was left.
-
-    Each call has its own stream, so one seed gives one result for any number of workers.
-    """
-    seeds = np.random.SeedSequence(seed).spawn(times)
-    size = -(-times // _MOST_TASKS)
-    tasks = [(function, seeds[start : start + size]) for start in range(0, times, size)]
+def for_each(function: Callable[[Item], T], items: Sequence[Item], runner: Runner, label: str) -> list[T | None]:
+    """None where no candidate was left."""
+    size = -(-len(items) // _MOST_TASKS)
+    tasks = [(function, items[start : start + size]) for start in range(0, len(items), size)]
     results = [result for part in runner.map(_several, tasks, label) for result in part]
     if all(result is None for result in results):
         raise FitError(
-            f"No candidate could be fitted in any of the {times} {label.lower()}. The sample is too small for this."
+            f"No candidate could be fitted in any of the {len(items)} {label.lower()}. The sample is too small."
         )
     return results
+
+
+def repeat(
+    function: Callable[[np.random.Generator], T], times: int, seed: int | None, runner: Runner, label: str
+) -> list[T | None]:
+    """Each call has its own stream, so one seed gives one result for any number of workers."""
+    streams = [np.random.default_rng(own) for own in np.random.SeedSequence(seed).spawn(times)]
+    return for_each(function, streams, runner, label)

@@ -34,7 +34,10 @@ class Draw(NamedTuple):
 
 @dataclass(frozen=True)
 class Resampling:
-    """``ways`` are the clusters to draw. The candidates ``excluded`` from the ``fitted`` average may fail again."""
+    """``ways`` are the clusters to draw. The candidates ``excluded`` from the ``fitted`` average may fail again.
+
+    With ``keeps_times`` every row stays, so that a forward scheme has the same origins in every draw.
+    """
 
     estimator: Estimator
     procedure: Procedure
@@ -42,12 +45,14 @@ class Resampling:
     ways: list[Array]
     excluded: frozenset[Candidate]
     beside: list[Candidate]
+    keeps_times: bool = False
 
     def __call__(self, rng: np.random.Generator) -> Draw:
         same_units, resample = copy.deepcopy(rng), self.estimator.resample
-        if (draw := self._on(resample(rng, self.fitted, self.ways))) and not draw.is_wrecked:
+        least = _TRACE if self.keeps_times and self.estimator.takes_fractions else 0.0
+        if (draw := self._on(resample(rng, self.fitted, self.ways, least))) and not draw.is_wrecked:
             return draw
-        if self.estimator.takes_fractions:
+        if self.estimator.takes_fractions and not least:
             draw = self._on(resample(same_units, self.fitted, self.ways, _TRACE)) or draw
         for _ in range(0 if self.estimator.takes_fractions else _MOST_REDRAWS):
             if (draw := self._on(resample(rng, self.fitted, self.ways)) or draw) and not draw.is_wrecked:

@@ -1,11 +1,24 @@
 """The sample as arrays, sorted so that each unit's rows are adjacent."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from macv_sm._core.levels import sides_of
 from macv_sm._support import Array
+
+
+class Factors(NamedTuple):
+    """The formula's categorical main effects: each row's ``levels``, (rows, factors), and each one's ``columns``."""
+
+    levels: Array
+    columns: tuple[frozenset[int], ...]
+
+    def among(self, columns: Sequence[int]) -> Array:
+        return self.levels[:, [not own.isdisjoint(columns) for own in self.columns]]
 
 
 @dataclass(frozen=True)
@@ -16,6 +29,8 @@ class Rows:
     often a bootstrap drew the row's unit. ``wave`` is the position of the row's time among all times.
     ``traits`` are any other columns that a fit reads, which only ``canonical_units`` needs.
     ``cluster`` numbers the rows' clusters for a covariance, where those were given. Each holds whole units.
+    ``absorbed`` (rows, factors) numbers the levels of all absorbed factors in one sequence. ``ends`` is the range of
+    the response. In a subsample, ``origin`` has each row's place in the whole sample.
     """
 
     y: Array
@@ -28,6 +43,10 @@ class Rows:
     wave: Array | None = None
     traits: Array | None = None
     cluster: Array | None = None
+    factors: Factors | None = None
+    absorbed: Array | None = None
+    ends: tuple[float, float] = (-np.inf, np.inf)
+    origin: Array | None = None
 
     def __len__(self) -> int:
         return len(self.y)
@@ -54,6 +73,14 @@ class Rows:
         if self.counts is None:
             return self.weights
         return self.counts if self.weights is None else self.counts * self.weights
+
+    @property
+    def places(self) -> Array:
+        return np.arange(len(self)) if self.origin is None else self.origin
+
+    @property
+    def sides(self) -> Array:
+        return sides_of(self.y, self.ends)
 
     @property
     def visit(self) -> Array:
@@ -97,6 +124,9 @@ class Rows:
             wave=part(self.wave),
             traits=part(self.traits),
             cluster=None,
+            factors=self.factors and self.factors._replace(levels=self.factors.levels[rows]),
+            absorbed=part(self.absorbed),
+            origin=self.places[rows],
         )
 
     def with_copies(self) -> tuple[Array, Array]:
@@ -118,7 +148,7 @@ class Rows:
         order = np.lexsort(keys.T[::-1])
         if np.diff(keys[order], axis=0).any(axis=1).all():
             return order
-        parts = (self.x, self.y, self.offset, self.weights, self.counts, self.wave, self.traits)
+        parts = (self.x, self.y, self.offset, self.weights, self.counts, self.wave, self.traits, self.absorbed)
         of_row = _fingerprints(_rounded(np.column_stack([part for part in parts if part is not None])))
         in_sequence = of_row * (2 * self.visit.astype(np.uint64) + 1)
         return np.lexsort([self.unit_sums(in_sequence), self.unit_sums(of_row), *keys.T[::-1]])

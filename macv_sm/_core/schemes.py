@@ -12,17 +12,15 @@ from macv_sm._core.candidates import Candidate
 from macv_sm._core.estimator import Estimator
 from macv_sm._core.fits import Fits
 from macv_sm._core.rows import Rows
+from macv_sm._core.splitting import SplitScorer
 from macv_sm._core.tiers import LeaveOut
+from macv_sm._core.timeline import Origins, Timeline
+from macv_sm._core.timeline import Split as Split
 from macv_sm._support import Array, counted
-from macv_sm.exceptions import InputError
-
-Split: TypeAlias = tuple[Array, Array]
-"""The rows to train on and the rows to test."""
+from macv_sm.exceptions import FitError, InputError
 
 Scorer: TypeAlias = Callable[[Sequence[Candidate]], Fits]
 """Fits a block of candidates, with their leave-out predictions. It travels to workers."""
-
-_MOST_SPLITS_HELD = 20
 
 
 class Scheme(ABC):
@@ -49,8 +47,16 @@ class Scheme(ABC):
     def describe(self) -> str:
         """A few words for the top of the summary."""
 
+    def circumstance(self, unit_word: str) -> str:
+        """Words that follow the reason why a leave-out fit failed."""
+        return f" when a {self.part or unit_word} is left out"
+
     def notes(self, rows: Rows) -> list[str]:
         return []
+
+    def timeline(self, rows: Rows) -> Timeline | None:
+        """The rows' order in time, if the scheme only ever predicts later rows from earlier ones."""
+        return None
 
     def on_subsample(self, rows: Rows) -> "Scheme":
         """The scheme for a training set or a bootstrap sample."""
@@ -84,28 +90,9 @@ class SplitScheme(Scheme):
     def splits(self, rows: Rows) -> Sequence[Split]: ...
 
     def scorer(self, estimator: Estimator, candidates: Sequence[Candidate]) -> Scorer:
-        splits = self.splits(estimator.rows)
-        held = [estimator.split(*split) for split in splits] if len(splits) <= _MOST_SPLITS_HELD else []
-        for trainer, _ in held:
-            trainer.prepare(candidates)
-        return partial(_score_splits, estimator, splits, held)
-
-
-def _score_splits(
-    estimator: Estimator,
-    splits: Sequence[Split],
-    held: Sequence[tuple[Estimator, Estimator]],
-    candidates: Sequence[Candidate],
-) -> Fits:
-    rows, fits = estimator.rows, estimator.fit(candidates, None)
-    fits.leave_out = np.full((len(candidates), len(rows)), np.nan)
-    for (trainer, tester), (_, test) in zip(held or (estimator.split(*split) for split in splits), splits):
-        part = trainer.fit(candidates, None)
-        fits.leave_out[:, test] = tester.predict(candidates, np.nan_to_num(part.coef))
-        for position in np.flatnonzero(~part.good).tolist():
-            fits.leave_out[position, test] = np.nan
-            fits.gaps += [(position, unit, part.failures[position]) for unit in np.unique(rows.unit[test]).tolist()]
-    return fits
+        scorer = SplitScorer(estimator, self.splits(estimator.rows), self.timeline(estimator.rows) is not None)
+        scorer.prepare(candidates)
+        return scorer
 
 
 @dataclass(frozen=True)
@@ -140,10 +127,14 @@ class Folds(SplitScheme):
 
 @dataclass(frozen=True)
 class GivenSplits(SplitScheme):
-    """The user's own splits. They cannot apply to a subsample, so there as many folds do, by ``seed``."""
+    """The user's own splits. If they run forward, ``times`` has the rows' order, and a subsample keeps them.
+
+    Others cannot apply to a subsample, so there as many folds do, by ``seed``.
+    """
 
     given: Sequence[Split]
     seed: int | None
+    times: Array | None = None
     part = "split"
 
     def splits(self, rows: Rows) -> Sequence[Split]:
@@ -154,6 +145,12 @@ class GivenSplits(SplitScheme):
         tested[np.concatenate([test for _, test in self.given])] = True
         return tested
 
+    def timeline(self, rows: Rows) -> Timeline | None:
+        if (times := self.times) is None:
+            return None
+        horizon = max(1, min(int(times[test].min() - times[train].max()) for train, test in self.given))
+        return Timeline(times, horizon, horizon + 1)
+
     def describe(self) -> str:
         return counted(len(self.given), "given split")
 
@@ -163,7 +160,63 @@ class GivenSplits(SplitScheme):
             notes.append(f"{counted(untested, 'row')} in no test set are not in the criterion.")
         if any(np.isin(rows.unit[test], rows.unit[train]).any() for train, test in self.given):
             notes.append("The given splits train on other rows of the subjects that they test.")
+        if self.times is not None:
+            notes.append("The given splits run forward, and so do evaluate(), bootstrap() and prediction_interval().")
         return notes
 
-    def on_subsample(self, rows: Rows) -> Folds:
-        return Folds(max(2, len(self.given)), self.seed).on_subsample(rows)
+    def on_subsample(self, rows: Rows) -> SplitScheme:
+        if (whole := self.timeline(rows)) is None:
+            return Folds(max(2, len(self.given)), self.seed).on_subsample(rows)
+        place = np.full(len(whole.times), -1)
+        place[rows.places] = np.arange(len(rows))
+        parts = [tuple(own[own >= 0] for own in (place[train], place[test])) for train, test in self.given]
+        splits = [(train, test) for train, test in parts if len(train) and len(test)]
+        timeline = replace(whole, times=np.unique(whole.times[rows.places], return_inverse=True)[1])
+        if not splits:  # every test comes later, so the same share of the times is tested, up to a half
+            share = len(np.unique(np.concatenate([whole.times[test] for _, test in self.given]))) / whole.count
+            if timeline.count <= timeline.horizon:
+                raise FitError("The subsample has too few times for a forward split.")
+            splits = timeline.later(
+                min(max(1, int(min(share, 0.5) * timeline.count)), timeline.count - whole.horizon), 1
+            )
+        return replace(self, given=splits, times=timeline.times)
+
+
+@dataclass(frozen=True)
+class Rolling(SplitScheme):
+    """Each time from those at least ``horizon`` before it, once there are ``min_train``; only the last ``window``."""
+
+    min_train: int
+    horizon: int
+    window: int | None
+    part = "origin"
+
+    def timeline(self, rows: Rows) -> Timeline:
+        assert rows.wave is not None
+        return Timeline(np.unique(rows.wave, return_inverse=True)[1], self.horizon, self.min_train + self.horizon)
+
+    def splits(self, rows: Rows) -> Origins:
+        return Origins(self.timeline(rows), self.window)
+
+    def tested(self, rows: Rows) -> Array:
+        timeline = self.timeline(rows)
+        return timeline.times >= timeline.least - 1
+
+    def describe(self) -> str:
+        return "rolling origin"
+
+    def circumstance(self, unit_word: str) -> str:
+        return " at some origin (a larger min_train or window may help)"
+
+    def notes(self, rows: Rows) -> list[str]:
+        earlier = "all times" if self.window is None else f"the last {counted(self.window, 'time')}"
+        return [
+            f"Each of the last {counted(len(self.splits(rows)), 'time')} is predicted from {earlier} at least "
+            f"{self.horizon} before it. The {counted(int((~self.tested(rows)).sum()), 'earlier row')} are not in the "
+            "criterion. The coefficients are fitted to all times."
+        ]
+
+    def on_subsample(self, rows: Rows) -> "Rolling":
+        if not len(self.splits(rows)):
+            raise FitError("The subsample has too few times for a rolling origin.")
+        return self

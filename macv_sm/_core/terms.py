@@ -14,7 +14,10 @@ Subset = tuple[int, ...]
 
 @dataclass(frozen=True)
 class TermSpace:
-    """``terms`` are concrete; ``written`` gives each as in the formula, where a spline may list sizes."""
+    """``terms`` are concrete; ``written`` gives each as in the formula, where a spline may list sizes.
+
+    The ``absorbed`` terms, the intercept among them, have no columns. Factors are coded as if they were always there.
+    """
 
     terms: tuple[tuple[str, ...], ...]
     written: tuple[tuple[str, ...], ...]
@@ -23,6 +26,7 @@ class TermSpace:
     listed_freely: bool = False
     categorical: frozenset[str] = frozenset()
     places: dict[Block, tuple[int, ...]] = field(default_factory=dict)
+    absorbed: frozenset[int] = frozenset()
 
     def with_categorical(self, codes: frozenset[str]) -> "TermSpace":
         return replace(self, categorical=codes)
@@ -36,12 +40,12 @@ class TermSpace:
 
     @cached_property
     def optional(self) -> list[int]:
-        return [position for position in range(1, len(self.terms)) if position not in self.kept]
+        return [position for position in range(1, len(self.terms)) if position not in self.kept | self.absorbed]
 
     @cached_property
     def margins(self) -> list[frozenset[int]]:
         """For each term, the formula's other terms whose factors it contains."""
-        position = {frozenset(term): k for k, term in enumerate(self.terms)}
+        position = {frozenset(term): k for k, term in enumerate(self.terms) if k not in self.absorbed}
         return [
             frozenset(position[part] for part in _parts(term) if part in position and 0 < len(part) < len(term))
             for term in self.terms
@@ -89,17 +93,18 @@ class TermSpace:
     def blocks(self, subset: Subset) -> list[Block]:
         """The blocks that patsy builds for ``subset``; a factor's coding depends on its company."""
         if self.one_coding:
-            return [self._reduced[position] for position in self.ordered(subset)]
+            return [self._reduced[position] for position in self.ordered(subset) if position not in self.absorbed]
         from patsy import Term
         from patsy.redundancy import pick_contrasts_for_term
 
         spanned: dict[frozenset[str], set[object]] = {}
         blocks = []
-        for position in self.ordered(subset):
+        for position in self.ordered(tuple(sorted({*subset, *self.absorbed})) if self.absorbed else subset):
             term, numeric = self.terms[position], self._split(position)[0]
             for coding in pick_contrasts_for_term(Term(term), numeric, spanned.setdefault(numeric, set())):
                 used = [code for code in term if code in numeric or code in coding]
-                blocks.append(tuple((code, coding.get(code, False)) for code in used))
+                if position not in self.absorbed:
+                    blocks.append(tuple((code, coding.get(code, False)) for code in used))
         return blocks
 
     @cached_property
@@ -110,7 +115,8 @@ class TermSpace:
         everything = tuple(position for position in range(len(self.terms)) if position or 0 in self.kept)
         if self.one_coding:
             return self.blocks(everything)
-        return [block for position in self.ordered(everything) for block in self._codings(position)]
+        live = [position for position in self.ordered(everything) if position not in self.absorbed]
+        return [block for position in live for block in self._codings(position) if block or not self.absorbed]
 
     def _codings(self, position: int) -> Iterator[Block]:
         term = self.terms[position]

@@ -32,21 +32,21 @@ def fit_least_squares(rows: Rows, candidates: Sequence[Candidate], leave_out: bo
     if leave_out:
         fits.gaps = bases.unpredictable(rows)
         by_row = rows.n_units == len(rows)
-        errors = residuals / (1 - _leverages(bases)) if by_row else _unit_errors(rows, bases, residuals)
+        errors = residuals / (1 - leverages(bases)) if by_row else _unit_errors(rows, bases, residuals)
         fits.leave_out = rows.y - errors / root
     return fits
 
 
-def _leverages(bases: Bases) -> Array:
+def leverages(bases: Bases) -> Array:
     if bases.nested:
         return np.cumsum(bases.q**2, axis=1).T[np.clip(bases.widths, 1, bases.q.shape[1]) - 1]
     count, size, most = bases.axes.shape
     axes = bases.axes.swapaxes(1, 2).reshape(-1, size)
-    step, leverages = max(64, _ELEMENTS // len(axes)), np.empty((count, len(bases.q)))
+    step, found = max(64, _ELEMENTS // len(axes)), np.empty((count, len(bases.q)))
     for start in range(0, len(bases.q), step):
         rotated = (axes @ bases.q[start : start + step].T).reshape(count, most, -1)
-        leverages[:, start : start + step] = np.einsum("bpn,bpn->bn", rotated, rotated)
-    return leverages
+        found[:, start : start + step] = np.einsum("bpn,bpn->bn", rotated, rotated)
+    return found
 
 
 def _unit_errors(rows: Rows, bases: Bases, residuals: Array) -> Array:
@@ -78,6 +78,18 @@ def least_squares_steps(rows: Rows, candidate: Candidate, coef: Array) -> Steps:
     root = root_weights(rows)
     bases = orthonormal_bases(rows, [candidate], root)
     return Steps.of_coordinates(newton_steps(rows, bases.q, (rows.y - rows.x @ coef) * root), bases, len(coef))
+
+
+def least_squares_criteria(
+    rows: Rows, candidates: Sequence[Candidate], squares: Array, absorbed: int = 0
+) -> dict[str, Array]:
+    """From each candidate's sum of ``squares``. They all have that many ``absorbed`` effects too."""
+    spent = np.array([len(candidate.columns) for candidate in candidates]) + absorbed
+    log_likelihood = gaussian_log_likelihood(squares, rows.total)
+    if rows.weights is not None:
+        log_likelihood += np.sum(np.log(rows.weights) * (1 if rows.counts is None else rows.counts)) / 2
+    scale = squares[spent == spent.max()].min() / (rows.total - spent.max())
+    return {**gaussian_criteria(log_likelihood, spent, rows.total), "mallows": squares + 2 * scale * spent}
 
 
 def gaussian_criteria(log_likelihood: Array, spent: Array, rows: float) -> dict[str, Array]:

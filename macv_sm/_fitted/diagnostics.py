@@ -2,14 +2,13 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 
 import numpy as np
 import pandas as pd
 
-from macv_sm._core.fits import UNPREDICTABLE
 from macv_sm._fitted.record import FittedAverage
-from macv_sm._support import counted, listing, plain, warn
+from macv_sm._support import Array, counted, listing, plain, warn
 from macv_sm.exceptions import CandidateWarning, DataWarning
 
 
@@ -20,17 +19,21 @@ class Diagnostics:
     Attributes
     ----------
     rows_dropped : Index
-        The labels of the rows with missing values.
+        The labels of the rows that are in no fit: those with missing values, and the uninformative ones.
     excluded : Series
         By candidate label, why it has no weight.
     doubtful : Series
         By candidate label, what is doubtful about one that was kept.
     units_unscored : Index
-        The units that no candidate can predict, which are in the fits but not in the criterion.
+        The units that the others cannot predict, which are in the fits but not in the criterion.
     refitted : DataFrame
         The ``candidate`` and ``unit`` of each pair that the guard refitted exactly.
     refitted_share : float
         Those pairs as a share of all pairs.
+    rows_uninformative : Series
+        By row label, why one was dropped as uninformative: it is a singleton, or its level's effect is infinite.
+    rows_unscored : Index
+        The rows that were to be tested but leave the criterion, those of ``units_unscored`` among them.
     """
 
     rows_dropped: pd.Index
@@ -39,16 +42,22 @@ class Diagnostics:
     units_unscored: pd.Index
     refitted: pd.DataFrame
     refitted_share: float
+    rows_uninformative: pd.Series = field(default_factory=lambda: pd.Series(dtype=object))
+    rows_unscored: pd.Index = field(default_factory=lambda: pd.Index([]))
 
     def keys(self) -> list[str]:
-        return [field.name for field in fields(self)]
+        return [own.name for own in fields(self)]
 
     def __getitem__(self, name: str) -> pd.Index | pd.Series | pd.DataFrame | float:
         return vars(self)[name]
 
     def __repr__(self) -> str:
         lines = [
-            f"{counted(len(self.rows_dropped), 'row')} dropped for missing values",
+            f"{counted(len(self.rows_dropped) - len(self.rows_uninformative), 'row')} dropped for missing values",
+            *(
+                f"{counted(count, 'row')} dropped {why}"
+                for why, count in self.rows_uninformative.value_counts().items()
+            ),
             f"{counted(len(self.excluded), 'candidate')} excluded",
             *(f"  {label}: {reason}" for label, reason in self.excluded.head(10).items()),
             *(f"doubtful: {label}: {doubt}" for label, doubt in self.doubtful.head(10).items()),
@@ -60,7 +69,7 @@ class Diagnostics:
 
 def exclusion_reasons(record: FittedAverage) -> dict[int, str]:
     study, part = record.study, record.recipe.scheme.part
-    without = {"": "without", "fold": "without the fold that holds", "split": "in the split that tests"}[part]
+    without = {"": "without", "fold": "without the fold that holds"}.get(part, f"in the {part} that tests")
     return {
         position: reason + ("" if unit is None else f" {without} {study.unit_word} {plain(study.unit_labels[unit])!r}")
         for position, (reason, unit) in sorted(record.outcome.excluded.items())
@@ -68,24 +77,28 @@ def exclusion_reasons(record: FittedAverage) -> dict[int, str]:
 
 
 def lone_levels(record: FittedAverage) -> str:
-    """A sentence on a level that cost candidates their rank, as only the unit left out has it; or ''."""
+    """A sentence on a level that cost candidates their place, as it has too few rows to spare one unit; or ''."""
     study = record.study
-    units = {unit for reason, unit in record.outcome.excluded.values() if reason == UNPREDICTABLE and unit is not None}
+    units = {unit for reason, unit in record.outcome.excluded.values() if unit is not None}
     for unit in sorted(units)[:5]:
-        if found := study.level_only_in(unit):
-            others = [
-                study.level_only_in(other) for other in {0, len(study.unit_labels) // 2, len(study.unit_labels) - 1}
-            ]
-            if study.sample.grouped and all(other and other[0] == found[0] for other in others):
-                return (
-                    f"Each {study.unit_word} has a level of {found[0]} to itself, so none can be predicted from the "
-                    "others, yet the term widens the errors. To fit it, pass the groups as cluster= and not groups=. "
-                )
-            return (
-                f"Only {study.unit_word} {plain(study.unit_labels[unit])!r} has the level {found[1]!r} of {found[0]}: "
-                "merge that level with another, or keep the term. "
-            )
+        if found := study.rare_level_in(unit):
+            return f"{found} Many levels are as rare: merge them, keep the term, or pass its column as absorb=. "
     return ""
+
+
+def rare_level(record: FittedAverage) -> str:
+    """A sentence on the level for which some unit leaves the criterion; or ''."""
+    return next(filter(None, map(record.study.rare_level_in, record.outcome.unscored_units[:5])), "")
+
+
+def _unscored_rows(record: FittedAverage) -> Array:
+    return np.flatnonzero(record.recipe.scheme.tested(record.study.estimator.rows) & ~record.outcome.used)
+
+
+def partly_unscored(record: FittedAverage) -> Array:
+    """The rows that leave the criterion, though others of their unit stay."""
+    rows = _unscored_rows(record)
+    return rows[~np.isin(record.study.estimator.rows.unit[rows], record.outcome.unscored_units)]
 
 
 def refitted_share(record: FittedAverage) -> float:
@@ -98,6 +111,8 @@ def diagnose(record: FittedAverage) -> Diagnostics:
     def by_label(texts: Mapping[int, str], name: str) -> pd.Series:
         return pd.Series(list(texts.values()), labels[list(texts)], dtype=object, name=name)
 
+    sample = record.study.sample
+    reasons = dict(sorted((row, own.reason) for own in sample.uninformative for row in own.positions.tolist()))
     pairs = fits.refitted[np.lexsort(fits.refitted.T[::-1])]
     return Diagnostics(
         rows_dropped=record.study.sample.dropped.copy(),
@@ -106,15 +121,17 @@ def diagnose(record: FittedAverage) -> Diagnostics:
         units_unscored=units[record.outcome.unscored_units],
         refitted=pd.DataFrame({"candidate": labels[pairs[:, 0]], "unit": units[pairs[:, 1]].to_flat_index()}),
         refitted_share=refitted_share(record),
+        rows_uninformative=pd.Series(list(reasons.values()), sample.whole_index[list(reasons)], object, name="reason"),
+        rows_unscored=record.study.index[np.sort(record.study.order[_unscored_rows(record)])],
     )
 
 
 def warn_of_trouble(records: Sequence[FittedAverage]) -> None:
     """One warning for all troubled candidates of ``records``, and one for units that none can predict."""
-    unit_word, part = records[0].study.unit_word, records[0].recipe.scheme.part
+    study, scheme, unit_word = records[0].study, records[0].recipe.scheme, records[0].study.unit_word
     outcomes = [record.outcome for record in records]
     reasons = Counter(
-        reason + ("" if unit is None else f" when a {part or unit_word} is left out")
+        reason + ("" if unit is None else scheme.circumstance(unit_word))
         for outcome in outcomes
         for reason, unit in outcome.excluded.values()
     )
@@ -134,8 +151,8 @@ def warn_of_trouble(records: Sequence[FittedAverage]) -> None:
         )
     if outcomes[0].unscored_units:
         warn(
-            f"No candidate can predict {unit_word} {listing(diagnose(records[0]).units_unscored)} "
-            f"without {f'its {part}' if part else 'it'}, as when that alone has a level of a kept term. It stays in "
-            "the fits but leaves the criterion.",
+            f"{unit_word.capitalize()} {listing(study.unit_labels[outcomes[0].unscored_units])} cannot be "
+            f"predicted from the {'training rows' if scheme.part else 'others'}, and so stays in the fits but leaves "
+            f"the criterion. {rare_level(records[0])}".strip(),
             DataWarning,
         )

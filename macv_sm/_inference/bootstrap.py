@@ -15,6 +15,7 @@ from macv_sm._core.fits import FitFailed
 from macv_sm._core.parallel import Runner
 from macv_sm._core.repeating import repeat
 from macv_sm._core.resampling import Resampling
+from macv_sm._core.serial import time_blocks
 from macv_sm._fitted import tables
 from macv_sm._fitted.predictions import Target, predict
 from macv_sm._fitted.record import FittedAverage
@@ -49,19 +50,20 @@ class Draws:
             variance = encompassing_variance(self.record)
         except FitFailed as failure:
             return str(failure)
-        anchors, fewest = [], len(self.averages)
+        anchors, fewest, times = [], len(self.averages), times_in_blocks(self.record)
+        df = variance.df if times is None else float(time_blocks(times).max())
         for anchor in variance.anchors:
             coef = self.encompassing[anchor.candidate]
             coef = coef[np.isfinite(coef).all(axis=1)]
             if (fewest := min(fewest, len(coef))) < max(2, len(self.averages) / 2):
                 return "it fails in most draws"
             # The draws' variance of a mean of G clusters is (G - 1) / G times the unbiased one.
-            covariance = np.atleast_2d(np.cov(coef.T)) * (variance.df + 1) / variance.df
+            covariance = np.atleast_2d(np.cov(coef.T)) * (df + 1) / df
             anchors.append(anchor._replace(covariance=covariance))
         if variance.doubt:
             warn(variance.doubt, DataWarning)
         # Both the clusters and the draws are few, and their noises add.
-        return replace(variance, anchors=anchors, df=1 / (1 / variance.df + 1 / (fewest - 1)), rough=0)
+        return replace(variance, anchors=anchors, df=1 / (1 / df + 1 / (fewest - 1)), rough=0)
 
     def variance_for(self, method: str | None) -> Variance | None:
         """None for percentile intervals: the default under the unconditional variance, or where there is no other."""
@@ -110,7 +112,7 @@ class Draws:
         return pd.DataFrame(shares, columns=terms[0][0])
 
     def prediction_intervals(self, target: Target, alpha: float, method: str | None) -> pd.DataFrame:
-        if (variance := self.variance_for(method)) is not None:
+        if (variance := self.variance_for(method)) is not None or self.record.study.no_mean_errors_because:
             lower, upper = row_means(self.record, target, variance).bounds(alpha)
         else:
             predictions = np.array([average.predict(target.estimator) for average in self.averages])
@@ -123,8 +125,19 @@ def _percentiles(draws: Array, alpha: float) -> Array:
     return np.quantile(draws, [in_range(alpha, "alpha") / 2, 1 - alpha / 2], axis=0, method="weibull")
 
 
+def times_in_blocks(record: FittedAverage) -> Array | None:
+    """The rows' times, if the bootstrap draws blocks of them: for a series, or a forecast without subjects."""
+    rows = record.study.estimator.rows
+    if record.errors.clusters or record.study.sample.grouped:
+        return None
+    timeline = record.recipe.scheme.timeline(rows)
+    return rows.wave if record.study.sample.is_series else None if timeline is None else timeline.times
+
+
 def _clusters_to_draw(record: FittedAverage) -> list[Array]:
     study, ways = record.study, cluster_ways(record)
+    if (times := times_in_blocks(record)) is not None:
+        return [time_blocks(times)]
     for clustering, codes in zip(record.errors.clusters, ways):
         if (unit := split_unit(study.estimator.rows.unit, codes)) is not None:
             raise InputError(
@@ -148,9 +161,9 @@ def draw(record: FittedAverage, draws: int, seed: int | None, n_jobs: int | None
         with contextlib.suppress(FitFailed):
             models.append(fit_of(record, candidate).candidate)
     excluded = frozenset(record.candidates[position] for position in record.outcome.excluded)
-    one_draw = Resampling(
-        record.study.estimator, record.procedure, record.average, _clusters_to_draw(record), excluded, models
-    )
+    estimator, ways = record.study.estimator, _clusters_to_draw(record)
+    keeps_times = not record.study.sample.grouped and record.recipe.scheme.timeline(estimator.rows) is not None
+    one_draw = Resampling(estimator, record.procedure, record.average, ways, excluded, models, keeps_times)
     found = repeat(one_draw, whole_number(draws, "draws", 2), seed, Runner(n_jobs, progress), "Draws")
     done = [own for own in found if own is not None]
     if failed := len(found) - len(done):

@@ -8,6 +8,7 @@ from macv_sm._core.repeating import split_units
 from macv_sm._fitted.predictions import target_of
 from macv_sm._fitted.record import FittedAverage
 from macv_sm._inputs.options import check_run_options
+from macv_sm._support import Array
 from macv_sm._types import PerRow, Table
 from macv_sm.exceptions import FitError, InputError, UnavailableError
 
@@ -29,29 +30,47 @@ def conformal_interval(
     if newdata is None:
         raise InputError("Prediction intervals are for new rows: pass `newdata`.")
     check_run_options(None, seed)
-    count = int(estimator.rows.n_units * in_range(calibration, "calibration"))
-    needed = int(np.ceil(1 / in_range(alpha, "alpha") - 1 - 1e-9))
-    if count < needed:
-        raise InputError(
-            f"A {1 - alpha:.0%} interval needs {needed} {study.unit_word}s to calibrate on, but there are {count}. "
-            "Raise `calibration` or `alpha`."
-        )
+    share, timeline = in_range(calibration, "calibration"), record.recipe.scheme.timeline(estimator.rows)
+    if timeline is None:
+        train, held_out = split_units(estimator, int(estimator.rows.n_units * share), np.random.default_rng(seed))
+    else:
+        train, held_out = timeline.later(timeline.held_out(share, "`calibration`"), 1)[0]
+    # Going forward the same subjects return, so each row is a case of its own.
+    by_row = timeline is not None and not whole_subject
+    cases, word = (
+        np.arange(len(estimator.rows)) if by_row else estimator.rows.unit,
+        "row" if by_row else study.unit_word,
+    )
+    count = _enough(cases[held_out], alpha, word)
     target, index, _ = target_of(record, newdata, extras)
-    train, held_out = split_units(estimator, count, np.random.default_rng(seed))
+    trainer, tester = (estimator.take(train), None) if timeline is None else estimator.split_forward(train, held_out)
     try:
-        average = record.procedure.apply(estimator.take(train))
+        average = record.procedure.apply(trainer)
     except FitError as error:
         raise FitError(
-            f"The average cannot be redone without the {count} {study.unit_word}s that calibrate the interval, as "
+            f"The average cannot be redone without the {count} {word}s that calibrate the interval, as "
             f"when they hold all of a rare level. Lower `calibration`, or change `seed`. {error}"
         ) from None
-    errors = np.abs(estimator.rows.y - average.predict(estimator))[held_out]
-    rows = estimator.rows.take(held_out)
+    predictions = estimator.predict_as_new(average)[held_out] if tester is None else average.predict(tester)
+    is_known = ~np.isnan(predictions) | (estimator.rows.absorbed is None)
+    errors, cases = np.abs(estimator.rows.y[held_out] - predictions)[is_known], cases[held_out][is_known]
+    count, (starts, sizes) = _enough(cases, alpha, word), np.unique(cases, return_index=True, return_counts=True)[1:]
     # Each subject has mass 1, shared among its rows, and the new subject's mass sits at infinity.
-    mass = 1 / rows.sizes[rows.unit]
+    mass = np.repeat(1 / sizes, sizes)
     if whole_subject:
-        errors, mass = np.maximum.reduceat(errors, rows.starts[:-1]), np.ones(count)
+        errors, mass = np.maximum.reduceat(errors, starts), np.ones(count)
     order = np.argsort(errors)
     width = errors[order][np.argmax(np.cumsum(mass[order]) >= (1 - alpha) * (count + 1) - 1e-9)]
     centre = average.predict(target)
     return pd.DataFrame({"prediction": centre, "lower": centre - width, "upper": centre + width}, index)
+
+
+def _enough(cases: Array, alpha: float, word: str) -> int:
+    """The number of distinct ``cases``, if that allows the level."""
+    count, needed = len(np.unique(cases)), int(np.ceil(1 / in_range(alpha, "alpha") - 1 - 1e-9))
+    if count < needed:
+        raise InputError(
+            f"A {1 - alpha:.0%} interval needs {needed} {word}s to calibrate on, but there are {count}. "
+            "Raise `calibration` or `alpha`."
+        )
+    return count

@@ -32,10 +32,15 @@ def cluster_ways(record: FittedAverage) -> list[Array]:
     return [record.study.cluster_codes(clustering) for clustering in record.errors.clusters]
 
 
+def is_serial(record: FittedAverage) -> bool:
+    """Whether the errors are those of one autocorrelated series."""
+    return record.study.sample.is_series and not record.errors.clusters
+
+
 def fit_of(record: FittedAverage, candidate: Candidate) -> Encompassing:
     """It raises ``FitFailed`` if there is none."""
     if ("fit", candidate) not in record.shared:
-        aliased, rows = np.zeros((0, record.fits.coef.shape[1])), record.study.estimator.rows
+        aliased, rows = np.zeros((0, record.fits.coef.shape[1])), record.study.estimator.varying
         try:
             found = Encompassing(candidate, _coef(record, candidate), aliased)
         except FitFailed as failure:
@@ -64,6 +69,8 @@ def jackknife_of(record: FittedAverage, model: Encompassing) -> Spread:
     if ("spread", model.candidate) not in record.shared:
         exact = getattr(record.recipe.scheme, "tier", None) == "exact"
         with one_blas_thread(), quiet():
-            spread = spread_of(record.study.estimator, model.candidate, model.coef, cluster_ways(record), exact)
+            spread = spread_of(
+                record.study.estimator, model.candidate, model.coef, cluster_ways(record), exact, is_serial(record)
+            )
         record.shared["spread", model.candidate] = spread
     return record.shared["spread", model.candidate]

@@ -63,6 +63,8 @@ def _contrasts(study: Study, held: Held, request: _Request) -> Iterator[Contrast
         observed = Variable(design, name)
         variable = Variable(design, name, held) if held.columns else observed
         kinds = list(dict.fromkeys(offset.kind for offset in study.offsets() if offset.link(name, values)))
+        for note in study.effect_notes(name):
+            request.note(note)
         if kinds:
             request.note(f"The effect of {name} includes its part in the {' and '.join(kinds)}.")
         if observed.is_discrete or (dummy and not observed.is_time and values.isin([0, 1]).all()):

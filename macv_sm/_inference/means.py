@@ -12,7 +12,8 @@ from macv_sm._fitted.record import FittedAverage
 from macv_sm._inference.groups import Groups
 from macv_sm._inference.variance import Variance, variance_of
 from macv_sm._inputs.variables import Variable
-from macv_sm._support import Array
+from macv_sm._support import Array, warn
+from macv_sm.exceptions import DataWarning
 
 
 @dataclass(frozen=True)
@@ -45,9 +46,16 @@ def row_contrasts(estimator: Estimator, variance: Variance) -> Array | None:
 def row_means(record: FittedAverage, target: Target, variance: Variance | None = None) -> Means:
     """By the record's own variance, unless another is given."""
     variance, estimator = variance or variance_of(record), target.estimator
-    found = variance.of_quantity(
-        lambda predict: predict(estimator), len(estimator.rows), row_contrasts(estimator, variance)
-    )
+    if reason := record.study.no_mean_errors_because:
+        warn(
+            f"These means have no errors or intervals, as {reason}. See get_margeff() or prediction_interval().",
+            DataWarning,
+        )
+        found = np.vstack([variance.average.predict(estimator), np.full((4, len(estimator.rows)), np.nan)])
+    else:
+        found = variance.of_quantity(
+            lambda predict: predict(estimator), len(estimator.rows), row_contrasts(estimator, variance)
+        )
     values, errors, *curve = map(target.arranged, found)
     return Means(
         pd.Series(values, target.labels, name="mean"), errors, np.array(curve), variance, record.study.mean_range

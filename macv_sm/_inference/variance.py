@@ -15,9 +15,10 @@ from macv_sm._checks import in_range
 from macv_sm._core.candidates import Candidate
 from macv_sm._core.estimator import Estimator, Weighted
 from macv_sm._core.fits import FitFailed
-from macv_sm._core.jackknife import by_clusters, combined
+from macv_sm._core.jackknife import by_clusters, combined, spread_of
+from macv_sm._core.serial import cosine_count
 from macv_sm._fitted.record import FittedAverage, once_per_record
-from macv_sm._inference.encompassing import cluster_ways, fit_of, jackknife_of, widest_of
+from macv_sm._inference.encompassing import cluster_ways, fit_of, is_serial, jackknife_of, widest_of
 from macv_sm._inputs.options import CovType
 from macv_sm._support import Array, quiet, warn
 from macv_sm.exceptions import DataWarning
@@ -209,8 +210,12 @@ def _unconditional(record: FittedAverage) -> Variance:
     for candidate, coef, weight in zip(*average):
         try:
             with quiet():
-                covariance = combined([estimator.covariance(candidate, coef) for estimator in estimators])
+                if is_serial(record):
+                    covariance = spread_of(record.study.estimator, candidate, coef, [], False, True).covariance
+                else:
+                    covariance = combined([estimator.covariance(candidate, coef) for estimator in estimators])
         except FitFailed:
             covariance = np.full((len(coef),) * 2, np.nan)
         anchors.append(Anchor(candidate, coef, weight, covariance))
-    return Variance("unconditional", average, anchors)
+    # The cosines are few however long the series, so it always needs the t distribution.
+    return Variance("unconditional", average, anchors, cosine_count(record.nobs) if is_serial(record) else np.inf)

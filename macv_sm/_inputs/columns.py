@@ -77,6 +77,13 @@ def rows_of(values: pd.Series, rows: Array | None) -> pd.Series:
     return values.astype(values.dtype.numpy_dtype) if is_nullable(values) and not values.isna().any() else values
 
 
+def joined(first: pd.Series, second: pd.Series) -> pd.Series:
+    """Two plain columns, one after the other."""
+    if first.dtype != second.dtype:
+        return plain_column(pd.concat([first.astype(object), second.astype(object)]))
+    return pd.concat([first, second], ignore_index=True)
+
+
 def complete_column(values: pd.Series, rows: Array | None = None) -> pd.Series:
     """The given rows, none of them missing, in the simplest type: for labels and numbers outside a formula."""
     values = rows_of(values, rows)

@@ -9,12 +9,15 @@ import numpy as np
 import pandas as pd
 
 from macv_sm._core.terms import Block, TermSpace
+from macv_sm._inputs.absorbed import warn_of_lost_levels
 from macv_sm._inputs.candidates import unique_labels
 from macv_sm._inputs.columns import rows_of
 from macv_sm._inputs.factors import Factor, learn_factor
+from macv_sm._inputs.history import History
 from macv_sm._inputs.penalised import PenalisedSpline
 from macv_sm._inputs.sample import Sample
 from macv_sm._inputs.scope import names_in
+from macv_sm._inputs.shifts import as_columns
 from macv_sm._inputs.table import column
 from macv_sm._inputs.values import Value
 from macv_sm._support import Array, quiet
@@ -27,12 +30,12 @@ class Design:
     """The factors of a formula, learnt from the training rows, and the columns built from them.
 
     With an intercept in every candidate the bank is centred by ``shift``. That changes no fit,
-    and keeps three more digits in terms such as a raw cubic in the year.
+    and keeps three more digits in terms such as a raw cubic in the year. It lacks the columns named in ``omitted``.
     """
 
-    def __init__(self, codes: Iterable[str], sample: Sample) -> None:
-        self.codes, self.sample = list(dict.fromkeys(codes)), sample
-        used = dict.fromkeys(name for code in self.codes for name in names_in(code)[0])
+    def __init__(self, codes: Iterable[str], sample: Sample, omitted: frozenset[str] = frozenset()) -> None:
+        self.codes, self.sample, self.omitted = list(dict.fromkeys(codes)), sample, omitted
+        used = dict.fromkeys(name for code in self.codes for name in names_in(as_columns(code, sample.namespace))[0])
         self.columns = {name: sample.columns[name] for name in used if name in sample.columns}
         self.blocks: list[Block] = []
         self.patsy_names: list[str] = []
@@ -50,7 +53,11 @@ class Design:
             return self._learn()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in self.__dict__.items() if name != "_learnt"}
+        return {name: value for name, value in self.__dict__.items() if name not in ("_learnt", "_history")}
+
+    @cached_property
+    def _history(self) -> History | None:
+        return self.sample.history(self.codes)
 
     def factor(self, code: str) -> Factor:
         return self._learnt[code][0]
@@ -92,6 +99,8 @@ class Design:
             for picks in itertools.product(*reversed(parts)):
                 chosen = picks[::-1]
                 name = ":".join(part.name for part in chosen) or "Intercept"
+                if name in self.omitted:
+                    continue
                 # One name may stand for two columns: Diff calls its column of ones by its first contrast's name.
                 key = (name,) if self.sample.from_format_1 else (name, *(part.coding for part in chosen))
                 if key not in position:
@@ -119,7 +128,8 @@ class Design:
     def new_rows(self, frame: pd.DataFrame) -> Array:
         """The centred bank for new rows, NaN where a term is missing."""
         self.require_row_wise()
-        columns = {name: column(frame, name, "The formula") for name in self.columns}
+        columns = {} if self._history is None else self._history.for_new_rows(frame, self.columns)
+        columns |= {name: column(frame, name, "The formula") for name in self.columns if name not in columns}
         bank = np.full((len(frame), len(self.names)), np.nan)
         # A row that will be NaN in any case must not stop the others, as by lying outside a spline's range.
         rows = np.arange(len(frame))
@@ -129,6 +139,10 @@ class Design:
                 return bank
             term = self.factor(code).term
             values[code], missing = term.for_new_rows({name: rows_of(columns[name], rows) for name in term.columns})
+            if code in self.sample.lost_levels:
+                levels = pd.Index(values[code].data, tupleize_cols=False)
+                warn_of_lost_levels(code, levels[is_lost := levels.isin(self.sample.lost_levels[code])])
+                missing = missing | is_lost
             if missing.any():
                 present = np.flatnonzero(~missing)
                 rows, values = rows[present], {code: value.take(present) for code, value in values.items()}
@@ -148,5 +162,5 @@ def bank_for(design: Design, space: TermSpace, subsets: list[tuple[int, ...]] | 
     else:
         blocks = [block for subset in subsets for block in space.blocks(subset)]
     centre = 0 in space.kept if subsets is None else all(0 in subset for subset in subsets)
-    bank, places = design.build(blocks, centre)
+    bank, places = design.build(blocks, centre and not space.absorbed)
     return bank, space.with_places(places)

@@ -15,6 +15,12 @@ R = TypeVar("R")
 _CLUSTER_DOCS = """cluster : str, array, or a list of two, optional
         Clusters for the standard errors and the bootstrap, in one way or two. By default the units left out.
     """
+_TIME_DOCS = """time : str or array, optional
+        Each row's time, for ``lag``, ``lead`` and ``diff`` in the formula and for :class:`RollingOrigin`. A single
+        series gets standard errors that allow for autocorrelation."""
+_ABSORB_DOCS = """
+    absorb : str or list of str, optional
+        Columns whose levels get fixed effects in every candidate, without dummies. 'state:year' means their cells."""
 _SHARED_DOCS = """{cluster}candidates : str or list of str
         'all' subsets of the terms, 'nested' in formula order, or a list of right-hand sides. 'screen' and
         'search' choose from a large space by the data.
@@ -22,9 +28,9 @@ _SHARED_DOCS = """{cluster}candidates : str or list of str
         Terms in every candidate.
     max_terms : int, optional
         The most optional terms in one candidate.
-    cv : 'seal', 'exact', int or iterable
-        How predictions are left out: by SEAL, by exact refits, in that many folds of whole units, or by
-        your own (train, test) row positions.
+    cv : 'seal', 'exact', int, RollingOrigin or iterable
+        How predictions are left out: by SEAL, by exact refits, in that many folds of whole units, forward
+        in ``time``, or by your own (train, test) row positions.
     guard : bool
         Refit exactly where SEAL may be off by over 0.001 standard deviations of the response.
     loss : str, loss object or function, optional
@@ -48,7 +54,7 @@ _SHARED_DOCS = """{cluster}candidates : str or list of str
 
 
 def formula_entry(function: Callable[P, R]) -> Callable[P, R]:
-    """Its docstring may have the line {shared}."""
+    """Its docstring may have the lines {panel} and {shared}."""
     signature = inspect.signature(function)
 
     @functools.wraps(function)
@@ -69,7 +75,12 @@ def formula_entry(function: Callable[P, R]) -> Callable[P, R]:
 
     if function.__doc__:
         # Python 3.13 strips the docstring's indentation; earlier versions keep it.
-        text = _SHARED_DOCS.replace("{cluster}", _CLUSTER_DOCS * ("cluster" in signature.parameters))
-        text = text if "    {shared}" in function.__doc__ else text.replace("\n    ", "\n")
-        hinting.__doc__ = function.__doc__.replace("{shared}", text)
+        parts = {
+            "{panel}": _TIME_DOCS + _ABSORB_DOCS * ("absorb" in signature.parameters),
+            "{shared}": _SHARED_DOCS.replace("{cluster}", _CLUSTER_DOCS * ("cluster" in signature.parameters)),
+        }
+        is_indented, docs = "    {shared}" in function.__doc__, function.__doc__
+        for mark, text in parts.items():
+            docs = docs.replace(mark, text if is_indented else text.replace("\n    ", "\n"))
+        hinting.__doc__ = docs
     return checks_keywords(hinting)

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from macv_sm._inputs.formula import caret_error
 from macv_sm._inputs.scope import BUILT_IN, Namespace, bound_names, names_in, quoted_name
+from macv_sm._inputs.shifts import as_columns
 from macv_sm._support import Array, quiet
 from macv_sm.exceptions import FormulaError, MacvError
 
@@ -153,7 +154,7 @@ class Expression:
     """The compiled code of one factor."""
 
     def __init__(self, code: str, columns: Collection[str], namespace: Namespace) -> None:
-        self.code, self.scope = code, {**BUILT_IN, **namespace}
+        self.code, self.scope, code = code, {**BUILT_IN, **namespace}, as_columns(code, namespace)
         self.reads_other_tables = any(
             isinstance(namespace.get(name), pd.Series | pd.DataFrame)
             for name in names_in(code)[0]

@@ -10,13 +10,14 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from macv_sm._inputs.columns import plain_column, rows_of
+from macv_sm._inputs.columns import joined, rows_of
 from macv_sm._inputs.conforming import conformed
 from macv_sm._inputs.evaluating import Columns, evaluate, incomplete_rows
 from macv_sm._inputs.expressions import Expression, Memory
 from macv_sm._inputs.hints import refuse_numbers_as_text
 from macv_sm._inputs.penalised import PenalisedSpline
 from macv_sm._inputs.scope import Namespace, names_in
+from macv_sm._inputs.shifts import as_columns, outer_shifts
 from macv_sm._inputs.values import Value
 from macv_sm._support import Array, listing
 from macv_sm.exceptions import FormulaError, InputError
@@ -30,13 +31,14 @@ _COMPANY = 50
 
 @dataclass(frozen=True)
 class Learnt:
-    """``value`` is for the rows of ``columns``. A bare column has no ``expression``."""
+    """``value`` is for the rows of ``columns``. A bare column has no ``expression``. ``shifts`` are its lags."""
 
     code: str
     columns: Columns
     value: Value
     expression: Expression | None = None
     memory: Memory | None = None
+    shifts: tuple[str, ...] = ()
 
     @property
     def has_range(self) -> bool:
@@ -48,10 +50,15 @@ class Learnt:
         states = [transform.state for transform in self.memory.transforms] if self.memory else []
         return next((state for state in states if isinstance(state, PenalisedSpline)), None)
 
+    def lacks_shifts(self, columns: Columns) -> Array:
+        """The rows that are missing because a lag is, though a comparison would give them a value."""
+        lacking = {name: columns[name] for name in self.shifts if not self._handles_gaps}
+        return incomplete_rows(lacking, len(columns[next(iter(self.columns))]) if self.columns else len(self.value))
+
     @cached_property
     def overlooked(self) -> Array:
         """The rows where a missing input got a value by accident, as NaN > 0 is False."""
-        rows = incomplete_rows(self.columns, len(self.value)) & ~self.value.missing
+        rows = incomplete_rows(self.columns, len(self.value)) & ~self.value.missing & ~self.lacks_shifts(self.columns)
         return rows & (bool(rows.any()) and not self._handles_gaps and self._row_wise_memory is not None)
 
     @cached_property
@@ -141,19 +148,13 @@ class Learnt:
             return value, value.missing
         # The training rows may not have shown it: a function may clip only far outliers, or fill only gaps.
         company = np.unique(np.linspace(0, len(self.value) - 1, _COMPANY).astype(int))
-        together = {name: _joined(values, rows_of(self.columns[name], company)) for name, values in typed.items()}
+        together = {name: joined(values, rows_of(self.columns[name], company)) for name, values in typed.items()}
         found = self(together).take(np.arange(len(value)))
         if not (found.agrees(value) | (found.missing & value.missing)).all():
             raise self._refusal()
         if self._handles_gaps or self.overlooked.any():
-            return value, value.missing
+            return value, value.missing | self.lacks_shifts(typed)
         return value, value.missing | incomplete_rows(typed, len(value))
-
-
-def _joined(first: pd.Series, second: pd.Series) -> pd.Series:
-    if first.dtype != second.dtype:
-        return plain_column(pd.concat([first.astype(object), second.astype(object)]))
-    return pd.concat([first, second], ignore_index=True)
 
 
 def _probes(columns: Columns, count: int) -> Iterator[Array]:
@@ -172,7 +173,7 @@ def _probes(columns: Columns, count: int) -> Iterator[Array]:
 def learn(code: str, columns: Columns, labels: pd.Index, namespace: Namespace) -> Learnt:
     if code in columns and code.isidentifier():
         return Learnt(code, {code: columns[code]}, Value(columns[code]))
-    read = {name: columns[name] for name in names_in(code)[0] if name in columns}
+    read = {name: columns[name] for name in names_in(as_columns(code, namespace))[0] if name in columns}
     expression = Expression(code, read, namespace)
     try:
         value, memory = evaluate(expression, read, labels)
@@ -180,4 +181,4 @@ def learn(code: str, columns: Columns, labels: pd.Index, namespace: Namespace) -
         for name, values in read.items():
             refuse_numbers_as_text(values, name)
         raise
-    return Learnt(code, read, value, expression, memory)
+    return Learnt(code, read, value, expression, memory, tuple(shift.name for shift in outer_shifts(code, namespace)))

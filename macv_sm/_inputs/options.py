@@ -9,12 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from macv_sm._checks import choose, in_range, whole_number
+from macv_sm._inputs.forward import RollingOrigin
 from macv_sm._types import LossOption
 from macv_sm.exceptions import InputError, InputTypeError
 
 Candidates: TypeAlias = Literal["all", "nested", "screen", "search"] | Iterable[str]
 UserSplit: TypeAlias = tuple[ArrayLike, ArrayLike]
-CrossValidation: TypeAlias = Literal["seal", "exact"] | int | Iterable[UserSplit]
+CrossValidation: TypeAlias = Literal["seal", "exact"] | int | RollingOrigin | Iterable[UserSplit]
 Engine: TypeAlias = Literal["auto", "statsmodels"]
 Missing: TypeAlias = Literal["drop", "raise"]
 CovType: TypeAlias = Literal["encompassing", "unconditional"]
@@ -60,10 +61,10 @@ def read_options(arguments: Mapping[str, Any]) -> Options:
         choose(options.cv, ("seal", "exact"), "`cv` option")
     elif isinstance(options.cv, numbers.Number):
         whole_number(cast(int, options.cv), "cv", 2)
-    elif not isinstance(options.cv, Iterable):
+    elif not isinstance(options.cv, Iterable | RollingOrigin):
         raise InputTypeError(
-            "`cv` must be 'seal', 'exact', a number of folds or an iterable of (train, test) row positions. "
-            "For a scikit-learn splitter pass splitter.split(data)."
+            "`cv` must be 'seal', 'exact', a number of folds, a RollingOrigin(...) or an iterable of (train, test) "
+            "row positions. For a scikit-learn splitter pass splitter.split(data)."
         )
     if not isinstance(options.guard, bool | np.bool_):
         raise InputTypeError(f"`guard` must be True or False, not {options.guard!r}.")

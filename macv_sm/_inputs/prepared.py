@@ -2,24 +2,27 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
 from typing import TypeAlias
 
 import numpy as np
 
+from macv_sm._core.levels import sides_of
 from macv_sm._core.pipeline import check_limits
-from macv_sm._core.rows import Rows
+from macv_sm._core.rows import Factors, Rows
 from macv_sm._core.terms import Subset, TermSpace
+from macv_sm._inputs.absorbed import AbsorbedFactor, absorbed_factors, level_starts
 from macv_sm._inputs.candidates import plan_candidates
 from macv_sm._inputs.clusters import cluster_columns
 from macv_sm._inputs.design import Design, bank_for
-from macv_sm._inputs.formula import Formula
+from macv_sm._inputs.formula import Formula, Term
 from macv_sm._inputs.options import Options
 from macv_sm._inputs.response import Response, read_response, refuse_constant
 from macv_sm._inputs.sample import Sample, read_sample
 from macv_sm._inputs.scope import caller_scope
-from macv_sm._support import Array
+from macv_sm._inputs.uninformative import informative_sample
+from macv_sm._support import Array, quiet
 from macv_sm._types import Clusters, Column, Table
 from macv_sm.exceptions import FormulaError, InputError
 
@@ -33,14 +36,22 @@ def from_table(data: Table, options: Options, cluster: Clusters | None = None, *
 
 
 @dataclass(frozen=True)
-class Prepared:
+class Inputs:
+    """What is known before any column is built. ``ends`` is the range of the response."""
+
     formula: Formula
     sample: Sample
     response: Response
+    strategy: str
+    absorbed: list[AbsorbedFactor]
+    ends: tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Prepared(Inputs):
     design: Design
     space: TermSpace
     subsets: list[Subset] | None
-    strategy: str
     rows: Rows
 
 
@@ -53,26 +64,61 @@ def prepare(
     allow_trials: bool = False,
     penalised: bool = False,
     also_reads: Iterable[str] = (),
+    ends: tuple[float, float] = (-np.inf, np.inf),
+    absorb: Sequence[str] = (),
+    without: Array | None = None,
 ) -> Prepared:
-    """``levels`` is how many candidates the estimator's axes make of each subset."""
-    plan = plan_candidates(formula, options.candidates, options.keep, options.max_terms, options.max_candidates, levels)
-    in_use = range(len(plan.space.terms)) if plan.subsets is None else sorted({*itertools.chain(*plan.subsets)})
-    codes = [code for position in in_use for code in plan.space.terms[position]]
-    sample = source([*formula.response, *itertools.chain(*plan.space.terms), *also_reads])
-    if plan.subsets is not None:
-        check_limits(len(plan.subsets) * levels, len(sample.index), options.max_candidates, options.max_memory)
-    response = read_response(formula.response, sample, allow_trials=allow_trials)
-    refuse_constant(response.values, response.name)
-    design = Design(codes, sample)
-    if not penalised and (splines := [code for code in design.codes if design.spline(code) is not None]):
-        raise FormulaError(f"{splines[0]} is penalised, which only glm_average fits. Use bs() or cr() here.")
-    bank, space = bank_for(design, plan.space, plan.subsets)
+    """``levels`` is how many candidates the estimator's axes make of each subset.
 
+    The rows that ``without`` masks are dropped as uninformative, with any others that are.
+    """
+    formula = replace(formula, intercept=True) if absorb else formula
+    plan = plan_candidates(formula, options.candidates, options.keep, options.max_terms, options.max_candidates, levels)
+    space, subsets = plan.space, plan.subsets
+    if absorb:
+        space = replace(space, absorbed=frozenset({0}))
+        subsets = subsets and [tuple(sorted({0, *subset})) for subset in subsets]
+    sample = source([*formula.response, *itertools.chain(*space.terms), *also_reads])
+    if subsets is not None:
+        check_limits(len(subsets) * levels, len(sample.index), options.max_candidates, options.max_memory)
+    response, absorbed = (
+        read_response(formula.response, sample, allow_trials=allow_trials),
+        absorbed_factors(absorb, sample),
+    )
+    refuse_constant(y := response.values, response.name)
+    if sample.is_fresh and ends[0] <= y.min() and y.max() <= ends[1]:  # else the family refuses it
+        main_effects = [term[0] for term in _terms_in_use(space, subsets) if len(term) == 1]
+        informative = informative_sample(sample, absorbed, main_effects, y, sides_of(y, ends), without)
+        if informative is not sample:
+            sample, response = informative, read_response(formula.response, informative, allow_trials=allow_trials)
+            with quiet():
+                absorbed = absorbed_factors(absorb, sample)
+    prepared = assemble(Inputs(formula, sample, response, plan.strategy, absorbed, ends), space, subsets)
+    if not penalised and (splines := [code for code in prepared.design.codes if prepared.design.spline(code)]):
+        where = "is not fitted beside absorbed effects" if absorb else "only glm_average fits"
+        raise FormulaError(f"{splines[0]} is penalised, which {where}. Use bs() or cr() here.")
+    if absorb and not prepared.design.names:
+        raise FormulaError("The absorbed effects stand for the intercept, so the formula needs another term.")
+    return prepared
+
+
+def _terms_in_use(space: TermSpace, subsets: list[Subset] | None) -> list[Term]:
+    in_use = range(len(space.terms)) if subsets is None else sorted({*itertools.chain(*subsets)})
+    return [space.terms[position] for position in in_use if position not in space.absorbed]
+
+
+def assemble(
+    inputs: Inputs, space: TermSpace, subsets: list[Subset] | None, omitted: frozenset[str] = frozenset()
+) -> Prepared:
+    """Build the bank, without the ``omitted`` columns, and sort the rows."""
+    sample, response, order = inputs.sample, inputs.response, inputs.sample.order
+    design = Design(itertools.chain(*_terms_in_use(space, subsets)), sample, omitted)
+    bank, space = bank_for(design, space, subsets)
     weights = _positive(sample, "weights")
     if response.trials is not None:
         weights = response.trials * (1 if weights is None else weights)
     offset = total_offset({name: sample.numbers(name) for name in ("offset", "exposure")}, sample.extra_names)
-    order = sample.order
+    starts, absorbed = level_starts(inputs.absorbed), inputs.absorbed
     rows = Rows(
         y=response.values[order],
         x=bank[order],
@@ -81,8 +127,22 @@ def prepare(
         offset=None if offset is None else offset[order],
         weights=None if weights is None else weights[order],
         wave=None if sample.time is None else sample.time.codes[order],
+        factors=_main_effects(design, space),
+        absorbed=np.column_stack([own.codes[order] for own in absorbed]) + starts[:-1] if absorbed else None,
+        ends=inputs.ends,
     )
-    return Prepared(formula, sample, response, design, space, plan.subsets, plan.strategy, rows)
+    given = {field.name: getattr(inputs, field.name) for field in fields(Inputs)}
+    return Prepared(**given, design=design, space=space, subsets=subsets, rows=rows)
+
+
+def _main_effects(design: Design, space: TermSpace) -> Factors:
+    columns: dict[str, frozenset[int]] = {}
+    for block, places in space.places.items():
+        if len(block) == 1 and (code := block[0][0]) in space.categorical:
+            columns[code] = columns.get(code, frozenset()).union(places)
+    order = design.sample.order
+    levels = np.array([design.encoded(code)[order] for code in columns], dtype=int).reshape(-1, len(order))
+    return Factors(levels.T, tuple(columns.values()))
 
 
 def _positive(sample: Sample, extra: str) -> Array | None:

@@ -1,23 +1,33 @@
 """The one common sample: the rows that every candidate uses, in subject order."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from macv_sm._inputs import table
+from macv_sm._inputs.bars import refuse_bar
 from macv_sm._inputs.columns import complete_column, rows_of
 from macv_sm._inputs.evaluating import Columns
+from macv_sm._inputs.history import KEYS, History, columns_read
 from macv_sm._inputs.learnt import Learnt, learn
 from macv_sm._inputs.options import Missing
 from macv_sm._inputs.scope import Namespace, names_in, resolve_names
+from macv_sm._inputs.shifts import as_columns, shifts_in
 from macv_sm._inputs.units import Coded, code_groups, code_time, sort_rows
 from macv_sm._inputs.values import Value
-from macv_sm._support import Array, counted, listing, plain, warn
+from macv_sm._support import Array, counted, listing, plain, quiet, warn
 from macv_sm._types import Column, PerRow, Table
 from macv_sm.exceptions import DataWarning, InputError
+
+
+class Uninformative(NamedTuple):
+    """The table's rows at these ``positions`` were dropped. The ``reason`` follows their number in a sentence."""
+
+    reason: str
+    positions: Array
 
 
 @dataclass(frozen=True)
@@ -26,7 +36,11 @@ class Sample:
 
     ``extras`` holds the arguments given per row (groups, time, offset, ...), and ``extra_names`` the
     column that each came from, where it was named. Terms are evaluated before rows are dropped, so if any
-    were, ``whole_columns`` has every row of the columns that expressions read.
+    were, ``whole_columns`` has every row of the columns that expressions read. With a lag, which is among the
+    columns, ``whole_keys`` has every row's group and time.
+
+    ``dropped`` has the rows with missing values and the ``uninformative`` ones, which took the ``lost_levels`` of some
+    factors with them.
 
     ``table`` is the caller's table as it was, for columns that are named only later. It is never saved or pickled.
 
@@ -48,6 +62,9 @@ class Sample:
     from_format_1: bool = False
     table: pd.DataFrame | None = None
     terms: dict[str, Learnt] = field(default_factory=dict)
+    whole_keys: dict[str, pd.Series] = field(default_factory=dict)
+    uninformative: tuple[Uninformative, ...] = ()
+    lost_levels: dict[str, pd.Index] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "table": None, "terms": {}}  # compiled code does not pickle
@@ -55,6 +72,45 @@ class Sample:
     @property
     def grouped(self) -> bool:
         return "groups" in self.extras
+
+    @property
+    def is_fresh(self) -> bool:
+        """Whether it comes from the caller's table. The rows of a saved one were settled when it was fitted."""
+        return self.table is not None
+
+    @property
+    def is_series(self) -> bool:
+        return self.time is not None and not self.grouped and len(self.time.labels) == len(self.index)
+
+    def only(self, kept: Array) -> "Sample":
+        """Those of its rows, by a mask. Terms keep what they learnt from the whole table."""
+        rows, total = np.flatnonzero(kept), len(self.index) + len(self.dropped)
+        whole = (
+            self.whole_columns if len(self.dropped) else read_by_expressions(self.columns, self.terms, self.namespace)
+        )
+        with quiet():  # the user has had the warnings about labels
+            part = arrange(
+                {name: rows_of(values, rows) for name, values in self.columns.items()},
+                {name: complete_column(values, rows) for name, values in self.extras.items()},
+                self.extra_names,
+                self.namespace,
+                self.index[rows],
+                self.positions[rows],
+                self.whole_index.delete(self.positions[rows]),
+                whole,
+            )
+        terms = {
+            code: own for code, own in self.terms.items() if own.expression is not None and len(own.value) == total
+        }
+        return replace(part, table=self.table, terms=terms, whole_keys=self.whole_keys)
+
+    def history(self, codes: Iterable[str]) -> History | None:
+        """Of the lags in ``codes``, if they have any."""
+        if not (shifts := shifts_in(codes, self.namespace)):
+            return None
+        whole = self.whole_columns if len(self.dropped) else self.columns
+        columns = {name: whole[name] for name in columns_read(shifts) if name in whole}
+        return History(shifts, columns, self.whole_keys, self.extra_names, self.namespace, self.whole_index)
 
     def name_of(self, extra: str) -> str:
         return self.extra_names.get(extra, extra)
@@ -97,7 +153,7 @@ class Sample:
 
     def learnt(self, code: str) -> Learnt:
         if code not in self.terms:
-            read = self.columns.keys() & set(names_in(code)[0])
+            read = self.columns.keys() & set(names_in(as_columns(code, self.namespace))[0])
             whole = (
                 len(self.dropped) > 0
                 and not (self.from_format_1 or code.isidentifier())
@@ -155,16 +211,32 @@ def read_sample(
     given = {name: value for name, value in extras.items() if value is not None}
     per_row = {name: table.column_or_array(frame, value, name) for name, value in given.items()}
     names = {name: value for name, value in given.items() if isinstance(value, str)}
+    keys = {}
+    if shifts := shifts_in(codes, namespace):
+        keys = {key: per_row[key] for key in KEYS if key in per_row}
+        history = History(shifts, dict(columns), keys, names, namespace, frame.index)
+        for name in columns.keys() & {shift.name for shift in shifts}:
+            raise InputError(f"The formula has both the call {name} and a column of that name. Rename the column.")
+        columns.update(history.training_columns())
+        if sentence := history.uneven_times():
+            warn(sentence, DataWarning)
+    for code in codes:
+        refuse_bar(code, columns, frame.index, namespace)
     terms = {code: learn(code, columns, frame.index, namespace) for code in codes}
 
     absent = [(_blamed(term), term.value.missing) for term in terms.values() if term.value.missing.any()]
     absent += [
         (names.get(name, name), gaps) for name, values in per_row.items() if (gaps := pd.isna(values.array)).any()
     ]
+    absent += [(code, gaps) for code, term in terms.items() if (gaps := term.lacks_shifts(columns)).any()]
     incomplete = np.any([np.zeros(len(frame), dtype=bool), *(gaps for _, gaps in absent)], axis=0)
     if missing == "raise":
-        absent += [(_blamed(term), term.overlooked) for term in terms.values() if term.overlooked.any()]
-        for name, gaps in absent:
+        # A lag of the first period is missing by design, but not because the column has a gap.
+        lagged = {name for code, term in terms.items() if term.shifts for name in (code, *term.shifts)}
+        faults = [(name, pd.isna(values.array)) for name, values in columns.items() if name in columns_read(shifts)]
+        faults += [(name, gaps) for name, gaps in absent if name not in lagged]
+        faults += [(_blamed(term), term.overlooked) for term in terms.values()]
+        for name, gaps in (fault for fault in faults if fault[1].any()):
             raise InputError(
                 f"{name!r} is missing in {counted(int(gaps.sum()), 'row')}, first in row "
                 f"{plain(frame.index[np.argmax(gaps)])!r}. Fill them in, or use missing='drop'."
@@ -182,9 +254,10 @@ def read_sample(
         frame.index[positions] if absent else frame.index.copy(deep=True),
         positions,
         frame.index[incomplete],
-        read_by_expressions(columns, codes) if absent else {},
+        read_by_expressions(columns, codes, namespace) if absent else {},
         source=frame,
     )
+    sample.whole_keys.update(keys)
     sample.terms.update({code: term for code, term in terms.items() if term.expression is not None or not absent})
     for sentence in sample.overlooked_gaps():
         warn(sentence, DataWarning)
@@ -197,8 +270,9 @@ def _blamed(term: Learnt) -> str:
     return next((name for name, values in term.columns.items() if pd.isna(values.array)[gaps].all()), term.code)
 
 
-def read_by_expressions(columns: Columns, codes: Iterable[str]) -> dict[str, pd.Series]:
+def read_by_expressions(columns: Columns, codes: Iterable[str], namespace: Namespace) -> dict[str, pd.Series]:
     names = {name for code in codes if not code.isidentifier() for name in names_in(code)[0]}
+    names |= {shift.name for shift in shifts_in(codes, namespace)}
     return {name: values for name, values in columns.items() if name in names}
 
 
@@ -220,8 +294,8 @@ def arrange(
         units = code_groups(extras["groups"], extra_names.get("groups", "groups"))
         order = sort_rows(units, time, extra_names.get("time", "time"))
     else:
-        units = Coded(np.arange(len(index)), index)
-        order = units.codes
+        order = np.arange(len(index)) if time is None else np.argsort(time.codes, kind="stable")
+        units = Coded(np.argsort(order), index if time is None else index[order])
     if len(units.labels) < 2:
         raise InputError(
             f"The sample has a single {'subject' if 'groups' in extras else 'row'} "

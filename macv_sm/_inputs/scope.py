@@ -20,6 +20,7 @@ from macv_sm._checks import suggestion
 from macv_sm._inputs import table
 from macv_sm._inputs.hints import absent_column
 from macv_sm._inputs.penalised import ps
+from macv_sm._inputs.shifts import SHIFTS
 from macv_sm._support import outside_frame
 from macv_sm.exceptions import FormulaError
 
@@ -106,8 +107,8 @@ def resolve_names(
                 continue
             if callable(scope.get(name)):
                 namespace[name] = scope[name]
-            elif not is_built_in(name):
-                hint = f"Did you mean 'np.{name}'?" if hasattr(np, name) else suggestion(name, BUILT_IN)
+            elif not (is_built_in(name) or name in SHIFTS):
+                hint = f"Did you mean 'np.{name}'?" if hasattr(np, name) else suggestion(name, [*BUILT_IN, *SHIFTS])
                 raise FormulaError(f"The term {code} calls {name!r}, which is not defined. {hint}")
         for name in values:
             if name in columns:

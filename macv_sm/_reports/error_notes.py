@@ -4,7 +4,7 @@ import numpy as np
 
 from macv_sm._fitted.record import FittedAverage
 from macv_sm._inference.coefficients import param_contrasts, without_own_test
-from macv_sm._inference.encompassing import widest_of
+from macv_sm._inference.encompassing import is_serial, widest_of
 from macv_sm._inference.hypotheses import cluster_count
 from macv_sm._inference.variance import FEW_CLUSTERS, Variance, moves_with
 from macv_sm._support import Array, counted, listing
@@ -20,6 +20,8 @@ def error_lines(record: FittedAverage, variance: Variance) -> list[tuple[str, st
     study, lines = record.study, [("Std. errors", str(variance.kind))]
     for clustering in record.errors.clusters:
         lines.append(("Clusters", f"{study.cluster_codes(clustering).max() + 1:,} ({clustering.name or 'given'})"))
+    if is_serial(record):
+        lines.append(("Autocorrelation", "allowed for"))
     if not record.errors.clusters and study.sample.grouped:
         lines.append(("Clusters", f"{cluster_count(record):,} ({study.sample.extra_names.get('groups', 'subjects')})"))
     return [*lines, ("Df", f"{variance.df:,.0f}" if np.isfinite(variance.df) else "none (normal)")]
@@ -50,6 +52,13 @@ def cautions(record: FittedAverage, variance: Variance) -> list[str]:
     if np.isfinite(variance.df):
         count = max(count, int(variance.df))  # a row may have a frequency
     is_clustered = record.errors.clusters or record.study.sample.grouped
+    if is_serial(record):
+        notes.append(
+            f"The rows are one series, so the errors allow for autocorrelation, by {variance.df:.0f} equally weighted "
+            "cosines with their fixed-b critical value."
+        )
+    elif record.study.sample.time is not None and not is_clustered:
+        notes.append("Times repeat and there are no groups, so the errors take the rows as independent.")
     if count < FEW_CLUSTERS:
         word = "cluster" if is_clustered else record.study.unit_word
         notes.append(f"There are few {word}s ({count}), so the standard errors are themselves uncertain.")

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from macv_sm._core.serial import time_blocks
 from macv_sm._fitted.record import FittedAverage
-from macv_sm._inference.bootstrap import Draws
+from macv_sm._inference.bootstrap import Draws, times_in_blocks
 from macv_sm._inference.coefficients import params
 from macv_sm._inference.margeff import Effects
 from macv_sm._inference.variance import variance_of
@@ -30,6 +31,10 @@ def summarise_bootstrap(drawn: Draws, alpha: float, method: str | None) -> Repor
     kind = "Percentile intervals" if variance is None else "The weights have percentile intervals"
     notes = [f"{kind} from {len(drawn.averages)} draws, each with its own fits and weights."]
     notes[0] += f" {drawn.failed} more draws failed." if drawn.failed else ""
+    if (times := times_in_blocks(record)) is not None:
+        notes.append(f"Each draw resamples {time_blocks(times).max() + 1} blocks of consecutive times.")
+    if record.recipe.scheme.timeline(record.study.estimator.rows) is not None:
+        notes.append("The draws keep the forward splits.")
     if variance is not None:
         notes.append(
             "std err is the spread of the average over the draws. A coefficient's interval rests on that of the "

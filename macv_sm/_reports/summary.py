@@ -6,7 +6,7 @@ import numpy as np
 
 from macv_sm._checks import in_range, whole_number
 from macv_sm._core.rules import RULES
-from macv_sm._fitted.diagnostics import exclusion_reasons, lone_levels, refitted_share
+from macv_sm._fitted.diagnostics import exclusion_reasons, lone_levels, partly_unscored, rare_level, refitted_share
 from macv_sm._fitted.record import FittedAverage
 from macv_sm._fitted.tables import level_weights
 from macv_sm._inference.coefficients import Estimates, coefficient_estimates
@@ -81,6 +81,7 @@ def _rule_title(record: FittedAverage) -> str:
 def _setup(record: FittedAverage, variance: Variance | None) -> Cells:
     study = record.study
     left = [("Dep. variable", study.response_name), ("No. observations", f"{record.nobs:,}"), *study.setup()]
+    left += study.fit_lines(record.average)
     right = [
         ("Candidates", f"{len(record.weights):,} ({record.recipe.candidate_set.strategy})"),
         ("With weight", f"{np.count_nonzero(record.weights):,}"),
@@ -145,7 +146,11 @@ def _notes(record: FittedAverage, variance: Variance | None) -> list[str]:
         notes.append(f"For {counted(len(fits.doubts), 'candidate')}, {next(iter(fits.doubts.values()))}.")
     if unscored := record.outcome.unscored_units:
         which = f"{study.unit_word}{'s' * (len(unscored) > 1)} {listing(study.unit_labels[unscored])}"
-        notes.append(f"Not in the criterion, as no candidate can predict them: {which}.")
+        counts = f"{counted(len(unscored), study.unit_word)} not in the criterion, as the others cannot predict them"
+        notes.append(f"{counts}: {which}. {rare_level(record)}".strip())
+    if count := len(partly_unscored(record)):
+        notes.append(f"{counted(count, 'row')} not in the criterion: the training rows lack an effect for their level.")
+    notes += filter(None, [study.held_out_note(recipe.scheme.timeline(study.estimator.rows) is not None)])
     notes += recipe.scheme.notes(study.estimator.rows)
     meaning = "" if recipe.loss.convex else " (the loss is not known to be convex, so this shows stationarity only)"
     closing = f"Optimality gap {record.optimality_gap:.1e}{meaning}."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Self
@@ -102,6 +103,14 @@ class ModelAverage:
         return tables.importance(self._record)
 
     @property
+    def fixed_effects(self) -> dict[str, pd.Series]:
+        """For each absorbed factor, its levels' averaged effects on the linear predictor.
+
+        The first factor's include the constant, and the first level of each other is 0.
+        """
+        return self._record.study.fixed_effects(self._record.average)
+
+    @property
     def fittedvalues(self) -> pd.Series:
         """The averaged predictions for the rows used, on the response scale."""
         return self.predict()
@@ -166,8 +175,8 @@ class ModelAverage:
 
     @property
     def use_t(self) -> bool:
-        """Whether tests and intervals use the t distribution, as they do under 'encompassing'."""
-        return self.cov_type == "encompassing"
+        """Whether tests and intervals use the t distribution, as they do under 'encompassing' and for a series."""
+        return math.isfinite(self.df_resid_inference)
 
     @property
     def df_resid_inference(self) -> float:
@@ -298,7 +307,10 @@ class ModelAverage:
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> Bootstrap:
-        """Resample units or clusters (residuals, for spatial data) and repeat the whole average on each sample."""
+        """Resample units or clusters, and repeat the whole average on each sample.
+
+        A series is resampled in blocks of time, and spatial data by their residuals.
+        """
         return Bootstrap(draw(self._record, draws, seed, n_jobs, progress))
 
     def prediction_interval(
@@ -315,7 +327,8 @@ class ModelAverage:
 
         The average is redone without the share ``calibration`` of the units, whose errors set the width;
         ``prediction`` is that average's. A row of a new subject is covered with probability at least
-        1 - ``alpha``, or with ``whole_subject`` all its rows at once. Other keywords are as in :meth:`predict`.
+        1 - ``alpha``, or with ``whole_subject`` all its rows at once. Under a forward scheme the last times
+        calibrate. With absorbed effects the intervals are for known levels. Other keywords are as in :meth:`predict`.
         """
         return conformal_interval(self._record, newdata, alpha, calibration, whole_subject, seed, extras)
 

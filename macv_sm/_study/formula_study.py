@@ -14,21 +14,25 @@ from macv_sm._core.candidates import Candidate, Levels, crossed
 from macv_sm._core.estimator import Estimator
 from macv_sm._core.fits import COLLINEAR
 from macv_sm._core.leave_out import Scored
+from macv_sm._core.levels import owned
 from macv_sm._core.pipeline import CandidateSet
 from macv_sm._core.rows import Rows
+from macv_sm._core.schemes import Scheme, SplitScheme
 from macv_sm._inputs import table
 from macv_sm._inputs.changes import Changed
 from macv_sm._inputs.design import Design
+from macv_sm._inputs.leaks import refuse_leaks
 from macv_sm._inputs.options import Options
 from macv_sm._inputs.prepared import Prepared, total_offset
+from macv_sm._inputs.uninformative import uninformative_note
 from macv_sm._study.labels import Description, describe_subsets, level_names
 from macv_sm._study.offsets import Offset
 from macv_sm._study.statsmodels_model import statsmodels_model
 from macv_sm._study.study import Settings, Study
 from macv_sm._study.widest import Widest, widest_terms
-from macv_sm._support import Array
+from macv_sm._support import Array, warn
 from macv_sm._types import PerRow, Table
-from macv_sm.exceptions import InputError, InputTypeError
+from macv_sm.exceptions import DataWarning, FormulaError, InputError, InputTypeError
 
 if TYPE_CHECKING:
     from statsmodels.base.model import Model
@@ -47,6 +51,24 @@ class FormulaStudy(Study[Settings]):
         candidates = None if subsets is None else crossed(space, subsets, self.estimator.axes)
         return CandidateSet(candidates, space, self.prepared.strategy)
 
+    def check(self, scheme: Scheme) -> None:
+        prepared, rows = self.prepared, self.prepared.rows
+        if (timeline := scheme.timeline(self.estimator.rows)) is not None:
+            refuse_leaks(prepared.formula.response, prepared.design.codes, self.sample, timeline.horizon)
+        is_by_subject = not isinstance(scheme, SplitScheme) or not any(
+            np.isin(rows.unit[test], rows.unit[train]).any() for train, test in scheme.splits(rows)[:1]
+        )
+        for code in sorted(prepared.design.categorical) if self.sample.grouped and is_by_subject else ():
+            levels = prepared.design.encoded(code)[self.order]
+            if levels.max() > 1 and owned(levels, rows.unit).mean() > 0.9:
+                raise FormulaError(
+                    f"Each subject has a level of {code} to itself, so none can be predicted from the others. For "
+                    "fixed effects, take it out of the formula and pass its column as absorb= to ols_average or "
+                    "glm_average, which gives the within slopes."
+                )
+        if sentence := uninformative_note(self.sample):
+            warn(sentence, DataWarning)
+
     def level_text(self, candidate: Candidate) -> str:
         return " | ".join(filter(None, level_names(self.estimator.axes, candidate)))
 
@@ -55,7 +77,8 @@ class FormulaStudy(Study[Settings]):
 
     def term_table(self, candidates: Sequence[Candidate]) -> tuple[list[str], Array]:
         written = [":".join(term) for term in self.prepared.space.written]
-        position = {name: k for k, name in enumerate(dict.fromkeys(written[1:]))}
+        live = {name for k, name in enumerate(written) if k not in self.prepared.space.absorbed}
+        position = {name: k for k, name in enumerate(dict.fromkeys(name for name in written[1:] if name in live))}
         holds = np.zeros((len(candidates), len(position)), dtype=bool)
         for row, candidate in enumerate(candidates):
             holds[row, [position[written[k]] for k in candidate.terms if k]] = True
@@ -104,7 +127,8 @@ class FormulaStudy(Study[Settings]):
     def notes(self) -> list[str]:
         response = self.prepared.response
         event = [f"The event (coded 1) is {response.name} = {response.event}."] if response.event else []
-        return [*event, *self.kept_note()]
+        history = self.sample.history([*self.prepared.formula.response, *self.prepared.design.codes])
+        return [*event, *self.kept_note(), *filter(None, [history.uneven_times() if history else ""])]
 
     def kept_note(self) -> list[str]:
         space = self.prepared.space
@@ -116,6 +140,8 @@ class FormulaStudy(Study[Settings]):
         titles = {"weights": "Obs. weights", "offset": "Offset", "exposure": "Exposure"}
         names = self.sample.extra_names
         lines = [(title, names.get(key, "given")) for key, title in titles.items() if key in self.sample.extras]
+        if self.sample.time is not None and not self.sample.grouped:
+            lines.insert(0, ("No. times", f"{len(self.sample.time.labels):,}"))
         if not self.sample.grouped:
             return lines
         sizes = self.prepared.rows.sizes

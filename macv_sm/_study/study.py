@@ -9,13 +9,15 @@ import numpy as np
 import pandas as pd
 
 from macv_sm._core.candidates import Candidate
-from macv_sm._core.estimator import Estimator
+from macv_sm._core.estimator import Estimator, Weighted
 from macv_sm._core.leave_out import Scored
+from macv_sm._core.levels import only_events, owned
 from macv_sm._core.pipeline import CandidateSet, Recipe
-from macv_sm._core.schemes import Folds, GivenSplits, LeaveUnitOut, Scheme, Split
+from macv_sm._core.schemes import Folds, GivenSplits, LeaveUnitOut, Rolling, Scheme, Split
 from macv_sm._inputs.changes import Changed
 from macv_sm._inputs.clusters import KEYS, Clustering, Errors, cluster_columns, read_clustering, split_unit
 from macv_sm._inputs.design import Design
+from macv_sm._inputs.forward import RollingOrigin, times_of_splits
 from macv_sm._inputs.options import CovType, Options
 from macv_sm._inputs.prepared import Source
 from macv_sm._inputs.sample import Sample
@@ -53,6 +55,8 @@ class Study(ABC, Generic[Settings]):
     default_loss: NamedLoss = Squared()
     continuous: bool = True
     no_params_because: str = ""
+    no_mean_errors_because: str = ""
+    can_forecast: ClassVar[bool] = True
 
     settings: Settings
     options: Options
@@ -89,14 +93,17 @@ class Study(ABC, Generic[Settings]):
         result[..., self.order] = values
         return result
 
-    def robust_keywords(self, by_row: str) -> dict[str, str | dict[str, Array]]:
+    def robust_keywords(self, by_row: str) -> dict[str, str | dict[str, Array | int]]:
         """statsmodels' ``fit`` keywords for the covariance that the average uses."""
         if self.sample.grouped:
             return {"cov_type": "cluster", "cov_kwds": {"groups": self.estimator.rows.unit}}
+        if self.sample.is_series:
+            return {"cov_type": "HAC", "cov_kwds": {"maxlags": int(1.3 * np.sqrt(len(self.order)))}}
         return {"cov_type": by_row}
 
     def recipe(self) -> Recipe:
         options, scheme = self.options, self._scheme()
+        self.check(scheme)
         loss = resolve_loss(options.loss, self.estimator.rows.y, self.default_loss)
         return Recipe(self.candidate_set(), scheme, loss, options.max_candidates, options.max_memory)
 
@@ -104,11 +111,32 @@ class Study(ABC, Generic[Settings]):
         cv, sample = self.options.cv, self.sample
         if isinstance(cv, str):
             return LeaveUnitOut("exact" if cv == "exact" or self.is_exact() else "seal", bool(self.options.guard))
+        if isinstance(cv, RollingOrigin):
+            return self.rolling(cv)
         if not isinstance(cv, Iterable):
             return Folds(int(cv), self.options.seed)
         place = np.full(len(sample.index) + len(sample.dropped), -1)
         place[sample.positions[sample.order]] = np.arange(len(sample.index))
-        return GivenSplits(self.translate_splits(read_splits(cv, place)), self.options.seed)
+        return self.given_splits(self.translate_splits(read_splits(cv, place)))
+
+    def given_splits(self, splits: list[Split]) -> GivenSplits:
+        times = times_of_splits(splits, self.estimator.rows, self.order) if self.can_forecast else None
+        return GivenSplits(splits, self.options.seed, times)
+
+    def rolling(self, cv: RollingOrigin) -> Rolling:
+        if not self.can_forecast or self.sample.time is None:
+            raise InputError(
+                "RollingOrigin needs time=. ols_average, glm_average, gee_average and the quantile functions take it."
+            )
+        if (count := len(self.sample.time.labels)) < cv.min_train + cv.horizon:
+            raise InputError(
+                f"RollingOrigin needs min_train + horizon = {cv.min_train + cv.horizon} distinct times, but the rows "
+                f"used have {count}. Its counts are in times, not rows."
+            )
+        return Rolling(cv.min_train, cv.horizon, cv.window)
+
+    def check(self, scheme: Scheme) -> None:
+        """Refuse what the scheme cannot score, and warn of what the sample lost. It is not called for a saved one."""
 
     def is_exact(self) -> bool:
         """Whether the equations are linear, so that SEAL and the exact closed form are one."""
@@ -183,15 +211,29 @@ class Study(ABC, Generic[Settings]):
         """For the estimator's rows."""
         return clustering.codes[self.order]
 
-    def level_only_in(self, unit: int) -> tuple[str, Hashable] | None:
-        """A factor and its level, if no other unit has that level."""
+    def rare_level_in(self, unit: int) -> str:
+        """A sentence on a level of which the other units say nothing; or ''."""
+        rows = self.estimator.rows
+        for name, codes, labels in self.named_factors():
+            levels, own = codes[self.order], rows.of_unit(unit)
+            masks = {
+                "the level": owned(levels, rows.unit),
+                "a different response in the level": only_events(levels, rows.unit, rows.sides),
+            }
+            for what, mask in masks.items():
+                if mask[own].any() and not mask.all():
+                    label = plain(labels[levels[own][mask[own]][0]])
+                    return f"Only {self.unit_word} {plain(self.unit_labels[unit])!r} has {what} {label!r} of {name}."
+        return ""
+
+    def named_factors(self) -> list[tuple[str, Array, Sequence[Hashable]]]:
+        """Each factor's name, its rows' levels in the caller's order, and their labels."""
         with contextlib.suppress(UnavailableError):
-            design, is_own = self.explanatory_design(), self.sample.units.codes == unit
-            for code in sorted(design.categorical):
-                numbers, levels = design.encoded(code), design.factor(code).levels or ()
-                for number in np.setdiff1d(numbers[is_own], numbers[~is_own]).tolist():
-                    return code, plain(levels[number])
-        return None
+            design = self.explanatory_design()
+            return [
+                (code, design.encoded(code), design.factor(code).levels or ()) for code in sorted(design.categorical)
+            ]
+        return []
 
     def doubt_about_errors(self, width: int) -> str:
         """A warning, if a model with that many columns cannot have reliable standard errors."""
@@ -212,8 +254,23 @@ class Study(ABC, Generic[Settings]):
     def setup(self) -> list[tuple[str, str]]:
         """Lines for the top of the summary."""
 
+    def fit_lines(self, average: Weighted) -> list[tuple[str, str]]:
+        """Those that depend on the average."""
+        return []
+
     def notes(self) -> list[str]:
         return []
+
+    def held_out_note(self, is_forward: bool) -> str:
+        """What a reader must know of the losses of held-out rows."""
+        return ""
+
+    def effect_notes(self, name: str) -> list[str]:
+        """The same for the marginal effect of a variable."""
+        return []
+
+    def fixed_effects(self, average: Weighted) -> dict[str, pd.Series]:
+        raise UnavailableError("This average absorbs no effects. ols_average and glm_average take absorb=.")
 
     def for_new_rows(self, newdata: Table, extras: PerRow) -> tuple[Estimator, pd.Index]:
         raise UnavailableError(f"{self.title} does not predict new rows.")

@@ -94,7 +94,7 @@ def common_sample(models: dict[str, Any], groups: Column | None, missing: Missin
             with contextlib.suppress(MacvError):  # such a model can still be averaged, but not predict new rows
                 found, names = resolve_names(entry.frame, codes, {**caller_scope(), **_formula_scope(models[label])})
                 columns.update({name: rows_of(values, np.flatnonzero(entry.used)) for name, values in found.items()})
-                whole.update(read_by_expressions(found, codes))
+                whole.update(read_by_expressions(found, codes, namespace))
                 namespace.update(names)
     whole = {name: values for name, values in whole.items() if len(values) == len(used) > len(index)}
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from macv_sm._inputs.absorbed import absorbed_columns, read_absorb
 from macv_sm._inputs.entry import formula_entry
 from macv_sm._inputs.options import (
     MAX_CANDIDATES,
@@ -14,10 +15,11 @@ from macv_sm._inputs.options import (
     read_options,
 )
 from macv_sm._inputs.prepared import from_table
+from macv_sm._models.linear.absorbed import AbsorbedOlsSettings, AbsorbedOlsStudy
 from macv_sm._models.linear.study import OlsSettings, OlsStudy
 from macv_sm._results.fitting import fit_average
 from macv_sm._results.model_average import ModelAverage
-from macv_sm._types import Clusters, Column, LossOption, Table
+from macv_sm._types import Absorb, Clusters, Column, LossOption, Table
 
 
 @formula_entry
@@ -26,6 +28,8 @@ def ols_average(
     data: Table,
     *,
     groups: Column | None = None,
+    time: Column | None = None,
+    absorb: Absorb = None,
     weights: Column | None = None,
     candidates: Candidates = "all",
     keep: Keep = None,
@@ -52,10 +56,16 @@ def ols_average(
     data : DataFrame
     groups : str or array, optional
         Leave out whole groups, and cluster the standard errors by them.
+    {panel}
     weights : str or array, optional
         Observation weights, as in statsmodels' ``WLS``. They enter both the fits and the criterion.
     {shared}
     """
     options = read_options(locals())
-    source = from_table(data, options, cluster, groups=groups, weights=weights)
+    absorbed = read_absorb(absorb)
+    source = from_table(
+        data, options, cluster, groups=groups, time=time, weights=weights, **absorbed_columns(absorbed, data)
+    )
+    if absorbed:
+        return fit_average(AbsorbedOlsStudy(source, options, AbsorbedOlsSettings(formula, absorbed)))
     return fit_average(OlsStudy(source, options, OlsSettings(formula)))

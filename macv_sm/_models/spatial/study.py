@@ -45,6 +45,7 @@ class SpatialSettings:
 class SpatialStudy(FormulaStudy[SpatialSettings]):
     kind, title = "sar", "Spatial Lag Model Averaging"
     settings_class = SpatialSettings
+    can_forecast = False
     axis_headings: ClassVar = {"w": "Weight matrix"}
     estimator: SpatialLag
 

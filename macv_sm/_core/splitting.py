@@ -1,0 +1,100 @@
+"""Predictions from one fit for each training set. A level that a training set lacks costs only its own rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from macv_sm._core.candidates import Candidate
+from macv_sm._core.estimator import Estimator
+from macv_sm._core.fits import COLLINEAR, SEPARATED, FitFailed, Fits, HeldOut
+from macv_sm._core.levels import two_sided
+from macv_sm._core.steps import identified
+from macv_sm._core.timeline import Origins, Split
+from macv_sm._support import Array
+
+_MOST_SPLITS_HELD = 20
+_MOST_BLIND_SHARE = 0.25
+
+
+@dataclass
+class SplitScorer:
+    estimator: Estimator
+    splits: Sequence[Split]
+    is_forward: bool
+    held: list[tuple[Estimator, Estimator]] = field(default_factory=list)
+
+    def _split(self, train: Array, test: Array) -> tuple[Estimator, Estimator]:
+        return (self.estimator.split_forward if self.is_forward else self.estimator.split)(train, test)
+
+    def prepare(self, candidates: Sequence[Candidate]) -> None:
+        """With few splits, all blocks of candidates share their estimators."""
+        if len(self.splits) <= _MOST_SPLITS_HELD:
+            self.held = [self._split(*split) for split in self.splits]
+        for trainer, _ in self.held:
+            trainer.prepare(candidates)
+
+    def __call__(self, candidates: Sequence[Candidate]) -> Fits:
+        rows, fits = self.estimator.rows, self.estimator.fit(candidates, None)
+        found = self.estimator.forecasts(candidates, self.splits) if isinstance(self.splits, Origins) else None
+        found = found or self._held_out(candidates, fits)
+        fits.leave_out = found.predictions
+        for position in np.flatnonzero(found.blind.any(axis=1) & fits.good).tolist():
+            if found.blind[position].sum() <= self._most_blind:
+                fits.leave_unscored(found.blind[position])
+            else:
+                found.failures.append((position, np.flatnonzero(found.blind[position]), COLLINEAR))
+        for position, test, reason in found.failures:
+            fits.leave_out[position, test] = np.nan
+            fits.gaps += [(position, unit, reason) for unit in np.unique(rows.unit[test]).tolist()]
+        return fits
+
+    @property
+    def _most_blind(self) -> float:
+        if isinstance(self.splits, Origins):
+            return _MOST_BLIND_SHARE * np.count_nonzero(self.splits.timeline.times >= self.splits.timeline.least - 1)
+        return _MOST_BLIND_SHARE * sum(len(test) for _, test in self.splits)
+
+    def _held_out(self, candidates: Sequence[Candidate], whole: Fits) -> HeldOut:
+        size, most_blind = len(self.estimator.rows), self._most_blind
+        found, can_mend = HeldOut.blank(len(candidates), size), whole.good & (self.estimator.rows.factors is not None)
+        for number, (train, test) in enumerate(self.splits):
+            trainer, tester = self.held[number] if self.held else self._split(train, test)
+            part = trainer.fit(candidates, None)
+            found.predictions[:, test] = tester.predict(candidates, np.nan_to_num(part.coef))
+            if not tester.scorable.all():
+                whole.leave_unscored(np.isin(np.arange(size), test[~tester.scorable]))
+            for position in np.flatnonzero(~part.good).tolist():
+                try:
+                    if not (can_mend[position] and part.failures[position] in (COLLINEAR, SEPARATED)):
+                        raise FitFailed
+                    found.predictions[position, test], blind = self._mended(candidates[position], train, test)
+                    found.blind[position, test] = blind
+                    if found.blind[position].sum() > most_blind:
+                        raise FitFailed
+                except FitFailed:
+                    found.failures.append((position, test, part.failures[position]))
+                    found.blind[position, test] = can_mend[position] = False
+        return found
+
+    def _mended(self, candidate: Candidate, train: Array, test: Array) -> tuple[Array, Array]:
+        """Predictions from a fit without one-sided levels and idle columns, and the rows that those would move."""
+        rows = self.estimator.rows
+        assert rows.factors is not None
+        if not len(train := train[two_sided(rows.factors.among(candidate.columns)[train], rows.sides[train])]):
+            raise FitFailed
+        trainer, tester = self._split(train, test)
+        reduced, directions = identified(trainer.varying, candidate)
+        if not (idle := sorted(set(candidate.columns) - set(reduced.columns))):
+            raise FitFailed
+        trainer.prepare([reduced])
+        if (fits := trainer.fit([reduced], None)).failures[0]:
+            raise FitFailed
+        # A column that was 0 throughout has no direction listed.
+        zeros = [column for column in idle if not directions[:, column].any()]
+        moves = np.vstack([directions, np.eye(directions.shape[1])[zeros] / rows.magnitude])
+        coef, unit = np.repeat(fits.coef, 2, axis=0), np.abs(fits.coef[0, : moves.shape[1]]) @ rows.magnitude or 1.0
+        coef[1, : moves.shape[1]] += 1e-3 * unit * np.sqrt(np.arange(len(moves)) + np.pi) @ moves
+        predictions, moved = tester.predict([candidate] * 2, coef)
+        blind = np.abs(moved - predictions) > 1e-9 * (np.abs(predictions) + np.std(rows.y))
+        return np.where(blind, np.nan, predictions), blind

@@ -1,0 +1,1 @@
+"""Absorbed fixed effects: fits and leave-out predictions that form no dummies."""

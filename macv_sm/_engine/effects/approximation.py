@@ -1,0 +1,157 @@
+"""A GLM with absorbed effects without each unit, approximately, and an estimate of the error.
+
+A level of ten rows moves far when one is left out, too far for any expansion. So each main effect that a unit touches
+is solved from its own equation, and only the shared parameters, which move little, take a Newton step.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from macv_sm._engine.effects.cells import LEVERAGE_OF_ONE, Cells, inflated, spectrum
+from macv_sm._engine.effects.newton import Problem, Root, is_poisson, level_shifts
+from macv_sm._support import Array
+
+_MOST_PAIRS = 1 << 19
+# A shift this small, times the rate of change of the information, needs only two terms of its series.
+_SMALL_SHIFT = 0.04
+
+
+class Approximation(NamedTuple):
+    """``eta`` is by row, ``shifts`` of the main effects by cell, and the rest by unit.
+
+    ``error`` is in the unit's own predictions. A unit may alone carry a direction of the effects, or of the slopes.
+    """
+
+    eta: Array
+    shifts: Array
+    steps: Array
+    error: Array
+    loses_effects: Array
+    loses_slopes: Array
+
+
+class _Shared(NamedTuple):
+    """The Newton step d in the whitened shared parameters, whose rows are u.
+
+    By row: its ``change`` in the row's own eta, the ``reach`` |u| of that change, and u'u in all and for the slopes.
+    By unit: its ``length`` in all and in the slopes, and the most that its effects move the unit's rows.
+    """
+
+    change: Array
+    reach: Array
+    variance: Array
+    slope_variance: Array
+    steps: Array
+    length: Array
+    slope_length: Array
+    effects_move: Array
+    leverage: Array
+    loses_effects: Array
+    loses_slopes: Array
+
+
+def approximate(problem: Problem, cells: Cells, root: Root, units: int, hopeless: Array) -> Approximation:
+    """The level of a ``hopeless`` cell is one-sided without it."""
+    weights = root.projection.weights
+    odds, bend, rate = cells.odds(weights), *_curvature(problem, root.eta)
+    shared = _shared_step(cells, root, odds, units)
+    linear = -odds * cells.sums(root.derivatives.score) / cells.sums(weights)
+    shifts = np.where(hopeless, 0.0, linear)
+    if not cells.is_owned.all():
+        shifts = _crossed_shifts(problem, cells, root, shifts, bend, rate)
+    eta = root.eta + shared.change + shifts[cells.of_row]
+    if len(own := np.flatnonzero(cells.is_owned[cells.of_row])):
+        refitted = level_shifts(problem, own, eta[own], cells.of_row[own], np.zeros(len(shifts)))
+        eta[own] += refitted[cells.of_row[own]]
+    error = _error(cells, shared, weights, shifts, bend, rate) * np.abs(problem.model.link.derivatives(eta, 1)[1])
+    of_units = np.zeros(units)
+    starts = np.flatnonzero(np.diff(cells.row_unit, prepend=-1))
+    of_units[cells.row_unit[starts]] = np.maximum.reduceat(np.nan_to_num(error, nan=np.inf), starts)
+    of_units[(shared.leverage > 0.5) | (not root.derivatives.is_observed)] = np.inf
+    return Approximation(eta, np.nan_to_num(shifts), shared.steps, of_units, shared.loses_effects, shared.loses_slopes)
+
+
+def _curvature(problem: Problem, eta: Array) -> tuple[Array, float]:
+    """w' / w for each row's information w, and about the fastest that such terms change with eta."""
+    if is_poisson(problem.model):
+        return np.ones(len(eta)), 1.0
+    terms = problem.model.terms(eta, problem.y)
+    (a, a1, a2), (r, r1, r2) = terms.a, terms.r
+    bend = np.nan_to_num((a2 * r + 2 * a1 * r1 + a * r2) / (a1 * r + a * r1))
+    return bend, float(np.sqrt(np.average(np.maximum(np.abs(bend), terms.rate) ** 2, weights=a * a)))
+
+
+def _shared_step(cells: Cells, root: Root, odds: Array, units: int) -> _Shared:
+    projection, split = root.projection, len(root.projection.layout.free)
+    residual, growth = root.derivatives.score / projection.weights, np.sqrt(1 + odds) - 1
+    by_row, by_unit, masks = np.empty((4, len(residual))), np.zeros((4, units)), np.zeros((2, units), dtype=bool)
+    found = _Shared._make([*by_row, np.zeros((units, projection.x.shape[1])), *by_unit, *masks])
+    for batch in cells.batches(len(projection.lower)):
+        rows, weights = batch.rows, projection.weights[batch.rows]
+        u, root_weights = projection.whitened(rows), np.sqrt(weights)[:, None]
+        grown = batch.by_unit(batch.plus_means(u, weights, growth[batch.cells]) * root_weights)
+        errors = batch.by_unit(batch.plus_means(residual[rows, None], weights, growth[batch.cells]) * root_weights)
+        solved, found.leverage[batch.units], lost = inflated(grown, errors, 1e-6)
+        step = -np.einsum("gmq,gm->gq", grown, solved[:, :, 0])
+        # A row is predicted from the rest of its level, whose mean lies opposite its cell's.
+        own = batch.by_unit(outside := batch.plus_means(u, weights, odds[batch.cells]))
+        by_effects = np.einsum("gmq,gq->gm", own[:, :, :split], step[:, :split])
+        found.change[rows] = (by_effects + np.einsum("gmq,gq->gm", own[:, :, split:], step[:, split:])).ravel()
+        found.variance[rows] = variance = np.einsum("nq,nq->n", u, u)
+        found.reach[rows] = np.sqrt(variance if outside is u else np.einsum("nq,nq->n", outside, outside))
+        found.slope_variance[rows] = np.einsum("nq,nq->n", u[:, split:], u[:, split:])
+        found.steps[batch.units] = step[:, split:] @ projection.whitening[split:, split:].T
+        found.length[batch.units] = np.sqrt(np.einsum("gq,gq->g", step, step))
+        found.slope_length[batch.units] = np.sqrt(np.einsum("gq,gq->g", step[:, split:], step[:, split:]))
+        found.effects_move[batch.units] = np.abs(by_effects).max(axis=1)
+        for place, directions in lost.items():
+            count = np.count_nonzero(spectrum(grown[place, :, :split])[0] > LEVERAGE_OF_ONE) if split else 0
+            found.loses_effects[batch.units[place]] = count > 0
+            found.loses_slopes[batch.units[place]] = directions.shape[1] > count
+    return found
+
+
+def _crossed_shifts(problem: Problem, cells: Cells, root: Root, linear: Array, bend: Array, rate: float) -> Array:
+    """Each main effect without a cell, with the shared parameters held. ``linear`` is Newton's first step to it."""
+    if is_poisson(problem.model):
+        return np.log1p(linear)
+    weights, main = root.projection.weights, problem.layout.main
+    mean_bend = np.nan_to_num(cells.rest(cells.sums(weights * bend)) / cells.rest(cells.sums(weights)))
+    is_far = np.abs(linear) * rate > _SMALL_SHIFT
+    shifts = np.where(is_far, linear.clip(-problem.scale, problem.scale), linear - mean_bend * linear**2 / 2)
+    far, sizes, by_level = np.flatnonzero(is_far), np.bincount(main), np.argsort(main, kind="stable")
+    firsts, ends = np.cumsum(sizes) - sizes, np.cumsum(sizes[cells.level[far]])
+    for chosen in np.split(far, np.flatnonzero(np.diff(ends // _MOST_PAIRS)) + 1) if len(far) else ():
+        counts = sizes[cells.level[chosen]]
+        owner = np.repeat(np.arange(len(chosen)), counts)
+        rows = by_level[np.arange(len(owner)) + (firsts[cells.level[chosen]] - np.cumsum(counts) + counts)[owner]]
+        rest = cells.of_row[rows] != chosen[owner]
+        shifts[chosen] = level_shifts(problem, rows[rest], root.eta[rows[rest]], owner[rest], shifts[chosen])
+    return shifts
+
+
+def _error(cells: Cells, shared: _Shared, weights: Array, shifts: Array, bend: Array, rate: float) -> Array:
+    """In each row's eta: the second-order terms that were left out, by Cauchy-Schwarz.
+
+    The step changes every row's information, by the rate times the row's move. In a level that the unit touches, the
+    shift changes the information too, and unevenly if the rows' ``bend`` differs. ``benchmarks/guard.py`` checks it.
+    """
+    unit = cells.row_unit
+    move = shared.effects_move + np.sqrt(shared.slope_variance.max()) * shared.slope_length
+    # Errors in the shared step, as lengths.
+    astray = rate * move * shared.length / 2
+    level_weights = np.bincount(cells.level, cells.sums(weights))[cells.level]
+    leverage = np.bincount(cells.level, cells.sums(weights * shared.variance))[cells.level]
+    direct = np.zeros(len(shifts))
+    if not cells.is_owned.all():
+        mean, square = (np.bincount(cells.level, cells.sums(weights * bend**k))[cells.level] for k in (1, 2))
+        size, length = np.abs(shifts), shared.length[cells.unit]
+        uneven = np.sqrt(np.abs(square / level_weights - (mean / level_weights) ** 2)) * np.exp(rate * size)
+        in_level = size**2 * uneven * np.sqrt(level_weights * leverage) / 2
+        in_level += np.expm1(rate * size) * leverage * length / 2
+        astray = astray + np.bincount(cells.unit, in_level, len(astray))
+        # How much the step moves the level's rows about their mean.
+        spread = np.where(cells.is_owned, 0.0, length * np.sqrt(leverage / cells.rest(cells.sums(weights))))
+        direct = spread * (size * uneven + rate * spread) / 2
+    return (shared.reach * astray[unit] + direct[cells.of_row]) / np.maximum(1 - shared.leverage, 1e-3)[unit] ** 2

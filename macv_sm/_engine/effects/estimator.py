@@ -1,0 +1,214 @@
+"""What estimators with absorbed effects share: predictions, subsamples, and the rows that can be scored."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from macv_sm._core.bases import Bases, orthonormal_bases
+from macv_sm._core.candidates import Candidate
+from macv_sm._core.estimator import Estimator, Weighted
+from macv_sm._core.fits import TOO_WIDE, FitFailed, Fits
+from macv_sm._core.levels import is_nested, only_events, owned
+from macv_sm._core.rows import Rows
+from macv_sm._core.steps import Steps, cleaned
+from macv_sm._core.tiers import LeaveOut
+from macv_sm._engine.effects.cells import Cells
+from macv_sm._engine.effects.effects import Effects
+from macv_sm._engine.effects.exact import deletion_steps
+from macv_sm._engine.sandwich import cluster_correction
+from macv_sm._support import Array
+
+_BLOCK_ELEMENTS = 1 << 23
+# Of the random change in the effects that moves no training row, whose entries are about 1.
+_IDENTIFIED = 1e-6
+
+
+class Partialled(NamedTuple):
+    """The informative rows at one fit. ``x`` has its columns within the effects, weighted by the ``information``."""
+
+    x: Array
+    information: Array
+    score: Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class Absorbing(Estimator):
+    """``effects`` has the training rows. For held-out units, ``own`` fits their nested effects to their own rows."""
+
+    effects: Effects
+    own: Effects | None = None
+
+    @property
+    def block_size(self) -> int:
+        return int(np.clip(_BLOCK_ELEMENTS // len(self.rows), 8, 64))
+
+    @property
+    def takes_fractions(self) -> bool:
+        return True
+
+    @property
+    def varying(self) -> Rows:
+        return self.effects.within
+
+    @property
+    def _levels(self) -> Array:
+        assert self.rows.absorbed is not None
+        return self.rows.absorbed
+
+    def take(self, rows: Array, counts: Array | None = None) -> Self:
+        part = self.rows.take(rows, counts)
+        return replace(self, rows=part, effects=replace(self.effects, rows=part), own=None)
+
+    def split_forward(self, train: Array, test: Array) -> tuple[Self, Self]:
+        trainer = self.take(train)
+        return trainer, replace(trainer, rows=self.rows.take(test))
+
+    def split(self, train: Array, test: Array) -> tuple[Self, Self]:
+        (trainer, tester), nested = self.split_forward(train, test), np.array(self.effects.nested)
+        if not nested.any() or np.isin(self.rows.unit[test], self.rows.unit[train]).any():
+            return trainer, tester
+        known = np.flatnonzero(np.isfinite(trainer.effects.idle_change[tester._levels[:, ~nested]].sum(axis=1)))
+        if not len(known):
+            return trainer, tester
+        rows = replace(tester.rows, absorbed=tester._levels[:, nested], origin=None).take(known)
+        return trainer, replace(tester, own=replace(self.effects, rows=rows, nested=(True,) * int(nested.sum())))
+
+    @cached_property
+    def _own_rows(self) -> Array:
+        """Those whose effects ``own`` can fit."""
+        assert self.own is not None
+        try:
+            return self.own.informative.rows.places
+        except FitFailed:
+            return np.zeros(0, dtype=int)
+
+    @cached_property
+    def scorable(self) -> Array:
+        if self.own is None:
+            return np.abs(self.effects.idle_change[self._levels].sum(axis=1)) < _IDENTIFIED
+        is_known, rows, nested = np.zeros(len(self.rows), dtype=bool), self._own_rows, np.array(self.effects.nested)
+        if len(rows):
+            change = self.effects.idle_change[self._levels[rows][:, ~nested]].sum(axis=1, keepdims=True)
+            is_known[rows] = np.abs(self.own.projection.residuals(change)[:, 0]) < _IDENTIFIED
+            is_known[rows[_singletons(self._levels[rows][:, nested])]] = False
+        return is_known
+
+    def predict(self, candidates: Sequence[Candidate], coef: Array) -> Array:
+        eta = np.array([self._eta(row) for row in coef]).reshape(len(coef), len(self.rows))
+        eta[:, ~self.scorable] = np.nan
+        return eta if self.effects.model is None else self.effects.model.mean(eta)
+
+    def _eta(self, coef: Array) -> Array:
+        fixed, effects = self.rows.x @ coef, self.effects.of(coef)
+        if self.own is None:
+            return fixed + effects[self._levels].sum(axis=1) + (0 if self.rows.offset is None else self.rows.offset)
+        fixed, eta = fixed + effects[self._levels[:, ~np.array(self.effects.nested)]].sum(axis=1), fixed * np.nan
+        try:
+            eta[self._own_rows] = self.own.fitted(fixed[self._own_rows])
+        except FitFailed:
+            return eta
+        return eta
+
+    def predict_as_new(self, average: Weighted) -> Array:
+        """Each row's effects come from the other rows."""
+        rows, total = self.rows, np.zeros(len(self.rows))
+        for coef, weight in zip(average.coef, average.weights):
+            offset = rows.x @ coef + (0 if rows.offset is None else rows.offset)
+            singly = replace(rows, offset=offset, unit=np.arange(len(rows)))
+            effects = replace(self.effects, rows=singly, nested=(False,) * len(self.effects.nested))
+            fits = replace(self, rows=singly, effects=effects).fit([Candidate((), ())], LeaveOut("seal"))
+            assert fits.leave_out is not None
+            total += weight * fits.leave_out[0]
+        return total
+
+    def prepare(self, candidates: Sequence[Candidate]) -> None:
+        try:
+            _ = self.effects.within
+        except FitFailed:  # every fit reports it
+            return
+
+    @cached_property
+    def _cells(self) -> Cells:
+        return Cells(self.effects.informative.layout, self.rows.unit[self.effects.informative.kept])
+
+    @cached_property
+    def _unscored(self) -> Array:
+        """The informative rows without a leave-out prediction: the other units lack a finite effect for their level."""
+        found, unit = self.effects.informative, self._cells.row_unit
+        levels, nested = self._levels[found.kept], np.array(self.effects.nested)
+        unscored = _singletons(levels)
+        for own in levels.T[~nested]:
+            unscored |= owned(own, unit)
+        for own in levels.T if found.problem is not None and found.problem.sides.any() else ():
+            is_lone = only_events(own, unit, found.rows.sides)
+            # Such a row would wreck the effects that its unit fits to its own rows.
+            unscored |= np.isin(unit, unit[is_lone]) if nested.any() else is_lone
+        return unscored
+
+    def _bases(self, candidates: Sequence[Candidate]) -> Bases:
+        """A candidate may have no column, and is then the effects alone."""
+        within, projection = self.effects.within, self.effects.projection
+        bases = orthonormal_bases(within, candidates, np.sqrt(projection.weights))
+        failures = [
+            TOO_WIDE if width + projection.layout.rank >= len(within) else failure if width else ""
+            for width, failure in zip(bases.widths.tolist(), bases.failures)
+        ]
+        return replace(bases, failures=failures)
+
+    def fit(self, candidates: Sequence[Candidate], leave_out: LeaveOut | None) -> Fits:
+        try:
+            kept, bases = self.effects.informative.kept, self._bases(candidates)
+        except FitFailed as failure:
+            return replace(self.blank_fits(len(candidates), leave_out), failures=[str(failure)] * len(candidates))
+        with np.errstate(all="ignore"):
+            fits = self._fit_block(bases, leave_out)
+        if fits.leave_out is None or fits.unscored is None:
+            return fits
+        fits.unscored |= self._unscored
+        fits.leave_out[:, fits.unscored] = np.nan
+        if not kept.all():
+            whole, unscored = np.full((len(candidates), len(kept)), np.nan), ~kept
+            whole[:, kept], unscored[kept] = fits.leave_out, fits.unscored
+            fits.leave_out, fits.unscored = whole, unscored
+        return fits
+
+    @abstractmethod
+    def _fit_block(self, bases: Bases, leave_out: LeaveOut | None) -> Fits:
+        """On the informative rows. With ``leave_out`` it also sets ``unscored``."""
+
+    @abstractmethod
+    def partialled(self, candidate: Candidate, coef: Array) -> Partialled: ...
+
+    def _linear_steps(self, bases: Bases, coef: Array) -> Steps:
+        """Those of least squares. What a unit alone carries is the same for every model."""
+        within, projection = self.effects.within, self.effects.projection
+        residual = (within.y - within.x @ coef) * np.sqrt(projection.weights)
+        steps, lost = deletion_steps(projection, self._cells, bases, residual, self.rows.n_units)
+        directions = cleaned(bases.coef(lost, len(coef)), bases) if len(lost) else None
+        return Steps(bases.coef(steps, len(coef)), np.zeros(len(steps), dtype=bool), lost=directions)
+
+    def spent_on_effects(self) -> int:
+        """The effects that cost a cluster-robust covariance degrees of freedom: not those nested in its clusters."""
+        levels, rank = self._levels[self.effects.informative.kept], self.effects.informative.layout.rank
+        nested = [len(np.unique(own)) for own in levels.T if is_nested(own, self._cells.row_unit)]
+        return rank - max(nested, default=1) + 1
+
+    def covariance(self, candidate: Candidate, coef: Array) -> Array:
+        covariance, columns = np.zeros((len(coef), len(coef))), list(candidate.columns)
+        if columns:
+            x, information, score = self.partialled(candidate, coef)
+            q, triangle = np.linalg.qr(x * np.sqrt(information)[:, None])
+            scores = np.zeros((self.rows.n_units, len(columns)))
+            np.add.at(scores, self._cells.row_unit, q * (score / np.sqrt(information))[:, None])
+            half = np.linalg.solve(triangle, scores.T)
+            correction = cluster_correction(len(x), self.rows.n_units, len(columns) + self.spent_on_effects())
+            covariance[np.ix_(columns, columns)] = correction * half @ half.T
+        return covariance
+
+
+def _singletons(levels: Array) -> Array:
+    return np.any([np.bincount(own)[own] == 1 for own in levels.T], axis=0)

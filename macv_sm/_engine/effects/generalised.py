@@ -1,0 +1,78 @@
+"""GLM candidates with absorbed effects."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from macv_sm._core.bases import Bases
+from macv_sm._core.candidates import Candidate
+from macv_sm._core.fits import FitFailed, Fits
+from macv_sm._core.seal import GUARD_TOLERANCE
+from macv_sm._core.steps import Steps
+from macv_sm._core.tiers import LeaveOut
+from macv_sm._engine.effects.estimator import Absorbing, Partialled
+from macv_sm._engine.effects.newton import Problem, Root, find_root, follow
+from macv_sm._engine.effects.projection import Projection
+from macv_sm._engine.effects.refits import Units, leave_units_out
+from macv_sm._support import Array
+
+# The steps' errors average out in their sum of squares.
+_JACKKNIFE_TOLERANCE = 4 * GUARD_TOLERANCE
+
+
+@dataclass(frozen=True, kw_only=True)
+class AbsorbedGlm(Absorbing):
+    @property
+    def _start(self) -> tuple[Problem, Array]:
+        """The equations, and their root with the effects alone."""
+        found = self.effects.informative
+        assert found.problem is not None and found.eta is not None
+        return found.problem, found.eta
+
+    @cached_property
+    def _units(self) -> Units:
+        levels = self._levels[self.effects.informative.kept]
+        return Units(self._start[0], self._cells, levels, self.rows.n_units, ~self._unscored)
+
+    def _design(self, bases: Bases, position: int) -> Array:
+        return bases.design(position) / np.sqrt(self.effects.projection.weights)[:, None]
+
+    def _fit_block(self, bases: Bases, leave_out: LeaveOut | None) -> Fits:
+        (problem, start), count, width = self._start, len(bases.widths), self.rows.x.shape[1]
+        fits = Fits.blank(count, width, None if leave_out is None else len(start))
+        fits.failures, coordinates = list(bases.failures), np.zeros((count, bases.q.shape[1]))
+        fits.unscored = None if leave_out is None else np.zeros(len(start), dtype=bool)
+        for position in bases.good.tolist():
+            x = self._design(bases, position)
+            try:
+                root = find_root(problem, x, start)
+            except FitFailed as failure:
+                fits.failures[position] = str(failure)
+                continue
+            coordinates[position] = bases.axes[position, :, : x.shape[1]] @ root.slopes
+            if leave_out is None or fits.leave_out is None:
+                continue
+            tolerance = GUARD_TOLERANCE * np.std(self.rows.y) if leave_out.guard else np.inf
+            left = leave_units_out(self._units, x, root, 0.0 if leave_out.is_exact else tolerance)
+            fits.leave_out[position] = problem.model.mean(left.eta)
+            fits.gaps += [(position, unit, reason) for unit, reason in left.failures.items()]
+            fits.leave_unscored(left.is_fitted_exactly)
+            fits.note_refits(position, left.refitted)
+        fits.coef = bases.coef(coordinates, width)
+        return fits
+
+    def _root(self, bases: Bases, coef: Array) -> Root:
+        problem, start = self._start
+        return find_root(problem, self._design(bases, 0), follow(problem, start, self.varying.x @ coef))
+
+    def deletion_steps(self, candidate: Candidate, coef: Array, exact: bool) -> Steps:
+        bases, tolerance = self._bases([candidate]), 0.0 if exact else _JACKKNIFE_TOLERANCE * np.std(self.rows.y)
+        left = leave_units_out(self._units, self._design(bases, 0), self._root(bases, coef), tolerance, for_steps=True)
+        values = bases.coef(left.steps @ bases.axes[0, :, : bases.widths[0]].T, len(coef))
+        return replace(self._linear_steps(bases, coef), values=values, rough=len(left.failures))
+
+    def partialled(self, candidate: Candidate, coef: Array) -> Partialled:
+        score, information, _ = self._root(self._bases([candidate]), coef).derivatives
+        x = Projection(self._start[0].layout, information).residuals(self.varying.x[:, list(candidate.columns)])
+        return Partialled(x, information, score)

@@ -1,0 +1,46 @@
+"""``RollingOrigin``, and the order in time by which a user's own splits may run forward."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from macv_sm._checks import whole_number
+from macv_sm._core.rows import Rows
+from macv_sm._core.timeline import Split, forward_times, implied_clocks
+from macv_sm._support import Array
+
+
+@dataclass(frozen=True)
+class RollingOrigin:
+    """Cross-validation for forecasts: pass it as ``cv``, with ``time=``. All counts are in distinct times.
+
+    Parameters
+    ----------
+    min_train : int
+        A time is predicted once this many lie at least ``horizon`` before it.
+    horizon : int
+        How far ahead of its training rows each prediction is.
+    window : int, optional
+        Train on only this many of the latest times. By default, on all.
+    """
+
+    min_train: int
+    horizon: int = 1
+    window: int | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("min_train", "horizon", *(() if self.window is None else ("window",))):
+            object.__setattr__(self, name, int(whole_number(getattr(self, name), name, 1)))
+
+
+def times_of_splits(splits: Sequence[Split], rows: Rows, callers_order: Array) -> Array | None:
+    """Each row's time, if the splits run forward in the times given, in subjects' visits, or without times at all."""
+    clocks = [] if rows.wave is None else [rows.wave]
+    is_grouped = rows.n_units < len(rows)
+    cuts_subjects = is_grouped and any(np.isin(rows.unit[test], rows.unit[train]).any() for train, test in splits)
+    if cuts_subjects:
+        clocks += [rows.visit, rows.visit - rows.sizes[rows.unit]]
+    if rows.wave is None and (cuts_subjects or not is_grouped):
+        clocks += [callers_order, *implied_clocks(splits, len(rows))]
+    return forward_times(splits, clocks)

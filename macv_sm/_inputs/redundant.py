@@ -1,0 +1,58 @@
+"""Take the terms and columns that absorbed effects leave nothing of out of the candidate set."""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+
+from macv_sm._core.rows import Rows
+from macv_sm._core.terms import Block
+from macv_sm._inputs.prepared import Prepared, assemble
+from macv_sm._support import Array, listing
+from macv_sm.exceptions import FormulaError
+
+# What is left of an absorbed column is rounding: this share of its spread, or of its size.
+_OF_SPREAD, _OF_SIZE = 1e-8, 1e-13
+
+
+def without_redundant(prepared: Prepared, within: Rows) -> Prepared | None:
+    """``within`` has the bank with the effects partialled out. None if nothing more is redundant."""
+    space, design, rows = prepared.space, prepared.design, prepared.rows
+    floors = (_OF_SPREAD * rows.x.std(axis=0) + _OF_SIZE * rows.magnitude) * np.sqrt(len(within))
+    idle = {block: _idle_columns(within.x, list(columns), floors) for block, columns in space.places.items()}
+    if not any(idle.values()):
+        return None
+
+    def own_blocks(position: int) -> set[Block]:
+        base = {0, *space.margins[position]}
+        return set(space.blocks(tuple(sorted({*base, position})))) - set(space.blocks(tuple(sorted(base))))
+
+    dead = {block for block, columns in idle.items() if len(columns) == len(space.places[block])}
+    live = [position for position in range(1, len(space.terms)) if position not in space.absorbed]
+    absorbed = {position for position in live if (blocks := own_blocks(position) & idle.keys()) and blocks <= dead}
+    if not absorbed:
+        omitted = design.omitted | {design.patsy_names[column] for column in itertools.chain(*idle.values())}
+        return assemble(prepared, space, prepared.subsets, omitted)
+    if not set(live if prepared.subsets is None else itertools.chain(*prepared.subsets)) - absorbed - {0}:
+        raise FormulaError(
+            f"The absorbed effects leave nothing of {listing(space.names[k] for k in sorted(absorbed))}, so no term is "
+            "left to average. A term must vary within the levels."
+        )
+    subsets = prepared.subsets and list(
+        dict.fromkeys(tuple(k for k in subset if k not in absorbed) for subset in prepared.subsets)
+    )
+    return assemble(prepared, replace(space, kept=space.kept - absorbed, absorbed=space.absorbed | absorbed), subsets)
+
+
+def _idle_columns(within: Array, columns: list[int], floors: Array) -> list[int]:
+    """Those that add nothing to the ones before them."""
+    idle, axes = [], np.zeros((len(within), 0))
+    for column in columns:
+        rest = within[:, column]
+        for _ in range(2 if axes.size else 0):
+            rest = rest - axes @ (axes.T @ rest)
+        if (size := np.linalg.norm(rest)) <= floors[column]:
+            idle.append(column)
+        elif column != columns[-1]:
+            axes = np.column_stack([axes, rest / size])
+    return idle

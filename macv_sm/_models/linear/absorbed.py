@@ -1,0 +1,56 @@
+"""The study of least squares with absorbed effects."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from macv_sm._core.candidates import Candidate
+from macv_sm._engine.effects.linear import AbsorbedLeastSquares
+from macv_sm._glm.absorbed import AbsorbedStudy, prepare_absorbed
+from macv_sm._inputs.absorbed import read_absorb
+from macv_sm._inputs.formula import parse
+from macv_sm._inputs.options import Options
+from macv_sm._inputs.prepared import Prepared, Source, prepare
+from macv_sm._models.linear.study import OlsStudy
+from macv_sm._support import Array
+
+if TYPE_CHECKING:
+    from statsmodels.base.model import Results
+
+
+@dataclass(frozen=True)
+class AbsorbedOlsSettings:
+    formula: str
+    absorb: list[str]
+
+
+class AbsorbedOlsStudy(AbsorbedStudy[AbsorbedOlsSettings]):
+    kind, title = "ols_absorbed", OlsStudy.title
+    settings_class = AbsorbedOlsSettings
+
+    def __init__(self, source: Source, options: Options, settings: AbsorbedOlsSettings) -> None:
+        def read(source: Source, without: Array | None) -> Prepared:
+            return prepare(
+                parse(settings.formula), source, options, absorb=read_absorb(settings.absorb), without=without
+            )
+
+        prepared, effects = prepare_absorbed(read, source, options, None)
+        self.adopt(prepared, options, settings)
+        self.estimator = AbsorbedLeastSquares(prepared.rows, effects=effects)
+        self.covariance_name = "cluster-robust" if self.sample.grouped else "HC1"
+
+    def is_exact(self) -> bool:
+        return True
+
+    def setup(self) -> list[tuple[str, str]]:
+        return [("Model", "OLS" if self.prepared.rows.weights is None else "WLS"), *self.sample_lines()]
+
+    def partialled_results(self, exog: pd.DataFrame, coef: Array, candidate: Candidate) -> "Results":
+        from statsmodels.regression.linear_model import WLS
+
+        effects = self.estimator.effects
+        y = pd.Series(effects.within.y, exog.index, name=self.response_name)
+        model = WLS(y, exog, effects.projection.weights, hasconst=False)
+        model.df_resid = len(y) - exog.shape[1] - effects.informative.layout.rank
+        return model.fit(**self.robust_keywords("HC1"))
