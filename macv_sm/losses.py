@@ -202,17 +202,17 @@ class NegativeBinomialDeviance:
         in_range(self.alpha, "alpha", 0, np.inf)
 
     def value(self, y: Array, prediction: Array) -> Array:
-        size = 1 / self.alpha
-        return 2 * (
-            _y_log_y(y) - y * np.log(prediction) - (y + size) * np.log1p((y - prediction) / (prediction + size))
-        )
+        # Arranged so that no terms of the size of y log y cancel.
+        size, error = 1 / self.alpha, y - np.where(prediction > 0, prediction, np.nan)
+        of_count = y * np.log1p(error * ((y > 0) / (1 + self.alpha * y)) / prediction)
+        return 2 * (of_count - size * np.log1p(error / (prediction + size)))
 
     def gradient(self, y: Array, prediction: Array) -> Array:
         return 2 * (prediction - y) / (prediction * (1 + self.alpha * prediction))
 
     def curvature(self, y: Array, prediction: Array) -> Array:
-        size = 1 / self.alpha
-        return 2 * (y / prediction**2 - (y + size) / (prediction + size) ** 2)
+        excess = self.alpha * prediction
+        return 2 * (y + excess * (2 * y - prediction)) / (prediction * (1 + excess)) ** 2
 
 
 @dataclass(frozen=True)

@@ -15,17 +15,21 @@ from macv_sm._engine.totals import expand, panel_terms
 from macv_sm._support import Array
 
 # The steps' errors average out in their sum of squares, so the guard may be looser than for one prediction.
-_TOLERANCE, _STEP_PRECISION = 4 * GUARD_TOLERANCE, 3e-3
+STEP_TOLERANCE, STEP_PRECISION = 4 * GUARD_TOLERANCE, 3e-3
 # The last change in eta that a refit accepts. The error left is a small share of it.
 _GUARDED_PRECISION, _EXACT_PRECISION = 3e-4, 1e-9
 # Rows times columns cubed. Past this SEAL's tensor takes seconds.
 _MOST_WORK = 1e10
 
 
+def is_too_wide(rows: int, columns: int) -> bool:
+    return rows * columns**3 > _MOST_WORK
+
+
 def deletion_steps(equations: Equations, coordinates: Array, alpha: Array, exact: bool) -> Steps:
     """``coordinates`` (1, K) and ``alpha`` (1,) solve the equations."""
     rows, bases, size = equations.rows, equations.bases, coordinates.shape[1]
-    is_wide = len(rows) * size**3 > _MOST_WORK
+    is_wide = is_too_wide(len(rows), size)
     if is_wide and not exact and type(equations.correlation) is Correlation and equations.penalty is None:
         return Steps.of_coordinates(_by_newton(equations, coordinates), bases, rows.x.shape[1])
     steps, doubtful = np.zeros((rows.n_units, size)), np.ones(rows.n_units, dtype=bool)
@@ -33,7 +37,7 @@ def deletion_steps(equations: Equations, coordinates: Array, alpha: Array, exact
         parts = list(panel_terms(equations, coordinates, alpha)) if len(equations.panels) <= 2 else None
         totals = expand(equations, coordinates, alpha, parts)
         for part in parts or panel_terms(equations, coordinates, alpha):
-            found, flagged = seal(PanelExpansion(totals, part), _TOLERANCE * np.std(rows.y), _STEP_PRECISION)
+            found, flagged = seal(PanelExpansion(totals, part), STEP_TOLERANCE * np.std(rows.y), STEP_PRECISION)
             steps[part.panel.units], doubtful[part.panel.units] = found[0, :size].T, flagged[0] | exact
     loses_rank = np.zeros(rows.n_units, dtype=bool)
     loses_rank[[unit for _, unit, _ in bases.unpredictable(rows)]] = True

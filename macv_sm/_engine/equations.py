@@ -55,6 +55,18 @@ class Equations:
             panel_of[panel.units], position[panel.units] = number, np.arange(len(panel.units))
         return panel_of, position
 
+    def rows_of(self, units: Array) -> tuple[Array, Array]:
+        """For every row of every unit: which of ``units`` it belongs to, and its number."""
+        sizes = self.rows.sizes[units]
+        owner = np.repeat(np.arange(len(units)), sizes)
+        return owner, np.arange(len(owner)) + np.repeat(self.rows.starts[units] - np.cumsum(sizes) + sizes, sizes)
+
+    def own_rows(self, units: Array, coordinates: Array) -> tuple[Array, Array, Array]:
+        """``rows_of``, and each row's eta at its unit's own coordinates."""
+        owner, unit_rows = self.rows_of(units)
+        eta = np.einsum("nk,nk->n", self.bases.q[unit_rows], coordinates[owner])
+        return owner, unit_rows, eta if self.rows.offset is None else eta + self.rows.offset[unit_rows]
+
     @cached_property
     def moment_weights(self) -> MomentWeights:
         squares, rows, pairs = self.correlation.moment_weights(self.rows.sizes)

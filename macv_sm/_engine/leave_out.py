@@ -14,7 +14,7 @@ from macv_sm._engine.totals import expand, panel_terms
 from macv_sm._support import Array
 
 # Past this many columns the tensor of second derivatives costs more than refitting.
-_WIDEST_EXPANSION = 256
+WIDEST_EXPANSION = 256
 _FULL_PRECISION = 1e-9
 _ROUGH_SHARE, _MILD_STEP = 0.2, 0.4
 
@@ -65,7 +65,7 @@ def approximate(
     # The totals need every panel first. With many, their terms are computed again and not held.
     point = equations, roots.coordinates, roots.alpha
     kept = list(panel_terms(*point)) if len(equations.panels) <= 2 else None
-    totals = expand(*point, kept) if size <= _WIDEST_EXPANSION else None
+    totals = expand(*point, kept) if size <= WIDEST_EXPANSION else None
     possible = np.ones((count, rows.n_units), dtype=bool)
     for candidate, unit, _ in gaps:
         possible[candidate, unit] = False
@@ -101,22 +101,12 @@ def _refit(
         start, mild = full + np.where(reach[:, None] < 1, move, 0.0), reach < _MILD_STEP
         at_once = np.zeros(len(candidates))
         if roughly:
-            pair, _, eta = _own_rows(equations, units, start)
+            pair, _, eta = equations.own_rows(units, start)
             nudge, mean = 1e-6 * equations.eta_scale, equations.model.mean
             steepest = np.maximum.reduceat(np.abs(mean(eta + nudge) - mean(eta)), np.unique(pair, return_index=True)[1])
             at_once[mild] = np.minimum(np.nan_to_num(1e-6 * allowed / steepest), 1e-3)[mild]
         refits = find_roots(equations, candidates, units, start, full, _FULL_PRECISION, at_once)
-        pair, unit_rows, eta = _own_rows(equations, units, refits.coordinates)
+        pair, unit_rows, eta = equations.own_rows(units, refits.coordinates)
         predictions[candidates[pair], unit_rows] = equations.model.mean(eta)
         gaps += [(candidates[k], units[k], REASONS[refits.failure[k]]) for k in np.flatnonzero(refits.failure)]
     return gaps
-
-
-def _own_rows(equations: Equations, units: Array, coordinates: Array) -> tuple[Array, Array, Array]:
-    """For every row of every unit: which of ``units`` it belongs to, its number, and its eta."""
-    rows = equations.rows
-    sizes = rows.sizes[units]
-    pair = np.repeat(np.arange(len(units)), sizes)
-    unit_rows = np.arange(len(pair)) + np.repeat(rows.starts[units] - np.cumsum(sizes) + sizes, sizes)
-    eta = np.einsum("nk,nk->n", equations.bases.q[unit_rows], coordinates[pair])
-    return pair, unit_rows, eta if rows.offset is None else eta + rows.offset[unit_rows]

@@ -1,8 +1,9 @@
 """GLM candidates, with penalised splines, on the batched engine."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from macv_sm._core.fits import Fits
 from macv_sm._core.one_by_one import fit_each
 from macv_sm._core.steps import Steps
 from macv_sm._core.tiers import LeaveOut
+from macv_sm._engine import count_likelihood
 from macv_sm._engine.correlations import Correlation
 from macv_sm._engine.deletion import deletion_steps
 from macv_sm._engine.equations import Equations, build_equations
@@ -44,11 +46,15 @@ class FamilyEstimator(Estimator):
 
 @dataclass(frozen=True)
 class GlmEstimator(FamilyEstimator):
-    """``roughness`` is the splines' penalty matrix on the bank, and ``penalties`` its multiples."""
+    """``roughness`` is the splines' penalty matrix on the bank, and ``penalties`` its multiples.
+
+    ``trials`` are those of a response 'successes + failures'. The rows' weights already include them.
+    """
 
     grouped: bool
     roughness: Array | None = None
     penalties: tuple[float, ...] = ()
+    trials: Array | None = field(default=None, kw_only=True)
 
     @cached_property
     def axes(self) -> tuple[Axis, ...]:
@@ -109,20 +115,32 @@ class GlmEstimator(FamilyEstimator):
             np.sum(restricted_inverse(information, bases.axes)[0] * equations.penalty)
         )
 
+    def take(self, rows: Array, counts: Array | None = None) -> Self:
+        taken = super().take(rows, counts)
+        return taken if self.trials is None else replace(taken, trials=self.trials[rows])
+
+    def log_likelihood(self, mean: Array, spent: float, alpha: float | None = None) -> float:
+        """As statsmodels' ``llf``, with the rows' counts as frequencies. ``alpha`` is the candidate's own estimate."""
+        rows = self.rows
+        counts, weights = (np.ones(len(rows)) if part is None else part for part in (rows.counts, rows.weights))
+        if alpha is not None:
+            return float((counts * weights) @ count_likelihood.log_likelihood(rows.y, mean, alpha))
+        family, scale = self.family.build(), 1.0
+        if self.trials is not None:
+            family.n, weights = self.trials, weights / self.trials
+        with quiet():
+            if not self.family.has_unit_scale:
+                plain_normal = self.family.name == "Gaussian" and self.family.is_linear
+                pearson = (counts * weights) @ ((rows.y - mean) ** 2 / family.variance(mean))
+                scale = pearson / (rows.total - (0 if plain_normal else spent))
+            return float(family.loglike(rows.y, mean, var_weights=weights, freq_weights=counts, scale=scale))
+
     def criteria(self, candidates: Sequence[Candidate], coef: Array, stats: dict[str, Array]) -> dict[str, Array]:
-        """As statsmodels' ``aic`` and ``bic_llf``."""
-        source = self.rows.with_copies()[0]
-        rows, family = self.rows.take(source), self.family.build()
-        weights = np.ones(len(rows)) if rows.weights is None else rows.weights
+        """As statsmodels' ``aic`` and ``bic_llf``. An 'alpha' in ``stats`` is the negative binomial's, and counts."""
         aic, bic = np.empty((2, len(candidates)))
         for position, candidate in enumerate(candidates):
-            mean = self.predict([candidate], coef[[position]])[0, source]
-            spent, scale = self._degrees_of_freedom(candidate, coef[position]), 1.0
-            with quiet():
-                if not self.family.has_unit_scale:
-                    plain_normal = self.family.name == "Gaussian" and self.family.is_linear
-                    pearson = weights @ ((rows.y - mean) ** 2 / family.variance(mean))
-                    scale = pearson / (len(rows) - (0 if plain_normal else spent))
-                log_likelihood = family.loglike(rows.y, mean, var_weights=weights, scale=scale)
-            aic[position], bic[position] = -2 * log_likelihood + spent * np.array([2, np.log(len(rows))])
+            alpha = float(stats["alpha"][position]) if "alpha" in stats else None
+            spent = self._degrees_of_freedom(candidate, coef[position]) + (alpha is not None)
+            fit = -2 * self.log_likelihood(self.predict([candidate], coef[[position]])[0], spent, alpha)
+            aic[position], bic[position] = fit + 2 * spent, fit + np.log(self.rows.total) * spent
         return {"aic": aic, "bic": bic}

@@ -1,7 +1,7 @@
 """GLM families by name or as statsmodels objects."""
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -33,13 +33,22 @@ _POWERS = {"identity": 1.0, "inversepower": -1.0, "sqrt": 0.5, "inversesquared":
 
 @dataclass(frozen=True)
 class Family:
-    """``source`` is the user's statsmodels object. A family given by name needs no statsmodels import."""
+    """``source`` is the user's statsmodels object. A family given by name needs no statsmodels import.
+
+    One that ``estimates_alpha`` is a stand-in, until ``negative_binomial`` gives the family at the estimate.
+    """
 
     name: str
     link_name: str
     rows: GlmRows
     loss: NamedLoss
     source: "StatsmodelsFamily | None" = None
+    estimates_alpha: bool = False
+
+    @property
+    def alpha(self) -> float:
+        """Of the variance mu + alpha mu^2, for a family of counts."""
+        return self.rows.polynomial[2] if self.rows.polynomial else float(getattr(self.source, "alpha", 1.0))
 
     @property
     def batched(self) -> bool:
@@ -59,8 +68,9 @@ class Family:
             return copy.deepcopy(self.source)
         from statsmodels.genmod import families
 
+        keywords = {"alpha": self.alpha} if self.name == "NegativeBinomial" else {}
         with quiet():
-            return getattr(families, self.name)(getattr(families.links, self.link_name)())
+            return getattr(families, self.name)(getattr(families.links, self.link_name)(), **keywords)
 
     def check_response(self, y: Array, name: str) -> None:
         rules = {
@@ -89,10 +99,20 @@ def range_of_mean(family: str) -> tuple[float, float]:
     return {"Gaussian": (-np.inf, np.inf), "Binomial": (0.0, 1.0)}.get(family, (0.0, np.inf))
 
 
+def negative_binomial(alpha: float) -> Family:
+    """With the log link and this alpha. At 0 that is the Poisson."""
+    if alpha == 0:
+        return read_family("poisson")
+    rows = GlmRows(Link("log"), _polynomial("NegativeBinomial", alpha))
+    return Family("NegativeBinomial", "Log", rows, losses.NegativeBinomialDeviance(float(alpha)))
+
+
 def read_family(family: FamilyOption) -> Family:
     if isinstance(family, str):
         key = family.strip().lower().replace(" ", "_").replace("-", "_")
-        key = choose(_SYNONYMS.get(key, key), _NAMES, "family")
+        key = choose(_SYNONYMS.get(key, key), [*_NAMES, "nb2"], "family")
+        if key == "nb2":
+            return replace(negative_binomial(1.0), estimates_alpha=True)
         name, link_name = _NAMES[key]
         if key != "inverse_gaussian":
             return Family(

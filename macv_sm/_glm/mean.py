@@ -7,7 +7,7 @@ import numpy as np
 from macv_sm._core.candidates import Candidate
 from macv_sm._glm.estimator import GlmEstimator
 from macv_sm._glm.families import Family
-from macv_sm._glm.study import check_family
+from macv_sm._glm.study import settle_family
 from macv_sm._inputs.formula import Formula
 from macv_sm._inputs.options import Options
 from macv_sm._inputs.prepared import Prepared, Source, prepare
@@ -46,7 +46,7 @@ def read_mean_model(
 ) -> tuple[Prepared, MeanModel]:
     whole = replace(options, candidates="nested", keep=None, max_terms=None, max_candidates=1 << 30, max_memory=np.inf)
     prepared = prepare(formula, source, whole, also_reads=also_reads)
-    check_family(family, prepared)
+    family, _ = settle_family(family, prepared)
     assert prepared.subsets is not None
     estimator = GlmEstimator(prepared.rows, family, options.engine == "statsmodels" or not family.batched, False)
     return prepared, MeanModel(estimator, Candidate(prepared.subsets[-1], prepared.space.columns(prepared.subsets[-1])))

@@ -1,8 +1,9 @@
 """The study of a model with a GLM family."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
-from macv_sm._glm.families import Family, range_of_mean, ratio_name
+from macv_sm._glm.families import Family, negative_binomial, range_of_mean, ratio_name
+from macv_sm._glm.overdispersion import SharedAlpha, shared_alpha
 from macv_sm._inputs.prepared import Prepared
 from macv_sm._study.formula_study import FormulaStudy
 from macv_sm._study.notes import binary_response_note
@@ -14,16 +15,24 @@ if TYPE_CHECKING:
     from statsmodels.genmod.families import Family as StatsmodelsFamily
 
 
-def check_family(family: Family, prepared: Prepared) -> None:
+def settle_family(family: Family, prepared: Prepared) -> tuple[Family, SharedAlpha | None]:
+    """Check the family against the sample, and estimate its alpha if it asks for that."""
     family.check_response(prepared.response.values, prepared.response.name)
     if "exposure" in prepared.sample.extras and family.rows.link.name != "log":
         raise InputError(f"`exposure` needs the log link, not {family.link_name}. Use offset= instead.")
+    if not family.estimates_alpha:
+        return family, None
+    alpha = shared_alpha(prepared)
+    return negative_binomial(alpha.value), alpha
 
 
 class FamilyStudy(FormulaStudy[Settings]):
+    use_of_alpha: ClassVar[str]
+    """A sentence on what the shared estimate of alpha is for."""
+
     def adopt_family(self, family: Family) -> None:
         """The step after ``adopt``."""
-        check_family(family, self.prepared)
+        family, self.shared_alpha = settle_family(family, self.prepared)
         self.family, self.default_loss = family, family.loss
         self.continuous = not family.has_unit_scale
         self.via_statsmodels = self.options.engine == "statsmodels" or not family.batched
@@ -35,8 +44,10 @@ class FamilyStudy(FormulaStudy[Settings]):
     def setup(self) -> list[tuple[str, str]]:
         family = self.family
         lines = [("Family", family.name), ("Link", family.link_name)]
-        if family.name == "NegativeBinomial":
-            lines.append(("Alpha (fixed)", f"{getattr(family.source, 'alpha', 1.0):g}"))
+        if self.shared_alpha is not None:
+            lines.append(("Alpha (estimated)", f"{family.alpha:.5g}"))
+        elif family.name == "NegativeBinomial":
+            lines.append(("Alpha (fixed)", f"{family.alpha:g}"))
         if family.name == "Tweedie":
             lines.append(("Variance power", f"{family.build().var_power:g}"))
         return [*lines, *self.sample_lines()]
@@ -50,6 +61,12 @@ class FamilyStudy(FormulaStudy[Settings]):
         notes = super().notes()
         if self.family.name == "Gaussian":
             notes += binary_response_note(self.prepared.rows.y)
+        if (alpha := self.shared_alpha) is not None:
+            model = "the encompassing model"
+            if alpha.failure:
+                model = f"a smaller model, as the encompassing one has no fit ({alpha.failure})"
+            poisson = "" if alpha.value else " It finds no overdispersion, so its fit is the Poisson's."
+            notes.append(f"Alpha is the maximum likelihood estimate of {model}.{poisson} {self.use_of_alpha}")
         if not self.family.is_linear:
             notes.append(
                 "Predictions are averaged on the response scale, so the averaged coefficients do not "

@@ -50,9 +50,10 @@ class CorrelationStudy(Study[CorrelationSettings]):
     estimator: Correlations
 
     def __init__(self, source: Source, options: Options, settings: CorrelationSettings) -> None:
-        self.family = family = read_family(settings.family)
+        family = read_family(settings.family)
         names = [structure_name(item) for item in as_list(settings.cov_struct, "cov_struct")]
         self.prepared, mean = read_mean_model(parse(settings.formula), source, options, family, [])
+        self.family, self.estimates_alpha = mean.estimator.family, family.estimates_alpha
         self.settings = replace(settings, family=family.source or settings.family, cov_struct=names)
         self.options, self.sample, self.response_name = options, self.prepared.sample, "residual_product"
         observed, time = self.prepared.rows, self.sample.time
@@ -142,6 +143,7 @@ class CorrelationStudy(Study[CorrelationSettings]):
         return [
             ("Residuals of", self.prepared.response.name),
             ("Family", self.family.name),
+            *([("Alpha (estimated)", f"{self.family.alpha:.5g}")] if self.estimates_alpha else []),
             ("No. subjects", f"{len(self.sample.units.labels):,}"),
             ("No. visits", str(len(self.waves))),
         ]

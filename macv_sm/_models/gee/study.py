@@ -35,6 +35,7 @@ class GeeStudy(FamilyStudy[GeeSettings]):
     kind, title = "gee", "GEE Model Averaging"
     settings_class = GeeSettings
     covariance_name = "sandwich"
+    use_of_alpha = "It is estimated under independence, and held there in all fits and in the default loss."
     estimator: GeeEstimator
 
     def __init__(self, source: Source, options: Options, settings: GeeSettings) -> None:
@@ -47,7 +48,7 @@ class GeeStudy(FamilyStudy[GeeSettings]):
         waves = None if self.sample.time is None else self.sample.time.labels
         self.estimator = GeeEstimator(
             prepared.rows,
-            family,
+            self.family,
             self.via_statsmodels,
             tuple(structure.on_waves(waves, prepared.rows) for structure in structures),
             None if waves is None else wave_positions(waves),

@@ -9,8 +9,10 @@ import pandas as pd
 
 from macv_sm._checks import as_list, in_range
 from macv_sm._core.candidates import Candidate
+from macv_sm._core.leave_out import Scored
 from macv_sm._glm.estimator import GlmEstimator
-from macv_sm._glm.families import read_family
+from macv_sm._glm.families import negative_binomial, read_family
+from macv_sm._glm.overdispersion import OverdispersedCounts
 from macv_sm._glm.study import FamilyStudy
 from macv_sm._inputs.formula import parse
 from macv_sm._inputs.options import Options
@@ -34,6 +36,7 @@ class GlmSettings:
 class GlmStudy(FamilyStudy[GlmSettings]):
     kind, title = "glm", "GLM Model Averaging"
     settings_class = GlmSettings
+    use_of_alpha = "Each candidate estimates its own, and the default loss is the deviance at this one."
     estimator: GlmEstimator
 
     def __init__(self, source: Source, options: Options, settings: GlmSettings) -> None:
@@ -54,21 +57,46 @@ class GlmStudy(FamilyStudy[GlmSettings]):
         self.adopt(
             prepared, options, GlmSettings(settings.formula, family.source or settings.family, penalties or None)
         )
-        self.adopt_family(family)
         roughness = self._roughness()
+        if family.estimates_alpha:
+            _refuse_for_nb2(options, is_penalised=roughness is not None)
+        self.adopt_family(family)
         if roughness is None and penalties:
             raise InputError("`penalties` needs a penalised spline in the formula, such as ps(x, df=10).")
         if roughness is not None:
             penalties = penalties or self._default_penalties(roughness)
         self.covariance_name = "cluster-robust" if self.sample.grouped else "HC0"
-        self.estimator = GlmEstimator(
+        trials = prepared.response.trials
+        self.estimator = (OverdispersedCounts if family.estimates_alpha else GlmEstimator)(
             prepared.rows,
-            family,
+            self.family,
             self.via_statsmodels,
             self.sample.grouped,
             roughness,
             tuple(penalties),
+            trials=None if trials is None else trials[self.order],
         )
+
+    def doubt_about_criteria(self) -> str:
+        """A warning, if the information criteria rest on the scale of the weights. A free scale would absorb it."""
+        weights = self.sample.numbers("weights")
+        if weights is None or not self.family.has_unit_scale or abs(weights.mean() - 1) < 1e-6:
+            return ""
+        return (
+            f"AIC and BIC depend on the scale of the weights (mean {weights.mean():.4g}), which they take as numbers "
+            "of trials or cases. Divide sampling weights by their mean first. Cross-validation is not affected."
+        )
+
+    def notes(self) -> list[str]:
+        return [*super().notes(), *filter(None, [self.doubt_about_criteria()])]
+
+    def notes_on_average(self, scored: Scored, weights: Array) -> list[str]:
+        if self.shared_alpha is None:
+            return []
+        alphas = scored.fits.stats["alpha"]
+        heaviest, held = alphas[np.argmax(weights)], alphas[weights > 0]
+        span = f", and {held.min():.4g} to {held.max():.4g} in those with weight" if np.ptp(held) else ""
+        return [f"Alpha is {heaviest:.4g} in the heaviest candidate{span}."]
 
     def _splines(self) -> dict[str, tuple[PenalisedSpline, tuple[int, ...]]]:
         splines = {}
@@ -101,11 +129,18 @@ class GlmStudy(FamilyStudy[GlmSettings]):
     def results_of(self, candidate: Candidate, coef: Array) -> "Results":
         from statsmodels.genmod.generalized_linear_model import GLM
 
-        rows = self.estimator.rows
-        if self.estimator.is_penalised(candidate.columns):
-            return self._additive_results(candidate)
-        model = self.statsmodels_model(GLM, candidate, var_weights=rows.weights, **self.model_keywords())
-        return model.fit(self.candidate_params(candidate, coef), **self.robust_keywords("HC0"))
+        estimator, keywords = self.estimator, self.model_keywords()
+        if isinstance(estimator, OverdispersedCounts):
+            keywords["family"] = negative_binomial(estimator.alpha_of(candidate, coef)).build()
+        if estimator.is_penalised(candidate.columns):
+            results = self._additive_results(candidate)
+        else:
+            model = self.statsmodels_model(GLM, candidate, var_weights=estimator.rows.weights, **keywords)
+            results = model.fit(self.candidate_params(candidate, coef), **self.robust_keywords("HC0"))
+        if estimator.trials is not None:  # the model has proportions, whose likelihood lacks the binomial coefficients
+            missing = estimator.log_likelihood(np.asarray(results.mu), 0) - results.llf
+            results._cache.update(llf=results.llf + missing, llnull=results.llnull + missing)
+        return results
 
     def _additive_results(self, candidate: Candidate) -> "Results":
         from statsmodels.gam.generalized_additive_model import GLMGam
@@ -128,3 +163,17 @@ class GlmStudy(FamilyStudy[GlmSettings]):
             **self.model_keywords(),
         )
         return model.fit(tol=1e-12, weights=rows.weights)
+
+
+def _refuse_for_nb2(options: Options, is_penalised: bool) -> None:
+    fixed = "fix alpha with family=sm.families.NegativeBinomial(alpha=...)"
+    if is_penalised:
+        raise InputError(
+            "family='nb2' does not take ps(): maximum likelihood ignores what a penalised fit spends, and GLMGam "
+            f"estimates no alpha. Use bs() or cr(), or {fixed}."
+        )
+    if options.engine == "statsmodels":
+        raise InputError(
+            "family='nb2' needs engine='auto': statsmodels' GLM estimates no alpha, and its NegativeBinomial cannot "
+            f"reach alpha = 0. Pass such models to average(), or {fixed}."
+        )

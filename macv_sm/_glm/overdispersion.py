@@ -1,0 +1,96 @@
+"""The family 'nb2': candidates that each estimate alpha, and the one alpha under which all are scored."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from macv_sm._core import growing
+from macv_sm._core.bases import orthonormal_bases
+from macv_sm._core.candidates import Candidate
+from macv_sm._core.fits import COLLINEAR, Fits
+from macv_sm._core.parallel import one_blas_thread
+from macv_sm._core.steps import Steps, identified
+from macv_sm._core.tiers import LeaveOut
+from macv_sm._engine.correlations import Correlation
+from macv_sm._engine.count_leave_out import count_sandwich, count_steps, fit_count_block
+from macv_sm._engine.count_likelihood import ml_alpha
+from macv_sm._engine.deletion import deletion_steps, is_too_wide
+from macv_sm._engine.equations import Equations, build_equations
+from macv_sm._engine.sandwich import cluster_correction
+from macv_sm._glm.estimator import GlmEstimator
+from macv_sm._glm.families import negative_binomial
+from macv_sm._inputs.prepared import Prepared
+from macv_sm._study.widest import widest_terms
+from macv_sm._support import Array, quiet
+from macv_sm.exceptions import FitError
+
+_MOST_STAND_INS = 64
+
+
+@dataclass(frozen=True)
+class OverdispersedCounts(GlmEstimator):
+    """Of ``family`` it uses only the link."""
+
+    def _equations_at(self, candidates: Sequence[Candidate], alpha: float) -> Equations:
+        bases = orthonormal_bases(self.rows, candidates)
+        return build_equations(self.rows, bases, negative_binomial(alpha).rows, Correlation())
+
+    def fit(self, candidates: Sequence[Candidate], leave_out: LeaveOut | None) -> Fits:
+        with np.errstate(all="ignore"):
+            return fit_count_block(self._equations_at(candidates, 0.0), leave_out)
+
+    def alpha_of(self, candidate: Candidate, coef: Array) -> float:
+        return ml_alpha(self.rows.y, self.predict([candidate], coef[None])[0], self.rows.total_weights)
+
+    def covariance(self, candidate: Candidate, coef: Array) -> Array:
+        rows, equations = self.rows, self._equations_at([candidate], 0.0)
+        alpha = self.alpha_of(candidate, coef)
+        covariance = count_sandwich(equations, equations.bases.coordinates(coef[None])[0], alpha)
+        if self.grouped or rows.cluster is not None:
+            covariance *= cluster_correction(len(rows), rows.n_units, len(candidate.columns) + (alpha > 0))
+        return equations.bases.coef_covariance(covariance, len(coef))
+
+    def deletion_steps(self, candidate: Candidate, coef: Array, exact: bool) -> Steps:
+        if exact or not is_too_wide(len(self.rows), len(candidate.columns)):
+            return count_steps(self._equations_at([candidate], 0.0), exact)
+        # One scoring step, in which alpha plays no part: Fisher's information does not link it to the coefficients.
+        equations = self._equations_at([candidate], self.alpha_of(candidate, coef))
+        return deletion_steps(equations, equations.bases.coordinates(coef[None]), np.zeros(1), exact)
+
+
+class SharedAlpha(NamedTuple):
+    """``failure`` says why the encompassing model did not give it, if a smaller model had to."""
+
+    value: float
+    failure: str = ""
+
+
+def shared_alpha(prepared: Prepared) -> SharedAlpha:
+    """The encompassing model's alpha under independence, or else that of the widest model that can be fitted."""
+    space, subsets = prepared.space, prepared.subsets
+    estimator = OverdispersedCounts(prepared.rows, negative_binomial(0.0), False, False)
+    every = subsets or [*growing.seeds(space), *((position,) for position in space.optional)]
+    reason = ""
+    with one_blas_thread(), quiet():
+        for model in itertools.chain([widest_terms(space, prepared.design, every)[0]], _stand_ins(prepared)):
+            fits = estimator.fit([model], None)
+            if fits.failures[0] == COLLINEAR:
+                fits = estimator.fit([identified(prepared.rows, model)[0]], None)
+            if not fits.failures[0]:
+                return SharedAlpha(float(fits.stats["alpha"][0]), reason)
+            reason = reason or fits.failures[0]
+    raise FitError(
+        f"family='nb2' needs a fit from which to estimate alpha, but the model with all terms has none ({reason}), "
+        "nor have the smaller ones tried. Use fewer kept terms, or fix alpha with sm.families.NegativeBinomial(alpha=)."
+    )
+
+
+def _stand_ins(prepared: Prepared) -> Iterator[Candidate]:
+    """The widest candidates, and at last the narrowest."""
+    space = prepared.space
+    subsets = prepared.subsets or growing.screened(space, prepared.rows)
+    models = sorted((Candidate(subset, space.columns(subset)) for subset in subsets), key=lambda own: -len(own.columns))
+    yield from [*models[:_MOST_STAND_INS], models[-1]]
