@@ -26,6 +26,7 @@ from macv_sm._inputs.options import Options
 from macv_sm._inputs.prepared import Prepared, Source
 from macv_sm._inputs.redundant import without_redundant
 from macv_sm._inputs.scope import names_in
+from macv_sm._inputs.shifts import as_columns
 from macv_sm._study.formula_study import FormulaStudy
 from macv_sm._study.study import Settings
 from macv_sm._support import Array, counted, listing, quiet, warn
@@ -156,13 +157,15 @@ class AbsorbedStudy(FormulaStudy[Settings]):
             "losses are within losses, and not those of a new subject."
         )
 
-    def effect_notes(self, name: str) -> list[str]:
-        space, prepared = self.prepared.space, self.prepared
+    def absorbs(self, name: str) -> bool:
+        space = self.prepared.space
         codes = [code for position in space.absorbed for code in space.terms[position]]
-        held = {*itertools.chain(*(own.columns for own in prepared.absorbed), *(names_in(code)[0] for code in codes))}
-        partly = [f"The effect of {name} leaves out its part in the absorbed effects."] * (name in held)
+        read = (names_in(as_columns(code, self.sample.namespace))[0] for code in codes)
+        return name in itertools.chain(*(own.columns for own in self.prepared.absorbed), *read)
+
+    def effect_notes(self) -> list[str]:
         is_linear = self.estimator.effects.model is None
-        return partly + ["The errors take each absorbed level's mean response as given."] * (not is_linear)
+        return [] if is_linear else ["The errors take the mean response in each absorbed level as given."]
 
     def for_new_rows(self, newdata: Table, extras: PerRow) -> tuple[Estimator, pd.Index]:
         frame, factors = table.as_frame(newdata, "newdata"), self.prepared.absorbed

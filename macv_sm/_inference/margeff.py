@@ -56,15 +56,17 @@ class _Request:
 
 
 def _contrasts(study: Study, held: Held, request: _Request) -> Iterator[Contrast | str]:
-    """A variable with no finite slope is only named."""
+    """A variable with no finite slope, or one not identified, is only named."""
     design, dummy = study.explanatory_design(), request.dummy
     reported: set[str] = set()
     for name, values in design.columns.items():
+        if study.absorbs(name):
+            request.note(f"{name} has no marginal effect, as the absorbed effects hold a part of it.")
+            yield name
+            continue
         observed = Variable(design, name)
         variable = Variable(design, name, held) if held.columns else observed
         kinds = list(dict.fromkeys(offset.kind for offset in study.offsets() if offset.link(name, values)))
-        for note in study.effect_notes(name):
-            request.note(note)
         if kinds:
             request.note(f"The effect of {name} includes its part in the {' and '.join(kinds)}.")
         if observed.is_discrete or (dummy and not observed.is_time and values.isin([0, 1]).all()):
@@ -165,4 +167,4 @@ def marginal_effects(
         levels = [labels.repeat(len(inner)), inner.to_flat_index()[np.tile(np.arange(len(inner)), len(labels))]]
         labels = pd.MultiIndex.from_arrays(levels, names=["variable", inner.name])
     series = pd.Series(found[0], labels, name=METHODS[method])
-    return Effects(series, found[1], found[2:], variance_of(record), at, list(request.notes))
+    return Effects(series, found[1], found[2:], variance_of(record), at, [*request.notes, *study.effect_notes()])

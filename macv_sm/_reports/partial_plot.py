@@ -16,6 +16,7 @@ from macv_sm._inputs.variables import Variable
 from macv_sm._reports.canvas import BLUE, DARK, GREY, MOST_CURVES, PALETTE, canvas, figure_of, text
 from macv_sm._support import Array
 from macv_sm._types import Column
+from macv_sm.exceptions import InputError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,6 +29,10 @@ def partial(
     study, weights = record.study, record.weights[record.heaviest]
     design = study.explanatory_design()
     varied = Variable(design, choose(variable, design.columns, "variable"))
+    if study.absorbs(variable):
+        raise InputError(
+            f"The absorbed effects hold a part of the effect of {variable}, so its curve is not identified."
+        )
     values, groups = varied.values.dropna(), groups_of(study, by, len(PALETTE))
     discrete = varied.is_discrete or values.nunique() <= 2 or isinstance(values.dtype, pd.PeriodDtype)
     grid = varied.levels() if discrete else varied.grid(whole_number(points, "points", 2))

@@ -265,9 +265,13 @@ class Study(ABC, Generic[Settings]):
         """What a reader must know of the losses of held-out rows."""
         return ""
 
-    def effect_notes(self, name: str) -> list[str]:
-        """The same for the marginal effect of a variable."""
+    def effect_notes(self) -> list[str]:
+        """The same for marginal effects."""
         return []
+
+    def absorbs(self, name: str) -> bool:
+        """Whether absorbed effects hold a part of that variable's effect, so that it is not identified."""
+        return False
 
     def fixed_effects(self, average: Weighted) -> dict[str, pd.Series]:
         raise UnavailableError("This average absorbs no effects. ols_average and glm_average take absorb=.")

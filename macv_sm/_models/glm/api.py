@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
+from macv_sm._inputs.absorbed import absorbed_columns, read_absorb
 from macv_sm._inputs.entry import formula_entry
 from macv_sm._inputs.options import (
     MAX_CANDIDATES,
@@ -16,10 +17,12 @@ from macv_sm._inputs.options import (
     read_options,
 )
 from macv_sm._inputs.prepared import from_table
+from macv_sm._models.glm.absorbed import AbsorbedGlmSettings, AbsorbedGlmStudy
 from macv_sm._models.glm.study import GlmSettings, GlmStudy
 from macv_sm._results.fitting import fit_average
 from macv_sm._results.model_average import ModelAverage
-from macv_sm._types import Clusters, Column, FamilyOption, LossOption, Table
+from macv_sm._types import Absorb, Clusters, Column, FamilyOption, LossOption, Table
+from macv_sm.exceptions import InputError
 
 
 @formula_entry
@@ -29,6 +32,8 @@ def glm_average(
     *,
     family: FamilyOption = "gaussian",
     groups: Column | None = None,
+    time: Column | None = None,
+    absorb: Absorb = None,
     offset: Column | None = None,
     exposure: Column | None = None,
     weights: Column | None = None,
@@ -61,6 +66,7 @@ def glm_average(
         As in :func:`gee_average`.
     groups : str or array, optional
         Leave out whole groups, and cluster the standard errors by them.
+    {panel}
     offset, exposure : str or array, optional
         Added to the linear predictor, the exposure as its logarithm.
     weights : str or array, optional
@@ -71,5 +77,11 @@ def glm_average(
     {shared}
     """
     options = read_options(locals())
-    source = from_table(data, options, cluster, groups=groups, offset=offset, exposure=exposure, weights=weights)
-    return fit_average(GlmStudy(source, options, GlmSettings(formula, family, penalties)))
+    absorbed = read_absorb(absorb)
+    extras = {"groups": groups, "time": time, "offset": offset, "exposure": exposure, "weights": weights}
+    source = from_table(data, options, cluster, **extras, **absorbed_columns(absorbed, data))
+    if not absorbed:
+        return fit_average(GlmStudy(source, options, GlmSettings(formula, family, penalties)))
+    if penalties is not None:
+        raise InputError("`penalties` is for ps() splines, which are not fitted beside absorbed effects.")
+    return fit_average(AbsorbedGlmStudy(source, options, AbsorbedGlmSettings(formula, family, absorbed)))
