@@ -29,7 +29,7 @@ notebooks: $(VENV)/has-test
 	$(BIN)/python -m tests.notebooks
 
 # ONLY="peers guard" runs some of the studies. Both targets rewrite their tables in docs/.
-benchmark: $(VENV)/has-test
+benchmark: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks $(ONLY)
 
 replicate: $(VENV)/has-base

@@ -1,6 +1,6 @@
 """``python -m benchmarks [name ...]``."""
 
-from benchmarks import growth, guard, pages, peers, spaces, stages
+from benchmarks import absorbed, growth, guard, overdispersion, pages, peers, spaces, stages
 
 pages.run_chosen(
     {
@@ -11,8 +11,12 @@ pages.run_chosen(
         "start-up": stages.start_up,
         "growth": growth.growth,
         "cores": growth.cores,
+        "absorbed": absorbed.against_pyfixest,
+        "absorbed-growth": absorbed.growth,
+        "overdispersion": overdispersion.overdispersion,
         "search": spaces.search,
         "lasso": spaces.against_lasso,
         "guard": guard.guard,
+        "absorbed-guard": absorbed.guard,
     }
 )

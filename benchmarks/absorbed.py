@@ -118,7 +118,9 @@ def guard(samples: int = 4) -> pd.DataFrame:
             errors.append(np.nanmax(np.abs(guarded.cv_predictions - exact.cv_predictions)) / spread)
             refitted.append(guarded.diagnostics.refitted_share)
         table.append([name, len(errors), f"{max(errors):.5f}", f"{np.median(refitted):.0%}"])
-    return pd.DataFrame(table, columns=["Absorbed effects", "Samples", "Largest error (limit 0.001)", "Median refitted"])
+    return pd.DataFrame(
+        table, columns=["Absorbed effects", "Samples", "Largest error (limit 0.001)", "Median refitted"]
+    )
 
 
 if __name__ == "__main__":

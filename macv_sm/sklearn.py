@@ -11,8 +11,9 @@ from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.model_selection import BaseCrossValidator
 from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets, type_of_target
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_consistent_length, check_is_fitted, validate_data
 
+from macv_sm._inputs.absorbed import absorbed_columns, read_absorb
 from macv_sm._inputs.hints import needs_quoting
 from macv_sm._inputs.options import Candidates, CovType, CrossValidation, Keep
 from macv_sm._models.gee.api import gee_average
@@ -20,7 +21,7 @@ from macv_sm._models.glm.api import glm_average
 from macv_sm._models.linear.api import ols_average
 from macv_sm._models.quantile.api import quantreg_average
 from macv_sm._support import Array
-from macv_sm._types import Clusters, FamilyOption, LossOption, Structures
+from macv_sm._types import Absorb, Clusters, FamilyOption, LossOption, Structures
 from macv_sm.exceptions import InputError
 
 __all__ = ["ModelAverageClassifier", "ModelAverageRegressor"]
@@ -37,25 +38,28 @@ class _Averager(BaseEstimator):
     loss: LossOption
     n_jobs: int | None
     cov_type: CovType
+    absorb: Absorb
 
-    def _frame(self, features: Array) -> pd.DataFrame:
-        names = getattr(self, "feature_names_in_", [f"x{k}" for k in range(features.shape[1])])
-        return pd.DataFrame(features, columns=list(names))
+    def _frame(self, features: ArrayLike, reset: bool) -> pd.DataFrame:
+        """The absorbed features keep their labels, and the others become numbers."""
+        absorbed = {part.strip() for name in read_absorb(self.absorb) for part in (name, *name.split(":"))}
+        least = 3 if reset else 1
+        checked = validate_data(
+            self, features, reset=reset, dtype=None if absorbed else np.float64, ensure_min_samples=least
+        )
+        names = getattr(self, "feature_names_in_", [f"x{k}" for k in range(checked.shape[1])])
+        frame = pd.DataFrame(checked, columns=list(names)).infer_objects()
+        return frame.astype({name: np.float64 for name in names if name not in absorbed})
 
     def _fit(
-        self,
-        features: Array,
-        y: Array,
-        groups: ArrayLike | None,
-        cluster: Clusters | None,
-        family: FamilyOption,
-        q: float | None,
+        self, frame: pd.DataFrame, y: Array, per_row: dict[str, Any], family: FamilyOption, q: float | None
     ) -> Self:
-        frame, response = self._frame(features), "y"
-        terms = [f"Q({name!r})" if needs_quoting(name) else name for name in frame.columns]
+        features, response, absorb = frame.copy(), "y", read_absorb(self.absorb)
+        absorbed = absorbed_columns(absorb, frame).values()
+        terms = [f"Q({name!r})" if needs_quoting(name) else name for name in frame.columns if name not in absorbed]
         while response in frame:
             response += "_"
-        formula, frame[response] = f"{response} ~ {' + '.join(terms)}", y
+        formula, frame[response] = f"{response} ~ {' + '.join(terms) or 1}", y
         candidates = self.candidates
         if isinstance(candidates, str) and candidates == "auto":
             candidates = (
@@ -68,29 +72,33 @@ class _Averager(BaseEstimator):
             "loss": self.loss,
             "n_jobs": self.n_jobs,
             "cov_type": self.cov_type,
-            # By position, as scikit-learn takes them.
-            "cluster": cluster.to_numpy() if isinstance(cluster, pd.Series | pd.DataFrame) else cluster,
+            "data": frame,
         }
-        shared |= {"groups": None if groups is None else np.asarray(groups), "data": frame}
+        for name, values in per_row.items():  # by position, as scikit-learn takes them
+            shared[name] = values.reset_index(drop=True) if isinstance(values, pd.Series | pd.DataFrame) else values
         if self.cv is not None:
             splitter = cast(BaseCrossValidator, self.cv)
-            shared["cv"] = splitter.split(features, y, groups) if hasattr(self.cv, "get_n_splits") else self.cv
+            shared["cv"] = (
+                splitter.split(features, y, per_row["groups"]) if hasattr(self.cv, "get_n_splits") else self.cv
+            )
         gaussian = isinstance(family, str) and family == "gaussian"
         if q is not None and not (gaussian and self.cov_struct is None):
             raise InputError("`q` asks for quantile regression, which takes no `family` or `cov_struct`.")
+        if absorb and (q is not None or self.cov_struct is not None):
+            raise InputError("`absorb` is for least squares and GLMs, so it takes no `q` or `cov_struct`.")
         if q is not None:
             self.result_ = quantreg_average(formula, q=q, **shared)
         elif self.cov_struct is not None:
             self.result_ = gee_average(formula, family=family, cov_struct=self.cov_struct, **shared)
         else:
+            shared["absorb"] = absorb
             self.result_ = ols_average(formula, **shared) if gaussian else glm_average(formula, family=family, **shared)
         self.weights_ = self.result_.weights
         return self
 
     def _mean(self, features: ArrayLike) -> Array:
         check_is_fitted(self, "result_")
-        checked = validate_data(self, features, reset=False, dtype=np.float64)
-        return self.result_.predict(self._frame(checked)).to_numpy(copy=True)
+        return self.result_.predict(self._frame(features, reset=False)).to_numpy(copy=True)
 
 
 class ModelAverageRegressor(RegressorMixin, _Averager):
@@ -107,6 +115,8 @@ class ModelAverageRegressor(RegressorMixin, _Averager):
         'auto' is all subsets up to 10 features, and beyond that 'search', or 'screen' with few rows.
     keep, max_terms, cv, loss, n_jobs, cov_type
         As in :func:`macv_sm.gee_average`. Unnamed features are ``x0``, ``x1``, ...; ``cv`` may be a splitter.
+    absorb : str or list of str, optional
+        Features whose levels get fixed effects, as in :func:`macv_sm.ols_average`. They are not terms.
 
     Attributes
     ----------
@@ -127,6 +137,7 @@ class ModelAverageRegressor(RegressorMixin, _Averager):
         loss: LossOption = None,
         n_jobs: int | None = None,
         cov_type: CovType = "encompassing",
+        absorb: Absorb = None,
     ) -> None:
         self.family, self.q, self.cov_struct, self.candidates, self.keep = (
             family,
@@ -136,14 +147,23 @@ class ModelAverageRegressor(RegressorMixin, _Averager):
             keep,
         )
         self.max_terms, self.cv, self.loss, self.n_jobs = max_terms, cv, loss, n_jobs
-        self.cov_type = cov_type
+        self.cov_type, self.absorb = cov_type, absorb
 
     def fit(
-        self, X: ArrayLike, y: ArrayLike, groups: ArrayLike | None = None, *, cluster: Clusters | None = None
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        groups: ArrayLike | None = None,
+        *,
+        cluster: Clusters | None = None,
+        time: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
     ) -> Self:
-        """Fit the average, leaving out whole ``groups`` if they are given. ``cluster`` is for its standard errors."""
-        features, target = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=3)
-        return self._fit(features, target, groups, cluster, self.family, self.q)
+        """Fit the average, leaving out whole ``groups`` if given. The keywords have a value for each row."""
+        target, frame = validate_data(self, y=y, y_numeric=True), self._frame(X, reset=True)
+        check_consistent_length(frame, target)
+        per_row = {"groups": groups, "cluster": cluster, "time": time, "weights": weights}
+        return self._fit(frame, target, per_row, self.family, self.q)
 
     def predict(self, X: ArrayLike) -> Array:
         """The averaged prediction."""
@@ -168,10 +188,11 @@ class ModelAverageClassifier(ClassifierMixin, _Averager):
         loss: LossOption = None,
         n_jobs: int | None = None,
         cov_type: CovType = "encompassing",
+        absorb: Absorb = None,
     ) -> None:
         self.cov_struct, self.candidates, self.keep = cov_struct, candidates, keep
         self.max_terms, self.cv, self.loss, self.n_jobs = max_terms, cv, loss, n_jobs
-        self.cov_type = cov_type
+        self.cov_type, self.absorb = cov_type, absorb
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -179,10 +200,18 @@ class ModelAverageClassifier(ClassifierMixin, _Averager):
         return tags
 
     def fit(
-        self, X: ArrayLike, y: ArrayLike, groups: ArrayLike | None = None, *, cluster: Clusters | None = None
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        groups: ArrayLike | None = None,
+        *,
+        cluster: Clusters | None = None,
+        time: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
     ) -> Self:
-        """Fit the average, leaving out whole ``groups`` if they are given. ``cluster`` is for its standard errors."""
-        features, y = validate_data(self, X, y, dtype=np.float64, ensure_min_samples=3)
+        """Fit the average, leaving out whole ``groups`` if given. The keywords have a value for each row."""
+        y, frame = validate_data(self, y=y), self._frame(X, reset=True)
+        check_consistent_length(frame, y)
         check_classification_targets(y)
         if (kind := type_of_target(y, input_name="y")) != "binary":
             raise InputError(
@@ -191,7 +220,8 @@ class ModelAverageClassifier(ClassifierMixin, _Averager):
         self.classes_, events = np.unique(y, return_inverse=True)
         if len(self.classes_) < 2:
             raise InputError("The target has only one class, so there is nothing to predict.")
-        return self._fit(features, events, groups, cluster, "binomial", None)
+        per_row = {"groups": groups, "cluster": cluster, "time": time, "weights": weights}
+        return self._fit(frame, events, per_row, "binomial", None)
 
     def predict_proba(self, X: ArrayLike) -> Array:
         """The averaged probability of each class."""

@@ -17,6 +17,7 @@ pages.run_chosen(
         "cases": designs.cases,
         "theorems": theorems.theorems,
         "coverage": coverage.intervals,
+        "coverage-panels": coverage.in_time,
         "coverage-bootstrap": coverage.bootstrap,
         "coverage-predictions": coverage.predictions,
     }

@@ -6,7 +6,7 @@ import pandas as pd
 import macv_sm as macv
 from benchmarks.timing import formula, lattice
 from replication.common import replicate
-from replication.coverage_designs import DESIGNS, Design, points, terms
+from replication.coverage_designs import DESIGNS, IN_TIME, MAIN, Design, Panel, points, terms
 
 # A sample has one covariate for each effect.
 EFFECTS, CORRELATIONS = (0, 1, 1.5, 2.5, 5), (0.0, 0.8)
@@ -41,8 +41,10 @@ def _slopes(name: str, effects: tuple[float, ...], correlation: float, samples: 
 def _bounds(result: macv.ModelAverage, design: Design) -> np.ndarray:
     """(quantities, effects, 2)."""
     names = terms(len(EFFECTS))
-    means = result.get_prediction(points(len(names)), **design.for_points(len(names)))
-    return np.array([result.conf_int().loc[names], result.get_margeff().conf_int().loc[names], means.conf_int()])
+    means = np.full((len(names), 2), np.nan)
+    if not isinstance(design, Panel):  # an absorbed level's mean has no interval
+        means = result.get_prediction(points(len(names)), **design.for_points(len(names))).conf_int()
+    return np.array([result.conf_int().loc[names], result.get_margeff().conf_int().loc[names], means])
 
 
 def _covers(bounds: np.ndarray | pd.DataFrame, truth: object) -> np.ndarray:
@@ -66,18 +68,22 @@ def _cells(name: str, correlation: float, replications: int) -> np.ndarray:
     return np.array(replicate(_one, replications, stream, DESIGNS[name], beta, correlation))
 
 
-def intervals(replications: int = 1000, names: tuple[str, ...] = tuple(DESIGNS)) -> pd.DataFrame:
+def intervals(replications: int = 1000, names: tuple[str, ...] = tuple(MAIN)) -> pd.DataFrame:
     rows = []
     for name in names:
         found = np.array([_cells(name, correlation, replications) for correlation in CORRELATIONS])
         shares = 100 * found.mean(axis=1)
-        for k, quantity in enumerate(QUANTITIES):
+        for k, quantity in enumerate(QUANTITIES[: 2 if isinstance(DESIGNS[name], Panel) else 3]):
             pairs = [" / ".join(f"{share:.1f}" for share in pair) for pair in shares[:, k].T]
             widest = np.ma.median(np.ma.masked_invalid(found[:, :, 3 + k]), axis=1).filled(np.nan).max()
             rows.append(
                 ["" if k else name, quantity, *pairs, f"{widest:.2f}", "" if k else f"{shares[:, 6].min():.1f}"]
             )
     return pd.DataFrame(rows, columns=["Design", "Quantity", *map(str, EFFECTS), "Width", "Unconditional"])
+
+
+def in_time(replications: int = 1000) -> pd.DataFrame:
+    return intervals(replications, tuple(IN_TIME))
 
 
 def _one_bootstrap(rng: np.random.Generator, design: Design, beta: np.ndarray, draws: int) -> np.ndarray:

@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+from scipy import signal, special, stats
 
 import macv_sm as macv
 from benchmarks.timing import formula, lattice
@@ -37,6 +37,12 @@ class Design:
     def mean(self, eta: np.ndarray) -> np.ndarray:
         return special.expit(eta) if self.family == "binomial" else np.exp(eta) if self.family == "poisson" else eta
 
+    def response(self, mean: np.ndarray, error: np.ndarray) -> np.ndarray:
+        """From a standard normal ``error``."""
+        if self.family == "binomial":
+            return 1.0 * (special.ndtr(error) < mean)
+        return stats.poisson.ppf(special.ndtr(error), mean) if self.family == "poisson" else mean + error
+
     def sample(self, rng: np.random.Generator, beta: np.ndarray, correlation: float) -> pd.DataFrame:
         unit, count = np.repeat(np.arange(self.units), self.size), len(beta)
 
@@ -44,12 +50,10 @@ class Design:
             of_units, of_rows = rng.normal(size=(self.units, columns)), rng.normal(size=(len(unit), columns))
             return np.sqrt(shared) * of_units[unit] + np.sqrt(1 - shared) * of_rows
 
-        x = normals(_X_SHARED, count) @ np.linalg.cholesky(correlation + (1 - correlation) * np.eye(count)).T
+        x = _mixed(normals(_X_SHARED, count), correlation)
         mean, error = self.mean(_INTERCEPT + x @ beta), normals(_ERROR_SHARED, 1)[:, 0]
-        if self.family == "binomial":
-            y = 1.0 * (special.ndtr(error) < mean)
-        elif self.family == "poisson":
-            y = stats.poisson.ppf(special.ndtr(error), mean)
+        if self.family in ("binomial", "poisson"):
+            y = self.response(mean, error)
         elif self.family == "spatial":
             y = _multiplier() @ (mean + error)
         else:
@@ -79,8 +83,60 @@ class Design:
 
     def true_effects(self, data: pd.DataFrame, beta: np.ndarray) -> np.ndarray:
         """The mean slopes over the sample's rows."""
-        mean = self.mean(_INTERCEPT + data[terms(len(beta))].to_numpy() @ beta)
+        return self.slopes_at(self.mean(_INTERCEPT + data[terms(len(beta))].to_numpy() @ beta), beta)
+
+    def slopes_at(self, mean: np.ndarray, beta: np.ndarray) -> np.ndarray:
         return beta * np.mean({"binomial": mean * (1 - mean), "poisson": mean}.get(self.family, 1.0))
+
+
+@dataclass(frozen=True)
+class Panel(Design):
+    """``units`` in ``size`` years, both absorbed. The covariates follow the effects, and the errors are AR(0.5)."""
+
+    def sample(self, rng: np.random.Generator, beta: np.ndarray, correlation: float) -> pd.DataFrame:
+        unit, year = np.divmod(np.arange(self.units * self.size), self.size)
+        effects = 0.5 * rng.normal(size=self.units)[unit] + 0.3 * rng.normal(size=self.size)[year]
+        paths = _autoregressive(rng, 0.5, (self.size, self.units, len(beta) + 1)).swapaxes(0, 1).reshape(len(unit), -1)
+        x = _mixed(paths[:, 1:], correlation) + effects[:, None]
+        # The logit's bias is the point of its design, so its errors are independent.
+        error = rng.normal(size=len(unit)) if self.family == "binomial" else paths[:, 0]
+        mean = self.mean(_INTERCEPT + effects + x @ beta)
+        columns = {"unit": unit, "year": year, "mean": mean, "y": self.response(mean, error)}
+        return pd.DataFrame({**columns, **dict(zip(terms(len(beta)), x.T))})
+
+    def average(self, data: pd.DataFrame) -> macv.ModelAverage:
+        keywords = {"family": self.family, "groups": "unit", "absorb": ["unit", "year"], "n_jobs": 1}
+        return macv.glm_average(formula(data.shape[1] - 4), data, **keywords)
+
+    def true_effects(self, data: pd.DataFrame, beta: np.ndarray) -> np.ndarray:
+        return self.slopes_at(data["mean"].to_numpy(), beta)
+
+
+@dataclass(frozen=True)
+class Series(Design):
+    """``units`` periods, in which the covariates and the errors are autoregressive."""
+
+    persistence: float = 0.5
+
+    def sample(self, rng: np.random.Generator, beta: np.ndarray, correlation: float) -> pd.DataFrame:
+        paths = _autoregressive(rng, self.persistence, (self.units, len(beta) + 1))
+        x = _mixed(paths[:, 1:], correlation)
+        y = _INTERCEPT + x @ beta + paths[:, 0]
+        return pd.DataFrame({"period": np.arange(self.units), "y": y, **dict(zip(terms(len(beta)), x.T))})
+
+    def average(self, data: pd.DataFrame) -> macv.ModelAverage:
+        return macv.ols_average(formula(data.shape[1] - 2), data, time="period", n_jobs=1)
+
+
+def _autoregressive(rng: np.random.Generator, persistence: float, shape: tuple[int, ...]) -> np.ndarray:
+    """Standard normal, and stationary along the first axis."""
+    shocks = rng.normal(size=shape)
+    shocks[1:] *= np.sqrt(1 - persistence**2)
+    return signal.lfilter([1.0], [1.0, -persistence], shocks, axis=0)
+
+
+def _mixed(x: np.ndarray, correlation: float) -> np.ndarray:
+    return x @ np.linalg.cholesky(correlation + (1 - correlation) * np.eye(x.shape[1])).T
 
 
 @cache
@@ -94,7 +150,7 @@ def _multiplier() -> np.ndarray:
     return np.linalg.inv(np.eye(len(links)) - _RHO * links / links.sum(axis=1, keepdims=True))
 
 
-DESIGNS = {
+MAIN = {
     "Least squares": Design("gaussian", 100),
     "Logit": Design("binomial", 200),
     "Poisson": Design("poisson", 100),
@@ -108,3 +164,11 @@ DESIGNS = {
     "Binary GEE, 8 clusters": Design("binomial", 8, 25, is_gee=True),
     "Median, 8 clusters": Design("gaussian", 8, 25, q=0.5),
 }
+IN_TIME = {
+    "Least squares, two factors absorbed": Panel("gaussian", 60, 5),
+    "Poisson, two factors absorbed": Panel("poisson", 60, 5),
+    "One series, AR(0.5)": Series("gaussian", 200),
+    "One series, AR(0.8) (no floor)": Series("gaussian", 200, persistence=0.8),
+    "Logit, 10 rows a level (no floor)": Panel("binomial", 60, 10),
+}
+DESIGNS = MAIN | IN_TIME

@@ -60,7 +60,7 @@ class FormulaStudy(Study[Settings]):
         )
         for code in sorted(prepared.design.categorical) if self.sample.grouped and is_by_subject else ():
             levels = prepared.design.encoded(code)[self.order]
-            if levels.max() > 1 and owned(levels, rows.unit).mean() > 0.9:
+            if 1 < levels.max() < len(rows) - 1 and owned(levels, rows.unit).mean() > 0.9:
                 raise FormulaError(
                     f"Each subject has a level of {code} to itself, so none can be predicted from the others. For "
                     "fixed effects, take it out of the formula and pass its column as absorb= to ols_average or "

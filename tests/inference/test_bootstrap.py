@@ -79,7 +79,7 @@ def test_bootstrap_draws_clusters(cluster):
     np.testing.assert_allclose(result.bootstrap(299).bse["Intercept"], result.bse["Intercept"], rtol=0.2)
 
 
-@pytest.mark.filterwarnings("ignore:No candidate can predict row 0")
+@pytest.mark.filterwarnings("ignore:Row 0 cannot be predicted")
 @pytest.mark.parametrize(("rare_rows", "keep"), [(3, None), (1, "region")])
 def test_a_rare_level_does_not_wreck_the_draws(rare_rows, keep):
     rng = np.random.default_rng(0)

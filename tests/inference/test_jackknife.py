@@ -259,7 +259,7 @@ def test_two_way_effects_with_two_way_clusters(entry, terms):
     assert 0.99 < result.get_robustcov_results("unconditional").bse["x"] ** 2 / plain.cov_params().loc["x", "x"] < 4
 
 
-@pytest.mark.filterwarnings("ignore:No candidate can predict")
+@pytest.mark.filterwarnings("ignore:Row 9 cannot be predicted")
 @pytest.mark.parametrize("cluster", ["firm", "year", None])
 @pytest.mark.parametrize("terms", ["x + C(firm)", "x + z + alone", "x * z + I(x ** 2) + I(z ** 2) + I(z ** 3)"])
 def test_models_with_few_clusters_or_nested_dummies(terms, cluster):

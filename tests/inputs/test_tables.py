@@ -366,13 +366,11 @@ def test_a_level_seen_in_one_unit(entry, data):
     data = data.assign(g=data["g"].mask(data.index == 6, "rare"))
     if entry is ENTRIES["variance"]:  # its mean model would fit that row exactly
         entry = lambda formula, data, **more: macv.variance_average("y ~ x", "x + g", data, groups="id", **more)  # noqa: E731
-    excluded = entry(FORMULA, data).diagnostics.excluded
-    assert len(excluded) and excluded.str.contains("loses rank without (?:subject 1|unit 6)").all()
-    assert all("g" in label.split(" | ")[0] for label in excluded.index)
-    with pytest.warns(DataWarning, match="leaves the criterion"):
-        kept = entry(FORMULA, data, keep="g")
-    assert kept.diagnostics.excluded.empty and len(kept.diagnostics.units_unscored) == 1
-    assert kept.nobs == 80 and np.isfinite(kept.criterion) and kept.cv_predictions.loc[6].isna().all()
+    for keep in (None, "g"):
+        with pytest.warns(DataWarning, match="leaves the criterion.*(subject 1|unit 6) has the level 'rare' of g"):
+            result = entry(FORMULA, data, keep=keep)
+        assert result.diagnostics.excluded.empty and len(result.diagnostics.units_unscored) == 1
+        assert result.nobs == 80 and np.isfinite(result.criterion) and result.cv_predictions.loc[6].isna().any()
 
 
 @with_groups

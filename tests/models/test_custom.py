@@ -146,10 +146,8 @@ def test_troubled_models_are_excluded_and_the_callers_are_untouched():
     reasons = macv.average(models).diagnostics.excluded
     assert "collinear" in reasons[sides[1]] and "separates" in reasons["clean"]
     assert [set(vars(model)) for model in models] == before
-    assert (
-        macv.average([smf.ols("y ~ x", data), smf.ols("y ~ lone", data)]).diagnostics.excluded["lone"]
-        == "it loses rank without row 3"
-    )
+    with pytest.warns(macv.exceptions.DataWarning, match="Row 3 cannot be predicted"):
+        assert macv.average([smf.ols("y ~ x", data), smf.ols("y ~ lone", data)]).diagnostics.excluded.empty
 
 
 class Exponential:

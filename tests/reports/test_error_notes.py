@@ -82,5 +82,7 @@ def test_the_seed_the_norm_and_what_is_no_ratio_are_stated():
 
 
 def test_dummies_for_the_groups_get_advice_that_works():
-    assert "cluster= and not groups=" in said(macv.ols_average("y ~ x + C(id)", panel(), groups="id"))
-    assert macv.ols_average("y ~ x + C(id)", panel(), cluster="id").diagnostics.excluded.empty
+    data = panel().assign(g=lambda frame: frame["id"].where(frame["id"] < 15, -1))
+    assert "pass its column as absorb=" in said(macv.ols_average("y ~ x + C(g)", data, groups="id"))
+    with pytest.warns(macv.exceptions.DataWarning, match="leaves the criterion"):
+        assert macv.ols_average("y ~ x", data, groups="id", absorb="g").diagnostics.excluded.empty

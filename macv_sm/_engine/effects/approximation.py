@@ -135,7 +135,7 @@ def _error(cells: Cells, shared: _Shared, weights: Array, shifts: Array, bend: A
     """In each row's eta: the second-order terms that were left out, by Cauchy-Schwarz.
 
     The step changes every row's information, by the rate times the row's move. In a level that the unit touches, the
-    shift changes the information too, and unevenly if the rows' ``bend`` differs. ``benchmarks/guard.py`` checks it.
+    shift changes the information too, and unevenly if the rows' ``bend`` differs. ``benchmarks/absorbed.py`` checks it.
     """
     unit = cells.row_unit
     move = shared.effects_move + np.sqrt(shared.slope_variance.max()) * shared.slope_length

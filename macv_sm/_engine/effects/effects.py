@@ -41,10 +41,10 @@ class Effects:
     nested: tuple[bool, ...]
     count: int
     model: GlmRows | None = None
-    _known: dict[bytes, Array] = field(default_factory=dict, init=False, repr=False)
+    known: dict[bytes, Array] = field(default_factory=dict, init=False, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_known": {}}
+        return {**vars(self), "known": {}}
 
     @cached_property
     def informative(self) -> Informative:
@@ -91,15 +91,15 @@ class Effects:
 
     def of(self, coef: Array) -> Array:
         """Every level's effect, given the slopes; NaN for a level without a finite one."""
-        if (effects := self._known.get(key := coef.tobytes())) is None:
+        if (effects := self.known.get(key := coef.tobytes())) is None:
             try:
                 with np.errstate(all="ignore"):
                     effects = self._solved(coef)
             except FitFailed:
                 effects = np.full(self.count, np.nan)
-            if len(self._known) * self.count > _KEPT_EFFECTS:
-                self._known.clear()
-            self._known[key] = effects
+            if len(self.known) * self.count > _KEPT_EFFECTS:
+                self.known.clear()
+            self.known[key] = effects
         return effects
 
     def _solved(self, coef: Array) -> Array:

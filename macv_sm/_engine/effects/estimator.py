@@ -55,7 +55,7 @@ class Absorbing(Estimator):
         return self.effects.within
 
     @property
-    def _levels(self) -> Array:
+    def levels(self) -> Array:
         assert self.rows.absorbed is not None
         return self.rows.absorbed
 
@@ -71,14 +71,14 @@ class Absorbing(Estimator):
         (trainer, tester), nested = self.split_forward(train, test), np.array(self.effects.nested)
         if not nested.any() or np.isin(self.rows.unit[test], self.rows.unit[train]).any():
             return trainer, tester
-        known = np.flatnonzero(np.isfinite(trainer.effects.idle_change[tester._levels[:, ~nested]].sum(axis=1)))
+        known = np.flatnonzero(np.isfinite(trainer.effects.idle_change[tester.levels[:, ~nested]].sum(axis=1)))
         if not len(known):
             return trainer, tester
-        rows = replace(tester.rows, absorbed=tester._levels[:, nested], origin=None).take(known)
+        rows = replace(tester.rows, absorbed=tester.levels[:, nested], origin=None).take(known)
         return trainer, replace(tester, own=replace(self.effects, rows=rows, nested=(True,) * int(nested.sum())))
 
     @cached_property
-    def _own_rows(self) -> Array:
+    def own_rows(self) -> Array:
         """Those whose effects ``own`` can fit."""
         assert self.own is not None
         try:
@@ -89,12 +89,12 @@ class Absorbing(Estimator):
     @cached_property
     def scorable(self) -> Array:
         if self.own is None:
-            return np.abs(self.effects.idle_change[self._levels].sum(axis=1)) < _IDENTIFIED
-        is_known, rows, nested = np.zeros(len(self.rows), dtype=bool), self._own_rows, np.array(self.effects.nested)
+            return np.abs(self.effects.idle_change[self.levels].sum(axis=1)) < _IDENTIFIED
+        is_known, rows, nested = np.zeros(len(self.rows), dtype=bool), self.own_rows, np.array(self.effects.nested)
         if len(rows):
-            change = self.effects.idle_change[self._levels[rows][:, ~nested]].sum(axis=1, keepdims=True)
+            change = self.effects.idle_change[self.levels[rows][:, ~nested]].sum(axis=1, keepdims=True)
             is_known[rows] = np.abs(self.own.projection.residuals(change)[:, 0]) < _IDENTIFIED
-            is_known[rows[_singletons(self._levels[rows][:, nested])]] = False
+            is_known[rows[_singletons(self.levels[rows][:, nested])]] = False
         return is_known
 
     def predict(self, candidates: Sequence[Candidate], coef: Array) -> Array:
@@ -105,10 +105,10 @@ class Absorbing(Estimator):
     def _eta(self, coef: Array) -> Array:
         fixed, effects = self.rows.x @ coef, self.effects.of(coef)
         if self.own is None:
-            return fixed + effects[self._levels].sum(axis=1) + (0 if self.rows.offset is None else self.rows.offset)
-        fixed, eta = fixed + effects[self._levels[:, ~np.array(self.effects.nested)]].sum(axis=1), fixed * np.nan
+            return fixed + effects[self.levels].sum(axis=1) + (0 if self.rows.offset is None else self.rows.offset)
+        fixed, eta = fixed + effects[self.levels[:, ~np.array(self.effects.nested)]].sum(axis=1), fixed * np.nan
         try:
-            eta[self._own_rows] = self.own.fitted(fixed[self._own_rows])
+            eta[self.own_rows] = self.own.fitted(fixed[self.own_rows])
         except FitFailed:
             return eta
         return eta
@@ -132,14 +132,14 @@ class Absorbing(Estimator):
             return
 
     @cached_property
-    def _cells(self) -> Cells:
+    def cells(self) -> Cells:
         return Cells(self.effects.informative.layout, self.rows.unit[self.effects.informative.kept])
 
     @cached_property
-    def _unscored(self) -> Array:
+    def unscored(self) -> Array:
         """The informative rows without a leave-out prediction: the other units lack a finite effect for their level."""
-        found, unit = self.effects.informative, self._cells.row_unit
-        levels, nested = self._levels[found.kept], np.array(self.effects.nested)
+        found, unit = self.effects.informative, self.cells.row_unit
+        levels, nested = self.levels[found.kept], np.array(self.effects.nested)
         unscored = _singletons(levels)
         for own in levels.T[~nested]:
             unscored |= owned(own, unit)
@@ -149,7 +149,7 @@ class Absorbing(Estimator):
             unscored |= np.isin(unit, unit[is_lone]) if nested.any() else is_lone
         return unscored
 
-    def _bases(self, candidates: Sequence[Candidate]) -> Bases:
+    def bases_of(self, candidates: Sequence[Candidate]) -> Bases:
         """A candidate may have no column, and is then the effects alone."""
         within, projection = self.effects.within, self.effects.projection
         bases = orthonormal_bases(within, candidates, np.sqrt(projection.weights))
@@ -161,14 +161,14 @@ class Absorbing(Estimator):
 
     def fit(self, candidates: Sequence[Candidate], leave_out: LeaveOut | None) -> Fits:
         try:
-            kept, bases = self.effects.informative.kept, self._bases(candidates)
+            kept, bases = self.effects.informative.kept, self.bases_of(candidates)
         except FitFailed as failure:
             return replace(self.blank_fits(len(candidates), leave_out), failures=[str(failure)] * len(candidates))
         with np.errstate(all="ignore"):
-            fits = self._fit_block(bases, leave_out)
+            fits = self.fit_block(bases, leave_out)
         if fits.leave_out is None or fits.unscored is None:
             return fits
-        fits.unscored |= self._unscored
+        fits.unscored |= self.unscored
         fits.leave_out[:, fits.unscored] = np.nan
         if not kept.all():
             whole, unscored = np.full((len(candidates), len(kept)), np.nan), ~kept
@@ -177,24 +177,24 @@ class Absorbing(Estimator):
         return fits
 
     @abstractmethod
-    def _fit_block(self, bases: Bases, leave_out: LeaveOut | None) -> Fits:
+    def fit_block(self, bases: Bases, leave_out: LeaveOut | None) -> Fits:
         """On the informative rows. With ``leave_out`` it also sets ``unscored``."""
 
     @abstractmethod
     def partialled(self, candidate: Candidate, coef: Array) -> Partialled: ...
 
-    def _linear_steps(self, bases: Bases, coef: Array) -> Steps:
+    def linear_steps(self, bases: Bases, coef: Array) -> Steps:
         """Those of least squares. What a unit alone carries is the same for every model."""
         within, projection = self.effects.within, self.effects.projection
         residual = (within.y - within.x @ coef) * np.sqrt(projection.weights)
-        steps, lost = deletion_steps(projection, self._cells, bases, residual, self.rows.n_units)
+        steps, lost = deletion_steps(projection, self.cells, bases, residual, self.rows.n_units)
         directions = cleaned(bases.coef(lost, len(coef)), bases) if len(lost) else None
         return Steps(bases.coef(steps, len(coef)), np.zeros(len(steps), dtype=bool), lost=directions)
 
     def spent_on_effects(self) -> int:
         """The effects that cost a cluster-robust covariance degrees of freedom: not those nested in its clusters."""
-        levels, rank = self._levels[self.effects.informative.kept], self.effects.informative.layout.rank
-        nested = [len(np.unique(own)) for own in levels.T if is_nested(own, self._cells.row_unit)]
+        levels, rank = self.levels[self.effects.informative.kept], self.effects.informative.layout.rank
+        nested = [len(np.unique(own)) for own in levels.T if is_nested(own, self.cells.row_unit)]
         return rank - max(nested, default=1) + 1
 
     def covariance(self, candidate: Candidate, coef: Array) -> Array:
@@ -203,7 +203,7 @@ class Absorbing(Estimator):
             x, information, score = self.partialled(candidate, coef)
             q, triangle = np.linalg.qr(x * np.sqrt(information)[:, None])
             scores = np.zeros((self.rows.n_units, len(columns)))
-            np.add.at(scores, self._cells.row_unit, q * (score / np.sqrt(information))[:, None])
+            np.add.at(scores, self.cells.row_unit, q * (score / np.sqrt(information))[:, None])
             half = np.linalg.solve(triangle, scores.T)
             correction = cluster_correction(len(x), self.rows.n_units, len(columns) + self.spent_on_effects())
             covariance[np.ix_(columns, columns)] = correction * half @ half.T

@@ -32,13 +32,13 @@ class AbsorbedGlm(Absorbing):
 
     @cached_property
     def _units(self) -> Units:
-        levels = self._levels[self.effects.informative.kept]
-        return Units(self._start[0], self._cells, levels, self.rows.n_units, ~self._unscored)
+        levels = self.levels[self.effects.informative.kept]
+        return Units(self._start[0], self.cells, levels, self.rows.n_units, ~self.unscored)
 
     def _design(self, bases: Bases, position: int) -> Array:
         return bases.design(position) / np.sqrt(self.effects.projection.weights)[:, None]
 
-    def _fit_block(self, bases: Bases, leave_out: LeaveOut | None) -> Fits:
+    def fit_block(self, bases: Bases, leave_out: LeaveOut | None) -> Fits:
         (problem, start), count, width = self._start, len(bases.widths), self.rows.x.shape[1]
         fits = Fits.blank(count, width, None if leave_out is None else len(start))
         fits.failures, coordinates = list(bases.failures), np.zeros((count, bases.q.shape[1]))
@@ -67,12 +67,12 @@ class AbsorbedGlm(Absorbing):
         return find_root(problem, self._design(bases, 0), follow(problem, start, self.varying.x @ coef))
 
     def deletion_steps(self, candidate: Candidate, coef: Array, exact: bool) -> Steps:
-        bases, tolerance = self._bases([candidate]), 0.0 if exact else _JACKKNIFE_TOLERANCE * np.std(self.rows.y)
+        bases, tolerance = self.bases_of([candidate]), 0.0 if exact else _JACKKNIFE_TOLERANCE * np.std(self.rows.y)
         left = leave_units_out(self._units, self._design(bases, 0), self._root(bases, coef), tolerance, for_steps=True)
         values = bases.coef(left.steps @ bases.axes[0, :, : bases.widths[0]].T, len(coef))
-        return replace(self._linear_steps(bases, coef), values=values, rough=len(left.failures))
+        return replace(self.linear_steps(bases, coef), values=values, rough=len(left.failures))
 
     def partialled(self, candidate: Candidate, coef: Array) -> Partialled:
-        score, information, _ = self._root(self._bases([candidate]), coef).derivatives
+        score, information, _ = self._root(self.bases_of([candidate]), coef).derivatives
         x = Projection(self._start[0].layout, information).residuals(self.varying.x[:, list(candidate.columns)])
         return Partialled(x, information, score)

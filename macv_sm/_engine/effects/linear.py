@@ -18,7 +18,7 @@ from macv_sm._support import Array
 
 @dataclass(frozen=True, kw_only=True)
 class AbsorbedLeastSquares(Absorbing):
-    def _fit_block(self, bases: Bases, leave_out: LeaveOut | None) -> Fits:
+    def fit_block(self, bases: Bases, leave_out: LeaveOut | None) -> Fits:
         projection, root = self.effects.projection, np.sqrt(self.effects.projection.weights)
         y = self.effects.within.y * root
         whole = y @ bases.q
@@ -26,13 +26,13 @@ class AbsorbedLeastSquares(Absorbing):
         fits = Fits(bases.coef(coordinates, self.rows.x.shape[1]), list(bases.failures))
         fits.stats["ssr"] = rest @ rest + ((whole - coordinates) ** 2).sum(axis=1)
         if leave_out is not None:
-            errors, fits.gaps, fits.unscored = leave_out_errors(projection, self._cells, bases, y, coordinates)
+            errors, fits.gaps, fits.unscored = leave_out_errors(projection, self.cells, bases, y, coordinates)
             errors /= root
             fits.leave_out = np.subtract(self.rows.y, errors, out=errors)
         return fits
 
     def deletion_steps(self, candidate: Candidate, coef: Array, exact: bool) -> Steps:
-        return self._linear_steps(self._bases([candidate]), coef)
+        return self.linear_steps(self.bases_of([candidate]), coef)
 
     def partialled(self, candidate: Candidate, coef: Array) -> Partialled:
         within, weights = self.effects.within, self.effects.projection.weights

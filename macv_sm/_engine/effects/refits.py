@@ -15,6 +15,7 @@ from macv_sm._support import Array
 
 _ELEMENTS = 1 << 16
 _MOST_ITERATIONS = 30
+_MOST_LONE_WORK = 1 << 21
 _FULL_PRECISION = 1e-9
 # A unit that is left out keeps a trace of weight, with which it fits what the others leave open and moves nothing else.
 # The main effects take any trace. For the others it must stand out from the rounding in their information.
@@ -69,8 +70,9 @@ def leave_units_out(units: Units, x: Array, root: Root, tolerance: float, for_st
     sizes, is_lone = np.diff(units.starts), units.having(units.only_events.sum(axis=0))
     is_exact = found.loses_effects & (sizes == 1)
     is_flagged = ~(found.error < 0.9 * tolerance) | is_lone | found.loses_effects | found.loses_slopes
-    # Without its only event a level drops out, which the step of that one row already allows for.
-    is_wanted = ~(is_lone & (sizes == 1) & (tolerance > 0)) if for_steps else units.having(units.scored)
+    # Without its only event a level drops out. In a large sample that one row's step is close to the same.
+    is_close = is_lone & (sizes == 1) & (tolerance > 0 and is_lone.sum() * len(root.eta) > _MOST_LONE_WORK)
+    is_wanted = ~is_close if for_steps else units.having(units.scored)
     is_flagged &= is_wanted & ~is_exact & (sizes > 0)
     failures = {} if for_steps else dict.fromkeys(np.flatnonzero(found.loses_slopes).tolist(), UNPREDICTABLE)
     is_flagged[list(failures)] = False

@@ -8,10 +8,11 @@ import numpy as np
 from macv_sm._core.bases import single_bases
 from macv_sm._core.candidates import Candidate
 from macv_sm._core.estimator import Estimator, largest_model_scale
-from macv_sm._core.fits import Fits
+from macv_sm._core.fits import Fits, HeldOut
 from macv_sm._core.one_by_one import fit_each, leave_units_out
 from macv_sm._core.steps import Steps
 from macv_sm._core.tiers import LeaveOut
+from macv_sm._core.timeline import Origins
 from macv_sm._engine.least_squares import (
     fit_least_squares,
     gaussian_criteria,
@@ -20,6 +21,7 @@ from macv_sm._engine.least_squares import (
     least_squares_steps,
     root_weights,
 )
+from macv_sm._engine.rolling import rolling_forecasts
 from macv_sm._support import Array
 
 
@@ -31,6 +33,9 @@ class LeastSquares(Estimator):
         if self.via_statsmodels:
             return fit_each(self, candidates, self._by_statsmodels, leave_out)
         return fit_least_squares(self.rows, candidates, leave_out is not None)
+
+    def forecasts(self, candidates: Sequence[Candidate], origins: Origins) -> HeldOut | None:
+        return None if self.via_statsmodels else rolling_forecasts(self.rows, candidates, origins)
 
     def _by_statsmodels(self, candidate: Candidate, leave_out: LeaveOut | None) -> Fits:
         from statsmodels.regression.linear_model import WLS
