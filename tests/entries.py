@@ -1,7 +1,7 @@
 """Every entry function behind one signature, so that a test can run across them all. A new family joins here."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -96,4 +96,34 @@ FAMILIES = {
         predicts_some_rows=False,
     ),
     "average": Family(macv.average, _models, references.least_squares, reads_any_table=False),
+}
+
+
+def _with(name, **keywords):
+    family = FAMILIES[name]
+    return replace(family, keywords=(*family.keywords, *keywords.items()))
+
+
+def _lagged(formula, data, candidates, **keywords):
+    return ENTRIES["ols"](formula.replace("~", "~ lag(y) + diff(z) +"), data, candidates=candidates, **keywords)
+
+
+def _series(formula, data, **keywords):
+    return macv.ols_average(formula, data, time="place", **keywords)
+
+
+def _counts(formula, data, **keywords):
+    return ENTRIES["glm"](formula.replace("y ~", "I(y ** 3 // 2) ~"), data, **keywords)
+
+
+# The options that change how a family fits or scores. The properties that need no reference hold for them too.
+WITH_OPTIONS = {
+    "ols-absorbed": _with("ols", absorb=["id", "t"], weights="size"),
+    "glm-absorbed": _with("glm", absorb="id", exposure="size"),
+    "glm-rolling": _with("glm", time="t", cv=macv.RollingOrigin(2, window=2)),
+    "ols-lags": replace(_with("ols", time="t", cv=macv.RollingOrigin(2)), call=_lagged, predicts_some_rows=False),
+    "ols-series": replace(FAMILIES["ols"], call=_series),
+    "gee-weights": _with("gee", weights="size"),
+    "quantreg-weights": _with("quantreg", weights="size", time="t"),
+    "glm-nb2": replace(_with("glm", family="nb2"), call=_counts),
 }

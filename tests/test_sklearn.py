@@ -31,3 +31,19 @@ def test_groups_reach_the_average():
             routed, features, data["y"], cv=GroupKFold(3), params={"groups": data["id"]}, return_estimator=True
         )
     assert all("No. subjects" in str(own.result_.summary()) for own in found["estimator"])
+
+
+def test_effects_times_and_weights_reach_the_average():
+    data, keywords = panel().assign(id=lambda frame: "s" + frame["id"].astype(str)), {"cv": macv.RollingOrigin(2)}
+    features = data[["x", "id", "size"]]
+    model = Regressor(absorb="id", **keywords).fit(
+        features, data["y"], data["id"], time=data["t"], weights=data["size"]
+    )
+    direct = macv.ols_average("y ~ x + size", data, absorb="id", groups="id", time="t", weights="size", **keywords)
+    close(
+        sklearn.clone(model).fit(features, data["y"], data["id"], time=data["t"], weights=data["size"]).weights_,
+        direct.weights,
+    )
+    close(model.predict(features[::-1]), direct.fittedvalues[::-1])
+    with pytest.raises(macv.exceptions.InputError, match="takes no `q`"):
+        Regressor(absorb="id", q=0.5).fit(features, data["y"])

@@ -117,7 +117,7 @@ class Rows:
             self,
             y=self.y[rows],
             x=self.x[rows],
-            unit=np.unique(self.unit[rows], return_inverse=True)[1],
+            unit=(np.cumsum(np.bincount(self.unit[rows]) > 0) - 1)[self.unit[rows]],
             offset=part(self.offset),
             weights=part(self.weights),
             counts=part(self.counts) if counts is None else counts.astype(float),

@@ -133,7 +133,7 @@ class Sample:
     @property
     def whole_index(self) -> pd.Index:
         """The labels of all the table's rows, dropped ones too."""
-        others = np.setdiff1d(np.arange(len(self.index) + len(self.dropped)), self.positions)
+        others = np.delete(np.arange(len(self.index) + len(self.dropped)), self.positions)
         return self.index.append(self.dropped)[np.argsort(np.concatenate([self.positions, others]))]
 
     def per_row(self, given: Column, argument: str) -> pd.Series:

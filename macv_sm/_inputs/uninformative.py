@@ -88,7 +88,7 @@ def informative_sample(
         raise InputError(f"No row is informative: {_by_reason(dropped)}. Absorb coarser factors.")
     lost_levels = dict(sample.lost_levels)
     for factor in factors:
-        if len(lost := factor.labels[np.setdiff1d(factor.codes[~kept], factor.codes[kept])]):
+        if len(lost := factor.labels[(np.bincount(factor.codes) > 0) & (np.bincount(factor.codes, kept) == 0)]):
             lost_levels[factor.name] = lost_levels[factor.name].append(lost) if factor.name in lost_levels else lost
     return replace(sample.only(kept), uninformative=tuple(dropped), lost_levels=lost_levels)
 

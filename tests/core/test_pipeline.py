@@ -206,5 +206,5 @@ def test_draws_do_not_follow_labels_or_row_order_where_units_look_alike(kind):
     [(5, "without the fold that holds subject"), ([(range(60), range(60, 120))], "in the split that tests")],
 )
 def test_a_reason_blames_the_fold_and_not_one_subject(cv, words):
-    data = panel().assign(g=lambda frame: frame["id"].where(frame["id"] > 14, 0))
+    data = panel().assign(g=lambda frame: frame["id"].where(frame["id"] > 7, 0))
     assert words in macv.ols_average("y ~ x + C(g)", data, groups="id", cv=cv).diagnostics.excluded["x + C(g)"]

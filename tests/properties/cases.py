@@ -76,6 +76,7 @@ class Case:
                 "id": subject,
                 "t": np.tile(np.arange(VISITS), SUBJECTS),
                 "place": np.arange(ROWS),
+                "size": 1 + np.arange(ROWS) * 7 % 5 / 2,
                 **{name: rng.standard_normal(ROWS) for name in ("x", "z", "w", "a b")},
                 **{name: balanced([0, 1]) for name in "ab"},
                 "k": balanced([1, 2, 3]),

@@ -19,13 +19,15 @@ from hypothesis import strategies as st
 
 import macv_sm as macv
 from macv_sm.exceptions import FitError, FormulaError, MacvError
-from tests.entries import FAMILIES
+from tests.entries import FAMILIES, WITH_OPTIONS
 from tests.helpers import close, unwarned
 from tests.properties.cases import ACROSS_ROWS, IN_SEQUENCE, INDEXES, ROW_WISE, ROWS, cases, repeatable
 from tests.references import FUNCTIONS, SCOPE
 
 pytestmark = pytest.mark.filterwarnings("ignore::macv_sm.exceptions.DataWarning")
 every_family = pytest.mark.parametrize("family", FAMILIES.values(), ids=FAMILIES)
+SETTINGS = FAMILIES | WITH_OPTIONS
+every_setting = pytest.mark.parametrize("family", SETTINGS.values(), ids=SETTINGS)
 
 
 def test_every_entry_function_is_listed():
@@ -133,7 +135,7 @@ TYPES = {
 }
 
 
-@every_family
+@every_setting
 def test_invariance(family):
     changes = CHANGES | (TYPES if family.reads_any_table else {})
 
@@ -163,14 +165,14 @@ def test_invariance(family):
     holds(check, cases(), st.sampled_from(list(changes)), st.sampled_from([{}, {"cv": 4}]))
 
 
-@pytest.mark.parametrize("name", [name for name, family in FAMILIES.items() if family.predicts_some_rows])
+@pytest.mark.parametrize("name", [name for name, family in SETTINGS.items() if family.predicts_some_rows])
 def test_a_row_is_predicted_alone(name):
     def check(case, rows):
         data = case.table()
-        if isinstance(result := fitted(FAMILIES[name], case, data), MacvError):
+        if isinstance(result := fitted(SETTINGS[name], case, data), MacvError):
             return False
         result = result.reweight("equal")
-        used = fitted(FAMILIES[name], case, data.reset_index(drop=True)).fittedvalues.index.to_numpy()
+        used = fitted(SETTINGS[name], case, data.reset_index(drop=True)).fittedvalues.index.to_numpy()
         try:
             whole = result.predict(data.iloc[used])
         except FormulaError as error:
@@ -199,7 +201,7 @@ def outputs(result, data):
     return [str(result.summary()), result.candidates.to_csv(), result.cv_predictions.to_csv(), predictions]
 
 
-@every_family
+@every_setting
 def test_saving_and_the_callers_objects_change_nothing(family, tmp_path):
     def check(case, cv):
         data, untouched = case.table(), case.table()

@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from macv_sm._engine.effects.cells import LEVERAGE_OF_ONE, Cells, inflated, spectrum
+from macv_sm._engine.effects.cells import LEVERAGE_OF_ONE, Batch, Cells, inflated, spectrum
 from macv_sm._engine.effects.newton import Problem, Root, is_poisson, level_shifts
 from macv_sm._support import Array
 
 _MOST_PAIRS = 1 << 19
+_STEP_PRECISION = 1e-5
 # A shift this small, times the rate of change of the information, needs only two terms of its series.
 _SMALL_SHIFT = 0.04
 
@@ -87,21 +88,25 @@ def _shared_step(cells: Cells, root: Root, odds: Array, units: int) -> _Shared:
     residual, growth = root.derivatives.score / projection.weights, np.sqrt(1 + odds) - 1
     by_row, by_unit, masks = np.empty((4, len(residual))), np.zeros((4, units)), np.zeros((2, units), dtype=bool)
     found = _Shared._make([*by_row, np.zeros((units, projection.x.shape[1])), *by_unit, *masks])
+    to_slopes = projection.whitening[split:, split:].T
     for batch in cells.batches(len(projection.lower)):
         rows, weights = batch.rows, projection.weights[batch.rows]
         u, root_weights = projection.whitened(rows), np.sqrt(weights)[:, None]
+        found.variance[rows] = variance = np.einsum("nq,nq->n", u, u)
+        found.slope_variance[rows] = np.einsum("nq,nq->n", u[:, split:], u[:, split:])
+        if len(rows) == len(batch.units):
+            _single_rows(found, batch, 1 + odds[batch.cells], weights, residual[rows], u[:, split:], to_slopes)
+            continue
         grown = batch.by_unit(batch.plus_means(u, weights, growth[batch.cells]) * root_weights)
         errors = batch.by_unit(batch.plus_means(residual[rows, None], weights, growth[batch.cells]) * root_weights)
-        solved, found.leverage[batch.units], lost = inflated(grown, errors, 1e-6)
+        solved, found.leverage[batch.units], lost = inflated(grown, errors, _STEP_PRECISION)
         step = -np.einsum("gmq,gm->gq", grown, solved[:, :, 0])
         # A row is predicted from the rest of its level, whose mean lies opposite its cell's.
         own = batch.by_unit(outside := batch.plus_means(u, weights, odds[batch.cells]))
         by_effects = np.einsum("gmq,gq->gm", own[:, :, :split], step[:, :split])
         found.change[rows] = (by_effects + np.einsum("gmq,gq->gm", own[:, :, split:], step[:, split:])).ravel()
-        found.variance[rows] = variance = np.einsum("nq,nq->n", u, u)
         found.reach[rows] = np.sqrt(variance if outside is u else np.einsum("nq,nq->n", outside, outside))
-        found.slope_variance[rows] = np.einsum("nq,nq->n", u[:, split:], u[:, split:])
-        found.steps[batch.units] = step[:, split:] @ projection.whitening[split:, split:].T
+        found.steps[batch.units] = step[:, split:] @ to_slopes
         found.length[batch.units] = np.sqrt(np.einsum("gq,gq->g", step, step))
         found.slope_length[batch.units] = np.sqrt(np.einsum("gq,gq->g", step[:, split:], step[:, split:]))
         found.effects_move[batch.units] = np.abs(by_effects).max(axis=1)
@@ -110,6 +115,23 @@ def _shared_step(cells: Cells, root: Root, odds: Array, units: int) -> _Shared:
             found.loses_effects[batch.units[place]] = count > 0
             found.loses_slopes[batch.units[place]] = directions.shape[1] > count
     return found
+
+
+def _single_rows(
+    found: _Shared, batch: Batch, gain: Array, weights: Array, residual: Array, of_slopes: Array, to_slopes: Array
+) -> None:
+    """The same for units of one row, whose step is a multiple of that row. ``gain`` is 1 + W_c / W_r."""
+    rows, units = batch.rows, batch.units
+    variance, slope_variance = found.variance[rows], found.slope_variance[rows]
+    found.leverage[units] = leverage = gain * weights * variance
+    found.loses_effects[units] = loses_effects = gain * weights * (variance - slope_variance) > LEVERAGE_OF_ONE
+    found.loses_slopes[units] = (leverage > LEVERAGE_OF_ONE) & ~loses_effects
+    multiple = np.where(leverage > LEVERAGE_OF_ONE, 0.0, -gain * weights * residual / (1 - leverage))
+    size, root = np.abs(multiple), np.sqrt(variance)
+    found.change[rows], found.reach[rows] = gain * multiple * variance, gain * root
+    found.length[units], found.slope_length[units] = size * root, size * np.sqrt(slope_variance)
+    found.effects_move[units] = gain * size * (variance - slope_variance)
+    found.steps[units] = of_slopes @ to_slopes * multiple[:, None]
 
 
 def _crossed_shifts(problem: Problem, cells: Cells, root: Root, linear: Array, bend: Array, rate: float) -> Array:
@@ -137,21 +159,21 @@ def _error(cells: Cells, shared: _Shared, weights: Array, shifts: Array, bend: A
     The step changes every row's information, by the rate times the row's move. In a level that the unit touches, the
     shift changes the information too, and unevenly if the rows' ``bend`` differs. ``benchmarks/absorbed.py`` checks it.
     """
-    unit = cells.row_unit
+    unit, main = cells.row_unit, cells.level[cells.of_row]
     move = shared.effects_move + np.sqrt(shared.slope_variance.max()) * shared.slope_length
     # Errors in the shared step, as lengths.
     astray = rate * move * shared.length / 2
-    level_weights = np.bincount(cells.level, cells.sums(weights))[cells.level]
-    leverage = np.bincount(cells.level, cells.sums(weights * shared.variance))[cells.level]
     direct = np.zeros(len(shifts))
     if not cells.is_owned.all():
-        mean, square = (np.bincount(cells.level, cells.sums(weights * bend**k))[cells.level] for k in (1, 2))
-        size, length = np.abs(shifts), shared.length[cells.unit]
-        uneven = np.sqrt(np.abs(square / level_weights - (mean / level_weights) ** 2)) * np.exp(rate * size)
-        in_level = size**2 * uneven * np.sqrt(level_weights * leverage) / 2
-        in_level += np.expm1(rate * size) * leverage * length / 2
-        astray = astray + np.bincount(cells.unit, in_level, len(astray))
+        level_weights, leverage, mean, square = (
+            np.bincount(main, weights * values) for values in (1.0, shared.variance, bend, bend * bend)
+        )
+        uneven = np.sqrt(np.abs(square / level_weights - (mean / level_weights) ** 2))[cells.level]
+        size, length, leverage = np.abs(shifts), shared.length[cells.unit], leverage[cells.level]
+        level_weights, growth = level_weights[cells.level], np.exp(rate * size)
+        in_level = growth * size**2 * uneven * np.sqrt(level_weights * leverage) + (growth - 1) * leverage * length
+        astray = astray + np.bincount(cells.unit, in_level, len(astray)) / 2
         # How much the step moves the level's rows about their mean.
-        spread = np.where(cells.is_owned, 0.0, length * np.sqrt(leverage / cells.rest(cells.sums(weights))))
-        direct = spread * (size * uneven + rate * spread) / 2
+        spread = np.where(cells.is_owned, 0.0, length * np.sqrt(leverage / (level_weights - cells.sums(weights))))
+        direct = spread * (growth * size * uneven + rate * spread)
     return (shared.reach * astray[unit] + direct[cells.of_row]) / np.maximum(1 - shared.leverage, 1e-3)[unit] ** 2

@@ -54,11 +54,12 @@ class Cells:
         self.level, self.unit = np.empty((2, self.of_row.max() + 1), dtype=int)
         self.level[self.of_row], self.unit[self.of_row] = layout.main, unit
         self.is_owned = np.bincount(self.of_row) == np.bincount(layout.main)[self.level]
+        self._are_rows = bool((np.diff(self.of_row) == 1).all())
         self._sizes = np.bincount(unit)[unit]
         self._order = np.argsort(self._sizes * len(self.level) + self.of_row, kind="stable")
 
     def sums(self, values: Array) -> Array:
-        return np.bincount(self.of_row, values)
+        return values if self._are_rows else np.bincount(self.of_row, values)
 
     def rest(self, of_cells: Array) -> Array:
         """The sum over the other cells of each one's level."""

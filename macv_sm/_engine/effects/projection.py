@@ -18,7 +18,7 @@ _KEPT_MEANS = 1 << 23
 
 
 class Step(NamedTuple):
-    """One column for each problem. ``main`` is for x less its means in the main levels."""
+    """One column for each problem."""
 
     main: Array
     others: Array
@@ -26,17 +26,19 @@ class Step(NamedTuple):
 
 
 class Projection:
+    """``x`` should be close to within the effects already, or its information would lose digits."""
+
     def __init__(self, layout: Layout, weights: Array, x: Array | None = None) -> None:
         x = np.zeros((len(weights), 0)) if x is None else x
         self.layout, self.weights, self.main_weights = layout, weights, layout.to_main @ weights
         self.shares = layout.shares(weights, self.main_weights)
-        self.x = x - (layout.to_main @ (x * weights[:, None]) / self.main_weights[:, None]).take(layout.main, axis=0)
-        weighted, free, size = self.x * weights[:, None], layout.free, len(layout.free)
+        weighted, free, size = x * weights[:, None], layout.free, len(layout.free)
+        self.x, self.means = x, (totals := layout.to_main @ weighted) / self.main_weights[:, None]
         information = np.zeros((size + x.shape[1],) * 2)
-        information[size:, size:] = weighted.T @ self.x
+        information[size:, size:] = weighted.T @ x - totals.T @ self.means
         if size:
             information[:size, :size] = layout.information(weights, self.main_weights, self.shares)[np.ix_(free, free)]
-            information[size:, :size] = (layout.to_others @ weighted)[free].T
+            information[size:, :size] = (layout.to_others @ weighted - self.shares.T @ totals)[free].T
         lower, failed = dpotrf(information, lower=True) if len(information) else (information, 0)
         self.lower: Array = lower
         if failed or not np.isfinite(np.diag(self.lower)).all():
@@ -46,11 +48,13 @@ class Projection:
         """The fit to the (rows, problems) ``scores`` over the weights."""
         layout, size = self.layout, len(self.layout.free)
         of_main = layout.to_main @ scores
-        shared = np.vstack([(layout.to_others @ scores - self.shares.T @ of_main)[layout.free], self.x.T @ scores])
+        of_others = (layout.to_others @ scores - self.shares.T @ of_main)[layout.free]
+        shared = np.vstack([of_others, self.x.T @ scores - self.means.T @ of_main])
         shared = dpotrs(self.lower, shared, lower=True)[0] if len(shared) else shared
         others = np.zeros((layout.n_others, scores.shape[1]))
         others[layout.free] = shared[:size]
-        return Step(of_main / self.main_weights[:, None] - self.shares @ others, others, shared[size:])
+        main = of_main / self.main_weights[:, None] - self.shares @ others - self.means @ shared[size:]
+        return Step(main, others, shared[size:])
 
     def change(self, step: Step) -> Array:
         """In each row's linear predictor."""
@@ -74,22 +78,23 @@ class Projection:
 
     @cached_property
     def _whitened_levels(self) -> tuple[Array, Array | None]:
-        """A row for each other level and, where there is room, its mean in each main level."""
+        """A row for each other level and, where there is room, the mean of all rows in each main level."""
         of_others = np.zeros((self.layout.n_others, len(self.lower)))
         of_others[self.layout.free] = self.whitening[: len(self.layout.free)]
         is_small = isinstance(self.shares, np.ndarray) or self.layout.n_main * len(self.lower) <= _KEPT_MEANS
-        return of_others, self.shares @ of_others if is_small else None
+        return of_others, self._whitened_means(of_others, slice(None)) if is_small else None
+
+    def _whitened_means(self, of_others: Array, main: Array | slice) -> Array:
+        return self.shares[main] @ of_others + self.means[main] @ self.whitening[len(self.layout.free) :]
 
     def whitened(self, rows: Array) -> Array:
         """Those rows of z L'^-1, whose weighted columns are orthonormal."""
         layout, (of_others, of_main) = self.layout, self._whitened_levels
         values = self.x.take(rows, axis=0) @ self.whitening[len(layout.free) :]
-        if not len(layout.free):
-            return values
         main = layout.main[rows]
         if of_main is None:
             seen, main = np.unique(main, return_inverse=True)
-            of_main = self.shares[seen] @ of_others
+            of_main = self._whitened_means(of_others, seen)
         values -= of_main.take(main, axis=0)
         for levels in layout.others:
             values += of_others.take(levels[rows], axis=0)
