@@ -12,7 +12,6 @@ from macv_sm._engine.panels import Panel
 from macv_sm._engine.problems import Problems
 from macv_sm._engine.programmes import separates
 from macv_sm._engine.roots import Failure
-from macv_sm._engine.scoring import fit_all
 from macv_sm._support import Array
 
 PRECISION = 1e-6
@@ -20,8 +19,6 @@ PRECISION = 1e-6
 
 _MAX_ITERATIONS = 200
 _LONGEST_STEP, _LONGEST_LOG_STEP, _SURE_STEP = 4.0, 2.0, 1e-3
-# A start from which a climb meets any peak that lies beyond one at alpha = 0.
-_FAR_ALPHA = 0.5
 
 
 @dataclass(frozen=True)
@@ -43,6 +40,10 @@ class Counts:
     def weights(self) -> Array:
         rows = self.equations.rows
         return np.ones(len(rows)) if rows.total_weights is None else rows.total_weights
+
+    @cached_property
+    def typical_weight(self) -> float:
+        return float(self.weights @ self.weights / self.weights.sum())
 
     @cached_property
     def alpha_unit(self) -> float:
@@ -80,86 +81,17 @@ class Counts:
         return in_alpha[0], score, -hessian
 
 
-@dataclass(frozen=True)
-class Peaks:
-    """``failure`` indexes ``REASONS``. ``rival`` is a second peak, or NaN, and ``lead`` how much lower that is."""
-
-    points: Array
-    failure: Array
-    rival: Array
-    lead: Array
-
-    def take(self, chosen: Array) -> "Peaks":
-        return Peaks(self.points[chosen], self.failure[chosen], self.rival[chosen], self.lead[chosen])
-
-
-def fit_counts(counts: Counts) -> Peaks:
-    """Fit every candidate to all rows. The Poisson fit gives the start, and separates exactly when this one does."""
-    poisson = fit_all(counts.equations)
-    count = len(poisson.failure)
-    edge = np.column_stack([poisson.coordinates, np.zeros(count)])
-    peaks = Peaks(edge.copy(), poisson.failure.copy(), np.full_like(edge, np.nan), np.full(count, np.inf))
-    if not len(good := np.flatnonzero(poisson.failure == Failure.NONE)):
-        return peaks
-    slope, moment = _excess_variance(counts, poisson.coordinates[good])
-    start = edge[good]
-    start[:, -1] = np.where(slope > 0, moment, np.maximum(moment, _FAR_ALPHA))
-    points, height, peaks.failure[good] = climb(counts, good, None, start)
-    peaks.points[good] = points
-    if (is_second := (slope <= 0) & (points[:, -1] > 0)).any():
-        both = good[is_second]
-        lead = height[is_second] - counts.evaluate(edge[both], None)[0]
-        is_inner = (lead > 0)[:, None]
-        peaks.points[both] = np.where(is_inner, points[is_second], edge[both])
-        peaks.rival[both], peaks.lead[both] = np.where(is_inner, edge[both], points[is_second]), np.abs(lead)
-    return peaks
-
-
-def _excess_variance(counts: Counts, coordinates: Array) -> tuple[Array, Array]:
-    """Twice the slope in alpha at 0, and a moment estimate of alpha that the largest counts do not rule."""
-    slope, above, below = np.zeros((3, len(coordinates)))
-    for panel in counts.equations.panels:
-        mean = counts.equations.model.mean(panel.eta(coordinates))
-        weight = 1.0 if panel.root_weight is None else panel.root_weight**2
-        excess, damping = weight * ((panel.y - mean) ** 2 - panel.y), 1 / (1 + mean) ** 2
-        slope += excess.sum(axis=(1, 2))
-        above += np.einsum("bmn,bmn->b", excess, damping)
-        below += np.einsum("bmn,bmn->b", weight * mean * mean, damping)
-    return slope, np.clip(above / below, 0.0, 10.0)
-
-
-def refit_counts(counts: Counts, peaks: Peaks, pairs: Array, steps: Array, precision: float) -> tuple[Array, Array]:
-    """The points and failures of (candidate, unit) ``pairs``, from guesses at their ``steps``."""
-    candidates, units = pairs.T
-    full = peaks.points[candidates]
-    is_mild = counts.equations.largest_change(steps[:, :-1]) < 1
-    is_mild &= np.abs(steps[:, -1]) < 0.5 * (full[:, -1] + counts.alpha_unit)
-    start = full + np.where(is_mild[:, None], steps, 0.0)
-    start[:, -1] = np.maximum(start[:, -1], 0.0)
-    points, height, failure = climb(counts, candidates, units, start, precision)
-    # Without a unit another peak may be the highest: the full fit's rival, or one across a valley from this.
-    other = peaks.rival[candidates]
-    at_edge, is_wild = points[:, -1] == 0, ~is_mild & np.isnan(other[:, -1])
-    other[at_edge | is_wild] = points[at_edge | is_wild]
-    other[is_wild, -1], other[at_edge, -1] = 0.0, _FAR_ALPHA
-    if len(again := np.flatnonzero(np.isfinite(other[:, -1]) & (failure == Failure.NONE))):
-        found, reached, _ = climb(counts, candidates[again], units[again], other[again], precision)
-        is_higher = reached > height[again]
-        points[again[is_higher]] = found[is_higher]
-    return points, failure
-
-
 def climb(
-    counts: Counts, candidates: Array, left_out: Array | None, start: Array, precision: float = PRECISION
+    counts: Counts, candidates: Array, left_out: Array | None, start: Array, precision: float, held: bool = False
 ) -> tuple[Array, Array, Array]:
-    """The local maxima above ``start`` with alpha >= 0, their log-likelihoods, and the failures."""
+    """The local maxima above ``start`` with alpha >= 0, their log-likelihoods, and the failures. Alpha may be ``held``."""
     equations, count = counts.equations, len(start)
     points, height, failure = start.copy(), np.full(count, -np.inf), np.full(count, Failure.DIVERGED)
     steps, sizes, floor = np.zeros_like(start), np.full(count, np.inf), np.full(count, -np.inf)
     active, least_gain = np.arange(count), 1e-11 * counts.weights.mean()
     for _ in range(_MAX_ITERATIONS):
         value, score, information = counts.evaluate(points[active], None if left_out is None else left_out[active])
-        step, size = _newton_step(counts, candidates[active], points[active, -1], score, information)
+        step, size = _newton_step(counts, candidates[active], points[active, -1], score, information, held)
         # The gain from a short step can be lost in rounding, so only a long one must show it.
         retreat = ~np.isfinite(size + value) | ((value < floor[active]) & (sizes[active] > _SURE_STEP))
         back, on = active[retreat], active[~retreat]
@@ -182,17 +114,17 @@ def climb(
 
 
 def _newton_step(
-    counts: Counts, candidates: Array, alpha: Array, score: Array, information: Array
+    counts: Counts, candidates: Array, alpha: Array, score: Array, information: Array, held: bool
 ) -> tuple[Array, Array]:
     """An uphill step and its size. Alpha moves on the profile likelihood, nearly concave in log(alpha + unit)."""
     inverse = restricted_inverse(information[:, :-1, :-1], counts.equations.bases.axes[candidates])
     pull, shifted = information[:, :-1, -1], alpha + counts.alpha_unit
-    held, follows = (np.einsum("bkl,bl->bk", inverse, part) for part in (score[:, :-1], pull))
-    slope = shifted * (score[:, -1] - np.einsum("bk,bk->b", pull, held))
+    alone, follows = (np.einsum("bkl,bl->bk", inverse, part) for part in (score[:, :-1], pull))
+    slope = shifted * (score[:, -1] - np.einsum("bk,bk->b", pull, alone))
     curvature = shifted**2 * (information[:, -1, -1] - np.einsum("bk,bk->b", pull, follows)) - slope
     log_step = slope / np.maximum(curvature, np.abs(slope) / _LONGEST_LOG_STEP + 1e-300)
-    d_alpha = np.maximum(shifted * np.expm1(log_step), -alpha)
-    step = np.column_stack([held - follows * d_alpha[:, None], d_alpha])
+    d_alpha = np.zeros_like(alpha) if held else np.maximum(shifted * np.expm1(log_step), -alpha)
+    step = np.column_stack([alone - follows * d_alpha[:, None], d_alpha])
     moved = counts.equations.largest_change(step[:, :-1])
     share = _LONGEST_STEP / np.maximum(moved, _LONGEST_STEP)
     return step * share[:, None], np.maximum(moved, np.abs(d_alpha) / shifted) * share

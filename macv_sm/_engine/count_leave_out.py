@@ -10,8 +10,9 @@ from macv_sm._core.seal import GUARD_TOLERANCE, seal
 from macv_sm._core.steps import Steps
 from macv_sm._core.tiers import LeaveOut
 from macv_sm._engine.count_expansion import expansions, free_inverse
-from macv_sm._engine.count_fit import PRECISION, Counts, Peaks, fit_counts, refit_counts
+from macv_sm._engine.count_fit import PRECISION, Counts
 from macv_sm._engine.count_likelihood import saturated
+from macv_sm._engine.count_peaks import Peaks, fit_counts, refit_counts, rivals
 from macv_sm._engine.deletion import STEP_PRECISION, STEP_TOLERANCE
 from macv_sm._engine.equations import PANEL_ELEMENTS, Equations
 from macv_sm._engine.leave_out import WIDEST_EXPANSION
@@ -19,9 +20,9 @@ from macv_sm._engine.panels import scatter
 from macv_sm._engine.roots import REASONS
 from macv_sm._support import Array
 
-# In log-likelihood: a rival peak this close may be the higher without an ordinary unit.
-_CLOSE_RIVAL = 10.0
 _ROUGH_PRECISION = 3e-3
+# The most that the guard's generous estimate of a jackknife step's error may be, as a share of the step.
+_STEP_ERROR = 0.03
 
 
 def fit_count_block(equations: Equations, leave_out: LeaveOut | None) -> Fits:
@@ -43,11 +44,12 @@ def fit_count_block(equations: Equations, leave_out: LeaveOut | None) -> Fits:
         return fits
 
     gaps = counts.equations.bases.unpredictable(rows)
-    predictions, pairs, steps = _approximate(counts, peaks, leave_out, gaps)
+    rival = rivals(counts, peaks)
+    predictions, pairs, steps = _approximate(counts, peaks, rival, leave_out, gaps)
     # Newton's error is about the square of its last step, and a prediction's is that times the mean.
     rough = min(np.sqrt(0.02 * GUARD_TOLERANCE * np.std(rows.y) / rows.y.max()), _ROUGH_PRECISION)
     precision = max(rough, PRECISION) if leave_out.is_guarded else PRECISION
-    for batch, points, failures in _refits(counts, peaks, pairs, steps, precision):
+    for batch, points, failures in _refits(counts, peaks, rival, pairs, steps, precision):
         pair, own, eta = equations.own_rows(batch[:, 1], points[:, :-1])
         predictions[batch[pair, 0], own] = equations.model.mean(eta)
         gaps += [(batch[k, 0], batch[k, 1], REASONS[failures[k]]) for k in np.flatnonzero(failures)]
@@ -58,7 +60,7 @@ def fit_count_block(equations: Equations, leave_out: LeaveOut | None) -> Fits:
 
 
 def _approximate(
-    counts: Counts, peaks: Peaks, leave_out: LeaveOut, gaps: list[tuple[int, int, str]]
+    counts: Counts, peaks: Peaks, rival: Array, leave_out: LeaveOut, gaps: list[tuple[int, int, str]]
 ) -> tuple[Array, Array, Array]:
     """SEAL's predictions, the (candidate, unit) pairs to refit other than ``gaps``, and their steps."""
     rows, (count, width) = counts.equations.rows, peaks.points.shape
@@ -72,40 +74,40 @@ def _approximate(
         units, (steps, doubtful) = expansion.panel.units, leave_out.steps(expansion, float(np.std(rows.y)))
         scatter(expansion.panel, expansion.predictions(steps), predictions)
         # Unguarded SEAL refits only where its quadratic has no root, and one across alpha = 0 is none.
-        doubtful |= _is_contested(counts, peaks)[:, None] if leave_out.guard else expansion.overshoot(steps) > 0
+        doubtful |= rival[:, units] > 0 if leave_out.guard else expansion.overshoot(steps) > 0
         candidates, position = np.nonzero(doubtful & possible[:, units])
         pairs.append(np.column_stack([candidates, units[position]]))
         starts.append(steps[candidates, :, position])
     return predictions, np.concatenate(pairs), np.concatenate(starts)
 
 
-def _is_contested(counts: Counts, peaks: Peaks) -> Array:
-    return peaks.lead < _CLOSE_RIVAL * counts.equations.rows.unit_sums(counts.weights).mean()
-
-
 def _refits(
-    counts: Counts, peaks: Peaks, pairs: Array, steps: Array, precision: float
+    counts: Counts, peaks: Peaks, rival: Array, pairs: Array, steps: Array, precision: float
 ) -> Iterator[tuple[Array, Array, Array]]:
     """Batches of the pairs, with their points and failures."""
     size = max(8, PANEL_ELEMENTS // len(counts.equations.rows))
     for first in range(0, len(pairs), size):
         batch = slice(first, first + size)
-        yield pairs[batch], *refit_counts(counts, peaks, pairs[batch], steps[batch], precision)
+        own = rival[pairs[batch, 0], pairs[batch, 1]]
+        yield pairs[batch], *refit_counts(counts, peaks, pairs[batch], steps[batch], own, precision)
 
 
 def count_steps(equations: Equations, exact: bool) -> Steps:
     """The jackknife's steps for the one candidate of the Poisson ``equations``."""
     rows, bases, counts = equations.rows, equations.bases, Counts.of(equations)
     peaks = fit_counts(counts)
+    rival = rivals(counts, peaks)
     steps, doubtful = np.zeros((rows.n_units, peaks.points.shape[1])), np.ones(rows.n_units, dtype=bool)
     for expansion in expansions(counts, peaks.points) if steps.shape[1] <= WIDEST_EXPANSION else ():
         found, flagged = seal(expansion, STEP_TOLERANCE * np.std(rows.y), STEP_PRECISION)
+        influence = expansion.influence(found)
+        flagged |= expansion.error(found) > _STEP_ERROR * np.maximum(influence, np.median(influence))
         steps[expansion.panel.units], doubtful[expansion.panel.units] = found[0].T, flagged[0]
     loses_rank = np.isin(np.arange(rows.n_units), [unit for _, unit, _ in bases.unpredictable(rows)])
     steps[loses_rank], rough = np.nan, 0
-    units = np.flatnonzero((doubtful | exact | _is_contested(counts, peaks)[0]) & ~loses_rank)
+    units = np.flatnonzero((doubtful | exact | (rival[0] > 0)) & ~loses_rank)
     pairs = np.column_stack([np.zeros_like(units), units])
-    for batch, points, failures in _refits(counts, peaks, pairs, steps[units], PRECISION):
+    for batch, points, failures in _refits(counts, peaks, rival, pairs, steps[units], PRECISION):
         steps[batch[:, 1]] = points - peaks.points
         if len(failed := batch[failures > 0, 1]):  # with no fit, Newton's first step stands in
             _, score, information = counts.evaluate(np.repeat(peaks.points, len(failed), axis=0), failed)
