@@ -5,13 +5,14 @@ import numpy as np
 from macv_sm._core.bases import Bases
 from macv_sm._core.rows import Rows
 from macv_sm._core.steps import Steps, newton_steps
+from macv_sm._engine.weighting import effective_size, weighted_quantile, weighted_std
 from macv_sm._support import Array, counted
 
 # Of the width of Hall and Sheather's window. A wider kernel blurs unequal spread.
 _KERNEL_SHARE = 0.35
 
 
-def hall_sheather(q: float, rows: int) -> float:
+def hall_sheather(q: float, rows: float) -> float:
     """The bandwidth as a distance in the level, held inside (0, 1)."""
     from scipy.special import ndtri
 
@@ -23,7 +24,8 @@ def hall_sheather(q: float, rows: int) -> float:
 def quantile_steps(rows: Rows, bases: Bases, residual: Array, q: float, width: int, smoothing: float = 0.0) -> Steps:
     """Refits would not do: the jackknife of a quantile is inconsistent. ``smoothing`` is the fit's own bandwidth.
 
-    Each unit's scores are inflated by its leverage in the design, as in HC3.
+    Each unit's scores are inflated by its leverage in the design, as in HC3. ``bases`` are orthonormal under the
+    rows' weights.
     """
     from scipy.special import ndtr
 
@@ -35,12 +37,13 @@ def quantile_steps(rows: Rows, bases: Bases, residual: Array, q: float, width: i
         # A row that the fit passes through could have fallen on either side.
         on_fit = np.sqrt(q * (1 - q)) if rows.n_units == len(rows) else q - 0.5
         scores = np.where(residual == 0, on_fit, q - (residual < 0))
-    density = _densities(residual, q, bases.q.shape[1], max(smoothing, least))
+    scores = scores if rows.weights is None else scores * np.sqrt(rows.weights)
+    density = _densities(residual, rows.weights, q, bases.q.shape[1], max(smoothing, least))
     steps = np.linalg.solve((bases.q.T * density) @ bases.q, newton_steps(rows, bases.q, scores).T).T
     return Steps.of_coordinates(steps, bases, width)
 
 
-def _densities(residual: Array, q: float, columns: int, least_bandwidth: float) -> Array:
+def _densities(residual: Array, weights: Array | None, q: float, columns: int, least_bandwidth: float) -> Array:
     """Each row's Gaussian kernel at 0, scaled so that their mean is Siddiqui's difference quotient.
 
     The fit passes through as many rows as it has columns. They would make the kernel's own mean too high, most of
@@ -48,22 +51,25 @@ def _densities(residual: Array, q: float, columns: int, least_bandwidth: float) 
     """
     from scipy.special import ndtri
 
-    reach, others = hall_sheather(q, len(residual)), residual[np.argsort(np.abs(residual))[columns:]]
-    first, third, below, above = np.quantile(others, [0.25, 0.75, q - reach, q + reach])
-    spread = min(np.std(others), (third - first) / 1.34) or np.std(others)
+    off_fit = (np.argsort(np.abs(residual)) if weights is None else np.lexsort([weights, np.abs(residual)]))[columns:]
+    others, shares = residual[off_fit], None if weights is None else weights[off_fit]
+    reach, std = hall_sheather(q, effective_size(len(residual), weights)), weighted_std(others, shares)
+    first, third, below, above = weighted_quantile(others, [0.25, 0.75, q - reach, q + reach], shares)
+    spread = min(std, (third - first) / 1.34) or std
     bandwidth = max(_KERNEL_SHARE * spread * (ndtri(q + reach) - ndtri(q - reach)), least_bandwidth)
     kernel = (np.exp(-((residual / bandwidth) ** 2) / 2) + 1e-8) / (bandwidth * np.sqrt(2 * np.pi))
     if bandwidth == least_bandwidth or above - below < least_bandwidth * 1e-2:  # a smoothed fit, or ties
         return kernel
-    return kernel * 2 * reach / ((above - below) * kernel.mean())
+    return kernel * 2 * reach / ((above - below) * np.average(kernel, weights=weights))
 
 
-def thin_tail(q: float, rows: int, width: int) -> str:
+def thin_tail(q: float, rows: int, width: int, weights: Array | None = None) -> str:
     """A warning, where the normal approximation fails."""
-    beyond = min(q, 1 - q) * rows
+    size = effective_size(rows, weights)
+    beyond, kind = min(q, 1 - q) * size, "rows" if weights is None else "effective rows"
     if beyond >= max(10, 2 * width) - 1e-9:
         return ""
     return (
-        f"The tail beyond the {q:g} quantile has about {beyond:.3g} of the {rows:,} rows, too few for "
+        f"The tail beyond the {q:g} quantile has about {beyond:.3g} of the {size:,.0f} {kind}, too few for "
         f"{counted(width, 'coefficient')}: standard errors and intervals are unreliable."
     )

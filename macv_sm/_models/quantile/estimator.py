@@ -15,9 +15,11 @@ from macv_sm._core.steps import Steps
 from macv_sm._core.tiers import LeaveOut
 from macv_sm._engine.correlations import Correlation
 from macv_sm._engine.equations import Equations, build_equations
+from macv_sm._engine.least_squares import root_weights
 from macv_sm._engine.leave_out import fit_block
 from macv_sm._engine.quantile_density import hall_sheather, quantile_steps
 from macv_sm._engine.sandwich import sandwich
+from macv_sm._engine.weighting import at_mean_weight_one, effective_size, weighted_quantile, weighted_std
 from macv_sm._models.quantile import exact
 from macv_sm._models.quantile.smoothed import SmoothedRows, default_bandwidth
 from macv_sm._support import Array
@@ -50,8 +52,8 @@ class QuantileRegression(Estimator):
         return fit_each(self, candidates, self._fit_one, leave_out)
 
     def _fit_one(self, candidate: Candidate, leave_out: LeaveOut | None) -> Fits:
-        rows = self.rows
-        counts = np.ones(len(rows)) if rows.counts is None else rows.counts
+        rows = at_mean_weight_one(self.rows)
+        counts = np.ones(len(rows)) if rows.total_weights is None else rows.total_weights
         bases = single_bases(rows, candidate, counts)
         design, to_coef = self._design(bases)
         # The check loss is homogeneous, so a row that counts c times is that row multiplied by c.
@@ -68,7 +70,8 @@ class QuantileRegression(Estimator):
             return design[rows.of_unit(unit)] @ self._by_statsmodels(z[others], y[others])
 
         fits = self.blank_fits(1, leave_out)
-        fits.gaps = bases.unpredictable(rows) if leave_out else []
+        if leave_out:  # a heavy weight can bring a leverage close to 1, though no rank is lost
+            fits.gaps = (bases if rows.weights is None else orthonormal_bases(rows, [candidate])).unpredictable(rows)
         if self.solver == "statsmodels":
             fits.coef[0, bases.union] = to_coef @ self._by_statsmodels(z, y)
             leave_units_out(fits, rows, leave_out, refit)
@@ -95,32 +98,37 @@ class QuantileRegression(Estimator):
 
     def smoothed_equations(self, candidate: Candidate, start: Array) -> Equations:
         """``start`` holds fitted values near the solution."""
-        rows, bases = self.rows, orthonormal_bases(self.rows, [candidate])
-        residual = rows.y - bases.q @ (bases.q.T @ rows.y)
-        model = SmoothedRows(self.q, self.bandwidth or default_bandwidth(residual, len(candidate.columns)))
+        rows, bases = at_mean_weight_one(self.rows), orthonormal_bases(self.rows, [candidate])
+        weighted = bases.q.T if rows.weights is None else bases.q.T * rows.weights
+        residual = rows.y - bases.q @ np.linalg.solve(weighted @ bases.q, weighted @ rows.y)
+        model = SmoothedRows(
+            self.q, self.bandwidth or default_bandwidth(residual, len(candidate.columns), rows.weights)
+        )
         equations = build_equations(rows, bases, model, Correlation())
         return replace(equations, guessed_start=start @ bases.q, constant_start=start @ bases.q)
 
     def covariance(self, candidate: Candidate, coef: Array) -> Array:
         """statsmodels' kernel estimate; with groups, Powell's sandwich with the scores summed by group."""
-        rows, q = self.rows, self.q
+        rows, q = at_mean_weight_one(self.rows), self.q
         if self.solver == "smoothed":
             equations = self.smoothed_equations(candidate, rows.x @ coef)
             covariance = sandwich(equations, equations.bases.coordinates(coef[None]), np.zeros(1))[0]
             return equations.bases.coef_covariance(covariance, len(coef))
-        bases = orthonormal_bases(rows, [candidate])
+        bases = orthonormal_bases(rows, [candidate], root := root_weights(rows))
         residual, _, kernel = self.density_terms(coef)
-        scores = rows.unit_sums(bases.q * np.where(residual > 0, q, q - 1)[:, None])
+        scores = rows.unit_sums(bases.q * (root * np.where(residual > 0, q, q - 1))[:, None])
         is_grouped = self.grouped or rows.cluster is not None
-        bread = (bases.q.T * kernel) @ bases.q if is_grouped else kernel.mean() * np.eye(bases.q.shape[1])
+        density = np.average(kernel, weights=rows.weights)
+        bread = (bases.q.T * kernel) @ bases.q if is_grouped else density * np.eye(bases.q.shape[1])
         half = np.linalg.solve(bread, scores.T)
         return bases.coef_covariance(half @ half.T, len(coef))
 
     def deletion_steps(self, candidate: Candidate, coef: Array, exact: bool) -> Steps:
         fitted = self.rows.x @ coef
         smoothing = self.smoothed_equations(candidate, fitted).eta_scale if self.solver == "smoothed" else 0.0
-        bases = orthonormal_bases(self.rows, [candidate])
-        return quantile_steps(self.rows, bases, self.rows.y - fitted, self.q, len(coef), smoothing)
+        rows = at_mean_weight_one(self.rows)
+        bases = orthonormal_bases(rows, [candidate], root_weights(rows))
+        return quantile_steps(rows, bases, rows.y - fitted, self.q, len(coef), smoothing)
 
     @property
     def takes_fractions(self) -> bool:
@@ -130,12 +138,13 @@ class QuantileRegression(Estimator):
         """Residuals, Hall and Sheather's bandwidth, and each row's Epanechnikov density at 0."""
         from scipy.special import ndtri
 
-        rows, q, width = self.rows, self.q, hall_sheather(self.q, len(self.rows))
+        rows, q, weights = self.rows, self.q, self.rows.weights
+        width = hall_sheather(q, effective_size(len(rows), weights))
         residual = rows.y - rows.x @ coef
         residual[np.abs(residual) < 1e-10 * np.std(rows.y)] = 0.0
         spread = (
-            min(np.std(rows.y), np.ptp(np.quantile(residual, [0.25, 0.75])) / 1.34)
-            or np.std(residual)
+            min(weighted_std(rows.y, weights), np.ptp(weighted_quantile(residual, [0.25, 0.75], weights)) / 1.34)
+            or weighted_std(residual, weights)
             or 1e-8 * np.std(rows.y)
         )
         bandwidth = float(spread * (ndtri(q + width) - ndtri(q - width)))
@@ -144,6 +153,6 @@ class QuantileRegression(Estimator):
     def criteria(self, candidates: Sequence[Candidate], coef: Array, stats: dict[str, Array]) -> dict[str, Array]:
         """2 n log(mean check loss) plus the usual penalties: the asymmetric Laplace likelihood."""
         rows = self.rows
-        means = [np.average(Check(self.q).value(rows.y, rows.x @ row), weights=rows.counts) for row in coef]
+        means = [np.average(Check(self.q).value(rows.y, rows.x @ row), weights=rows.total_weights) for row in coef]
         fit, widths = 2 * rows.total * np.log(means), np.array([len(candidate.columns) for candidate in candidates])
         return {"aic": fit + 2 * widths, "bic": fit + np.log(rows.total) * widths}

@@ -5,16 +5,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from macv_sm._engine.row_models import RowTerms
+from macv_sm._engine.weighting import effective_size, weighted_quantile, weighted_std
 from macv_sm._support import Array
 
 _LEAST_DENSITY = 1e-12
 
 
-def default_bandwidth(residual: Array, columns: int) -> float:
+def default_bandwidth(residual: Array, columns: int, weights: Array | None = None) -> float:
     """conquer's rate, max(((p + log n) / n)^0.4, 0.05), times the scaled MAD of least squares residuals."""
-    spread = 1.4826 * np.median(np.abs(residual - np.median(residual)))
-    spread = spread if spread > 1e-8 * residual.std() else residual.std()
-    rate = ((max(columns - 1, 0) + np.log(len(residual))) / len(residual)) ** 0.4
+    deviations = np.abs(residual - weighted_quantile(residual, 0.5, weights))
+    spread, std = 1.4826 * float(weighted_quantile(deviations, 0.5, weights)), weighted_std(residual, weights)
+    spread, size = spread if spread > 1e-8 * std else std, effective_size(len(residual), weights)
+    rate = ((max(columns - 1, 0) + np.log(size)) / size) ** 0.4
     return float(spread * max(rate, 0.05)) or 1.0
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from macv_sm._checks import in_range
 from macv_sm._core.candidates import Candidate
 from macv_sm._engine.quantile_density import thin_tail
+from macv_sm._engine.weighting import weighted_quantile
 from macv_sm._inputs.formula import parse
 from macv_sm._inputs.options import Options
 from macv_sm._inputs.prepared import Prepared, Source, prepare
@@ -56,7 +57,7 @@ class QuantileStudy(FormulaStudy[QuantileSettings]):
         return [("Quantile", f"{self.estimator.q:g}"), ("Fit", fit), *self.sample_lines()]
 
     def doubt_about_errors(self, width: int) -> str:
-        return thin_tail(self.estimator.q, len(self.estimator.rows), width)
+        return thin_tail(self.estimator.q, len(self.estimator.rows), width, self.estimator.rows.weights)
 
     def notes(self) -> list[str]:
         if self.estimator.solver != "smoothed":
@@ -76,6 +77,13 @@ class QuantileStudy(FormulaStudy[QuantileSettings]):
         covariance = self.to_params_covariance(self.estimator.covariance(candidate, coef))
         results = QuantRegResults(model, self.candidate_params(candidate, coef), covariance[np.ix_(columns, columns)])
         _, bandwidth, kernel = self.estimator.density_terms(coef)
-        vars(results).update(q=self.estimator.q, bandwidth=bandwidth, sparsity=1 / kernel.mean(), iterations=0)
+        rows, q = self.estimator.rows, self.estimator.q
+        vars(results).update(
+            q=q, bandwidth=bandwidth, sparsity=1 / np.average(kernel, weights=rows.weights), iterations=0
+        )
+        if rows.weights is not None:  # QuantReg knows no weights
+            constant = np.full(len(rows), weighted_quantile(rows.y, q, rows.weights))
+            fit, null = Check(q).value(rows.y, np.array([rows.x @ coef, constant])) @ rows.weights
+            results._cache["prsquared"] = 1 - fit / null
         results.cov_type = "cluster" if self.sample.grouped else "robust"
         return RegressionResultsWrapper(results)
