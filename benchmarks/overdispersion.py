@@ -8,7 +8,14 @@ from benchmarks.timing import duration, formula, timed
 
 _TERMS = 6
 # Rows, rows per unit, the typical count, and alpha.
-_CASES = [(500, 1, 5, 0.5), (5_000, 1, 5, 0.5), (50_000, 1, 5, 0.5), (5_000, 5, 5, 0.5), (5_000, 1, 100_000, 0.5)]
+_CASES = [
+    (100, 1, 5, 0.5),
+    (500, 1, 5, 0.5),
+    (5_000, 1, 5, 0.5),
+    (50_000, 1, 5, 0.5),
+    (5_000, 5, 5, 0.5),
+    (5_000, 1, 100_000, 0.5),
+]
 
 
 def counts(rows: int, visits: int, typical: float, alpha: float) -> pd.DataFrame:

@@ -84,7 +84,7 @@ class Counts:
 def climb(
     counts: Counts, candidates: Array, left_out: Array | None, start: Array, precision: float, held: bool = False
 ) -> tuple[Array, Array, Array]:
-    """The local maxima above ``start`` with alpha >= 0, their log-likelihoods, and the failures. Alpha may be ``held``."""
+    """The local maxima above ``start`` with alpha >= 0 or ``held``, their log-likelihoods, and the failures."""
     equations, count = counts.equations, len(start)
     points, height, failure = start.copy(), np.full(count, -np.inf), np.full(count, Failure.DIVERGED)
     steps, sizes, floor = np.zeros_like(start), np.full(count, np.inf), np.full(count, -np.inf)

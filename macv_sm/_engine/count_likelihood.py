@@ -4,6 +4,7 @@ It is the Poisson's at mu = y, plus S(y, alpha), less half the deviance. In that
 the counts, and all is smooth down to alpha = 0.
 """
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +13,9 @@ from macv_sm._support import Array
 
 # B_2k / 2k, of Stirling's series. From this argument on, these terms leave only rounding.
 _STIRLING, _LARGE = (1 / 12, -1 / 120, 1 / 252, -1 / 240, 1 / 132), 20.0
+# Below this, P(z) and its two derivatives come from their power series.
 _SMALL_Z = 1e-2
+_P_SERIES = [[(-1) ** k * math.perm(k, order) / (k + 2) for k in range(order, order + 7)] for order in range(3)]
 
 
 def saturated(y: Array, alpha: Array, order: int) -> Array:
@@ -45,11 +48,18 @@ def _stirling(x: Array, order: int) -> list[Array]:
     values = [np.log(2 * np.pi * u) / 2 + u * series[0], u * (u * series[1] - 0.5), square * (u * series[2] + 0.5)]
     values[0][is_small] = gammaln(small) - small * np.log(small) + small
     values[1][is_small] = digamma(small) - np.log(small)
-    values[2][is_small] = zeta(2, small) - 1 / small
+    values[2][is_small] = _trigamma(small) - 1 / small
     if order > 2:
         values.append(square * u * (u * series[3] - 1))
         values[3][is_small] = 1 / small**2 - 2 * zeta(3, small)
     return values
+
+
+def _trigamma(x: Array) -> Array:
+    """By its recurrence up to where the series holds, which is several times quicker than SciPy's."""
+    u, terms = 1 / (x + _LARGE), 1 / (x + np.arange(_LARGE)[:, None])
+    series = _polynomial(u * u, [2 * k * c for k, c in enumerate(_STIRLING, 1)])
+    return np.einsum("kn,kn->n", terms, terms) + u * (1 + u * (0.5 + u * series))
 
 
 def _polynomial(x: Array, coefficients: list[float]) -> Array:
@@ -100,8 +110,7 @@ class CountTerms:
 
     def _mended(self, values: Array, order: int) -> Array:
         places, z, _ = self._near_zero
-        series = [(-1) ** k * np.prod(np.arange(k - order, k) + 1.0) / (k + 2) for k in range(order, order + 7)]
-        values.put(places, _polynomial(z, series))
+        values.put(places, _polynomial(z, _P_SERIES[order]))
         return values
 
     @cached_property

@@ -21,7 +21,9 @@ _FAR_ALPHA = 0.5
 # Where the scan looks, in log(alpha + unit) from the peak, and the alpha at which it ends.
 _OFFSETS, _LAST_ALPHA = (0.15, 0.4, 0.8, *np.arange(1.3, 40, 0.7)), 20.0
 # In log-likelihood at mean weight 1: a valley that ends the scan, and a curvature that spares it.
-_DEEP, _SHARP = 100.0, 100.0
+_DEEP, _SHARP = 100.0, 10.0
+# Effective rows, beyond the coefficients, that cannot all be fitted closely.
+_MANY = 30
 _PROBE_PRECISION = 3e-2
 
 
@@ -41,14 +43,15 @@ def fit_counts(counts: Counts) -> Peaks:
     """Fit every candidate to all rows. The Poisson fit gives the start, and separates exactly when this one does."""
     poisson = fit_all(counts.equations)
     failure, height = poisson.failure.copy(), np.full(len(poisson.failure), np.nan)
-    points, at_edge = np.column_stack([poisson.coordinates, np.zeros(len(failure))]), np.zeros(len(failure), bool)
+    points, has_two = np.column_stack([poisson.coordinates, np.zeros(len(failure))]), np.zeros(len(failure), bool)
     if len(good := np.flatnonzero(failure == Failure.NONE)):
         slope, moment = _excess_variance(counts, poisson.coordinates[good])
-        at_edge[good], edge = slope <= 0, points.copy()
+        edge = points.copy()
         points[good, -1] = np.where(slope > 0, moment, np.maximum(moment, _FAR_ALPHA))
         points[good], height[good], failure[good] = climb(counts, good, None, points[good], PRECISION)
-        _keep_higher(counts, np.flatnonzero(at_edge & (points[:, -1] > 0)), None, edge, points, height)
-    loose = np.flatnonzero((failure == Failure.NONE) & (at_edge | _is_loose(counts, points)))
+        has_two[good] = (slope <= 0) & (points[good, -1] > 0)
+        _keep_higher(counts, np.flatnonzero(has_two), None, edge, points, height)
+    loose = np.flatnonzero((failure == Failure.NONE) & (has_two | _is_loose(counts, points)))
     probes, drops, rising = _scan(counts, loose, points, height)
     if _keep_higher(counts, np.flatnonzero(np.isfinite(rising[:, -1])), None, rising, points, height):
         probes, drops, _ = _scan(counts, loose, points, height)
@@ -69,14 +72,15 @@ def _excess_variance(counts: Counts, coordinates: Array) -> tuple[Array, Array]:
 
 
 def _is_loose(counts: Counts, points: Array) -> Array:
-    """By the rows' expected information on log(alpha + unit), which is about 1/2 for a large count."""
-    information, alpha = np.zeros(len(points)), points[:, -1, None, None]
+    """Whether the expected information on log(alpha + unit) is small, or comes from few rows."""
+    (total, squares), alpha = np.zeros((2, len(points))), points[:, -1, None, None]
     for panel in counts.equations.panels:
         mean = counts.equations.model.mean(panel.eta(points[:, :-1]))
-        share = np.minimum((alpha + counts.alpha_unit) * mean / (1 + alpha * mean), 1.0)
-        share *= 1.0 if panel.root_weight is None else panel.root_weight
-        information += np.einsum("bmn,bmn->b", share, share) / 2
-    return information < _SHARP * counts.typical_weight
+        information = ((alpha + counts.alpha_unit) * mean / (1 + alpha * mean)) ** 2 / 2
+        information *= 1.0 if panel.root_weight is None else panel.root_weight**2
+        total += information.sum(axis=(1, 2))
+        squares += np.einsum("bmn,bmn->b", information, information)
+    return (total < _SHARP * counts.typical_weight) | (total**2 < squares * (_MANY + counts.equations.bases.widths))
 
 
 def _keep_higher(
@@ -156,7 +160,9 @@ def refit_counts(
     start[:, -1] = np.maximum(start[:, -1], 0.0)
     points, height, failure = climb(counts, candidates, units, start, precision)
     is_solved = failure == Failure.NONE
-    _keep_higher(counts, np.flatnonzero(is_solved & (rival > 0)), pairs, peaks.probes[candidates, rival], points, height)
+    _keep_higher(
+        counts, np.flatnonzero(is_solved & (rival > 0)), pairs, peaks.probes[candidates, rival], points, height
+    )
     # The scan says little of a unit that moves the fit this far.
     for alpha in (0.0, _FAR_ALPHA):
         start = np.column_stack([points[:, :-1], np.full(len(points), alpha)])
