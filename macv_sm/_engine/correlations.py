@@ -3,6 +3,8 @@
 Both estimated structures solve, with p the degrees of freedom that statsmodels subtracts,
 
     sum_i (d_i r_i'r_i - phi c_i) + phi p = 0,      sum_i (r_i' M r_i - alpha phi e_i) + alpha phi p = 0.
+
+Under weights r holds their roots, c_i and e_i are multiplied by the unit's mean weight, and p by the mean of those.
 """
 
 import math

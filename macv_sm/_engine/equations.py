@@ -73,13 +73,36 @@ class Equations:
         counts = 1 if self.rows.counts is None else self.rows.counts[self.rows.starts[:-1]]
         return MomentWeights(squares, rows * counts, pairs * counts)
 
+    @cached_property
+    def unit_weights(self) -> Array:
+        """The mean weight of each unit's rows."""
+        rows = self.rows
+        return np.ones(rows.n_units) if rows.weights is None else rows.unit_sums(rows.weights) / rows.sizes
+
     def divisors(self, widths: Array, left_out: Array | None = None) -> tuple[Array, Array]:
-        """sum c_i - p and sum e_i - p, the divisors of the scale and of alpha."""
-        _, rows, pairs = self.moment_weights
+        """sum c_i - p and sum e_i - p, the divisors of the scale and of alpha, each times its terms' mean weight."""
         spent = widths * self.correlation.subtracts_coefficients
-        if left_out is None:
-            return rows.sum() - spent, pairs.sum() - spent
-        return rows.sum() - rows[left_out] - spent, pairs.sum() - pairs[left_out] - spent
+
+        def divisor(terms: Array) -> Array:
+            plain = _sum_without(terms, left_out)
+            if self.rows.weights is None:
+                return plain - spent
+            weighted = _sum_without(terms * self.unit_weights, left_out)
+            return (plain - spent) * np.where(plain > 0, weighted / np.maximum(plain, 1e-300), 1.0)
+
+        return divisor(self.moment_weights.rows), divisor(self.moment_weights.pairs)
+
+    def moment_shares(self, units: Array) -> MomentWeights:
+        """d_i, and what each divisor loses with the unit. Under weights those differ by candidate: (B, units)."""
+        own = MomentWeights(*(values[units] for values in self.moment_weights))
+        if self.rows.weights is None:
+            return own
+        widths = self.bases.widths[:, None]
+        (rows, pairs), (other_rows, other_pairs) = self.divisors(widths), self.divisors(widths, units)
+        return MomentWeights(own.squares, rows - other_rows, pairs - other_pairs)
+
+    def _has_pairs(self, left_out: Array | None) -> Array:
+        return _sum_without(self.moment_weights.pairs, left_out) > 0
 
     @cached_property
     def alpha_range(self) -> tuple[float, float]:
@@ -100,8 +123,7 @@ class Equations:
 
     def lacks_pairs(self, widths: Array, left_out: Array | None) -> Array:
         """Whether there are pairs of visits, but no more than the coefficients use up."""
-        pair_divisor = self.divisors(widths, left_out)[1]
-        return (pair_divisor <= 0) & (pair_divisor + widths * self.correlation.subtracts_coefficients > 0)
+        return (self.divisors(widths, left_out)[1] <= 0) & self._has_pairs(left_out)
 
     def scoring(self, panel: Panel, coordinates: Array) -> tuple[Array, Array, Array]:
         a, r, root = self.model.scoring(panel.eta(coordinates), panel.y)
@@ -161,7 +183,7 @@ class Equations:
             squares += np.einsum("bmn,bmn->bn", r, r) @ self.moment_weights.squares[panel.units]
             pairs += self.correlation.pair_total(panel, r)
         row_divisor, pair_divisor = self.divisors(widths, left_out)
-        no_pairs = pair_divisor + widths * self.correlation.subtracts_coefficients == 0
+        no_pairs = ~self._has_pairs(left_out)
         estimate = pairs * row_divisor / (squares * pair_divisor)
         estimate[~correlated | no_pairs | (squares == 0)] = 0.0
         alpha = estimate.clip(*self.alpha_limits(left_out))
@@ -171,6 +193,10 @@ class Equations:
         """How far each of ``steps`` moves any row's eta, in its natural unit."""
         changes = [np.abs(steps @ panel.flat).max(axis=1) for panel in self.panels]
         return np.max(changes, axis=0) / self.eta_scale
+
+
+def _sum_without(terms: Array, left_out: Array | None) -> Array:
+    return terms.sum() if left_out is None else terms.sum() - terms[left_out]
 
 
 def build_equations(

@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from macv_sm._engine.correlations import MomentWeights
 from macv_sm._engine.equations import Equations
 from macv_sm._engine.panels import Panel
 from macv_sm._engine.totals import PanelTerms, Totals, unit_inner
@@ -37,8 +38,8 @@ class PanelExpansion:
         return self.totals.inverse_jacobian
 
     @cached_property
-    def _moment_weights(self) -> list[Array]:
-        return [values[self.panel.units] for values in self.equations.moment_weights]
+    def _moment_weights(self) -> MomentWeights:
+        return self.equations.moment_shares(self.panel.units)
 
     @cached_property
     def scores(self) -> Array:

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -31,12 +31,20 @@ SYNONYMS = {"independent": "independence", "ar(1)": "ar1", "autoregressive": "ar
 
 @dataclass(frozen=True)
 class Structure:
-    """``kind`` is a key of the batched structures, 'fixed' for a given ``matrix`` by wave, or 'other'."""
+    """``kind`` is a key of the batched structures, 'fixed' for a given ``matrix`` by wave, or 'other'.
+
+    One that ``counts_visits`` takes each wave's number from ``visits``, and ignores the units of time. If it
+    ``is_checked`` against the sample's times, ``unusable`` says what is wrong with them, if anything.
+    """
 
     name: str
     kind: str
     template: "CovStruct" = None
     matrix: Array | None = None
+    counts_visits: bool = False
+    visits: Array | None = None
+    is_checked: bool = False
+    unusable: str = ""
 
     @property
     def batched(self) -> bool:
@@ -64,13 +72,15 @@ class Structure:
         if self.template is not None:
             return copy.deepcopy(self.template)
         if self.kind == "ar1":
-            return cov_struct.Autoregressive(grid=True)
+            return cov_struct.Autoregressive(absolute_distance, grid=True)  # its own distance does not pickle
         return cov_struct.Exchangeable() if self.kind == "exchangeable" else cov_struct.Independence()
 
     def time(self, rows: Rows, positions: Array | None) -> Array:
         """What statsmodels gets as ``time``: wave numbers where they index a matrix, else the times."""
         if rows.wave is None:
             return rows.visit
+        if self.visits is not None:
+            return self.visits[rows.wave]
         by_number = self.matrix is not None or type(self.template).__name__ == "Unstructured"
         return rows.wave if by_number or positions is None else positions[rows.wave]
 
@@ -93,7 +103,7 @@ class Structure:
 def read_structures(items: list[StructureOption]) -> list[Structure]:
     structures = [_read_one(item) for item in items]
     names = unique_labels([structure.name for structure in structures])
-    return [Structure(name, structure.kind, structure.template) for name, structure in zip(names, structures)]
+    return [replace(structure, name=name) for name, structure in zip(names, structures)]
 
 
 def structure_axis(structures: Iterable[Structure]) -> Axis:
@@ -127,7 +137,8 @@ def _read_one(item: StructureOption) -> Structure:
     from macv_sm._glm.fixed import FixedCorrelation
 
     if isinstance(item, str):
-        item = cov_struct.Unstructured() if key == "unstructured" else cov_struct.Stationary(1, grid=False)
+        template = cov_struct.Unstructured() if key == "unstructured" else cov_struct.Stationary(1, grid=False)
+        return Structure(key, "other", template, counts_visits=True)
     if isinstance(item, type):
         raise InputTypeError(f"`cov_struct` must be an instance: write {item.__name__}().")
     if not isinstance(item, cov_struct.CovStruct):
@@ -139,4 +150,4 @@ def _read_one(item: StructureOption) -> Structure:
         return Structure("ar1", "ar1")
     if type(item) is FixedCorrelation:
         return Structure("fixed", "fixed", FixedCorrelation(item.corr))
-    return Structure(name, "other", unfitted(item))
+    return Structure(name, "other", unfitted(item), counts_visits=isinstance(item, cov_struct.Unstructured))

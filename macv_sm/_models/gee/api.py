@@ -32,6 +32,7 @@ def gee_average(
     time: Column | None = None,
     offset: Column | None = None,
     exposure: Column | None = None,
+    weights: Column | None = None,
     candidates: Candidates = "all",
     keep: Keep = None,
     max_terms: int | None = None,
@@ -59,18 +60,30 @@ def gee_average(
     data : DataFrame
     family : str or statsmodels family
         'gaussian', 'binomial', 'poisson', 'negative_binomial', 'gamma' or 'inverse_gaussian', each with
-        statsmodels' default link. Pass an object for another link.
+        statsmodels' default link. Pass an object for another link. 'nb2' is the negative binomial with its
+        ``alpha`` estimated: here once, from the model with all terms, and in a GLM for each candidate.
     cov_struct : str, statsmodels structure, or several
         'independence', 'exchangeable' and 'ar1' are batched. 'unstructured', 'stationary' and any
         other structure go through statsmodels.
     time : str or array, optional
-        Orders each subject's rows. AR(1) lags count rows, not time.
+        Orders each subject's rows. AR(1) lags count rows, not time; 'stationary' and 'unstructured' count
+        the distinct times.
     offset, exposure : str or array, optional
         Added to the linear predictor, the exposure as its logarithm.
+    weights : str or array, optional
+        Positive, and only relative. They enter the fits, the criterion and the errors. A subject's mean weight is
+        its sampling weight; differences within a subject are inverse variances.
     {shared}
     """
     options = read_options(locals())
     source = from_table(
-        data, options, cluster, groups=required(groups, "groups"), time=time, offset=offset, exposure=exposure
+        data,
+        options,
+        cluster,
+        groups=required(groups, "groups"),
+        time=time,
+        offset=offset,
+        exposure=exposure,
+        weights=weights,
     )
-    return fit_average(GeeStudy(source, options, GeeSettings(formula, family, cov_struct)))
+    return fit_average(GeeStudy(source, options, GeeSettings(formula, family, cov_struct, checks_times=True)))

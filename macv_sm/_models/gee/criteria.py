@@ -38,15 +38,16 @@ def qic_traces(equations: Equations, coordinates: Array, alpha: Array) -> tuple[
             placed, present = spread(panel.rows, panel.real, r), spread(panel.rows, panel.real, panel.real)
             products, seen = (
                 products + placed @ placed.swapaxes(1, 2),
-                seen + (present * panel.counts) @ present.T,
+                seen + (present * panel.counts * equations.unit_weights[panel.units]) @ present.T,
             )
     pan = np.einsum("bkl,blk->b", omega, sandwich(equations, coordinates, alpha))
     if not by_visit:
         return pan, np.full(count, np.nan), pearson
-    empirical = (products / np.maximum(seen, 1))[:, None]
+    empirical = (products / np.where(seen > 0, seen, 1))[:, None]
     for panel in equations.panels:
         a_x = equations.scoring(panel, coordinates)[0][:, None] * panel.q
         solved = spread(panel.rows, panel.real, correlation.inverse(alpha, panel)(a_x))
+        solved *= equations.unit_weights[panel.units]  # a score's variance has the square of its weight
         middle += cross(solved, empirical @ spread(panel.rows, panel.real, a_x))
     return (
         pan,

@@ -8,7 +8,7 @@ import numpy as np
 from macv_sm._core.bases import orthonormal_bases
 from macv_sm._core.candidates import Axis, Candidate, blocks_of
 from macv_sm._core.estimator import largest_model_scale
-from macv_sm._core.fits import Fits
+from macv_sm._core.fits import FitFailed, Fits
 from macv_sm._core.one_by_one import fit_each
 from macv_sm._core.steps import Steps
 from macv_sm._core.tiers import LeaveOut
@@ -17,6 +17,7 @@ from macv_sm._engine.deletion import deletion_steps
 from macv_sm._engine.equations import Equations, build_equations
 from macv_sm._engine.leave_out import fit_block
 from macv_sm._engine.sandwich import sandwich
+from macv_sm._engine.weighting import at_mean_weight_one
 from macv_sm._glm.estimator import FamilyEstimator
 from macv_sm._glm.structures import Structure, structure_axis
 from macv_sm._models.gee.criteria import qic_traces
@@ -42,7 +43,7 @@ class GeeEstimator(FamilyEstimator):
 
     def equations(self, candidates: Sequence[Candidate], correlation: Correlation | None = None) -> Equations:
         bases = orthonormal_bases(self.rows, candidates)
-        return build_equations(self.rows, bases, self.family.rows, correlation or Correlation())
+        return build_equations(at_mean_weight_one(self.rows), bases, self.family.rows, correlation or Correlation())
 
     def may_coincide(self, first: Candidate, second: Candidate) -> bool:
         sizes = self.rows.sizes
@@ -61,6 +62,8 @@ class GeeEstimator(FamilyEstimator):
         from macv_sm._glm.through_statsmodels import fit_through
         from macv_sm._models.gee.through_statsmodels import GeeFitter
 
+        if reason := self.structure_of(candidate).unusable:
+            raise FitFailed(reason)
         fitter = GeeFitter(self.family, self.structure_of(candidate), self.wave_positions)
         return fit_through(fitter, self.equations([candidate]), leave_out)
 
@@ -100,7 +103,7 @@ class GeeEstimator(FamilyEstimator):
 
     def criteria(self, candidates: Sequence[Candidate], coef: Array, stats: dict[str, Array]) -> dict[str, Array]:
         """(deviance + 2 trace) / phi, with one phi: 1 for binary and count data, else the largest model's."""
-        rows, family = self.rows, self.family
+        rows, family = at_mean_weight_one(self.rows), self.family
         deviance, pan, modified, pearson = np.empty((4, len(candidates)))
         size = self.block_size if all(structure.batched for structure in self.structures) else 1
         for block in blocks_of(candidates, size):

@@ -16,8 +16,10 @@ from macv_sm._inputs.options import Options
 from macv_sm._inputs.prepared import Source, prepare
 from macv_sm._inputs.units import wave_positions
 from macv_sm._models.gee.estimator import GeeEstimator
-from macv_sm._support import Array, quiet
+from macv_sm._models.gee.suitability import Schedule, suited
+from macv_sm._support import Array, quiet, warn
 from macv_sm._types import FamilyOption, Structures
+from macv_sm.exceptions import DataWarning
 
 if TYPE_CHECKING:
     from statsmodels.base.model import Results
@@ -26,9 +28,12 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class GeeSettings:
+    """An average saved before format 4 lacks ``checks_times``, and its structures take the times as they did then."""
+
     formula: str
     family: FamilyOption
     cov_struct: Structures
+    checks_times: bool = False
 
 
 class GeeStudy(FamilyStudy[GeeSettings]):
@@ -46,6 +51,9 @@ class GeeStudy(FamilyStudy[GeeSettings]):
         self.adopt(prepared, options, replace(settings, family=family.source or settings.family, cov_struct=saved))
         self.adopt_family(family)
         waves = None if self.sample.time is None else self.sample.time.labels
+        if settings.checks_times:
+            fewest = min((len(prepared.space.columns(subset)) for subset in prepared.subsets or ()), default=1)
+            structures = suited(structures, Schedule(prepared.rows, waves, self.sample.name_of("time")), fewest)
         self.estimator = GeeEstimator(
             prepared.rows,
             self.family,
@@ -53,12 +61,46 @@ class GeeStudy(FamilyStudy[GeeSettings]):
             tuple(structure.on_waves(waves, prepared.rows) for structure in structures),
             None if waves is None else wave_positions(waves),
         )
+        # In a table sorted by visit the subjects are interleaved too, but the visit numbers never fall.
+        if (doubt := self._doubt_about_order()) and (np.diff(self.in_callers_order(prepared.rows.visit)) < 0).any():
+            warn(doubt, DataWarning)
+
+    def _doubt_about_order(self) -> str:
+        ordered = [own.name for own in self.estimator.structures if own.kind not in ("independence", "exchangeable")]
+        units = self.sample.units
+        if self.sample.time is not None or not ordered or np.count_nonzero(np.diff(units.codes)) < len(units.labels):
+            return ""
+        return (
+            f"The subjects' rows are interleaved, and the working correlation {ordered[0]!r} takes their order in the "
+            "table as that of the visits. Pass time=, or use cov_struct='exchangeable'."
+        )
+
+    def _notes_on_weights(self) -> list[str]:
+        rows, structures = self.estimator.rows, self.estimator.structures
+        if rows.weights is None:
+            return []
+        notes = []
+        if self.estimator.ties_rows and not np.allclose(rows.weights / rows.weights[rows.starts[rows.unit]], 1):
+            notes.append(
+                "Weights that differ within a subject act as inverse variances. If they are inverse probabilities of "
+                "a visit being observed, only cov_struct='independence' removes the bias."
+            )
+        for structure in structures:
+            if not (structure.batched or structure.unusable):
+                from macv_sm._models.gee.weighted import weighted_estimate
+
+                if weighted_estimate(structure.template) is None:
+                    notes.append(f"The estimate of the working correlation {structure.name!r} may ignore the weights.")
+        return notes
 
     def notes(self) -> list[str]:
         notes = super().notes()
         if self.sample.time is None:
             notes.append("No time was given, so each subject's rows count in the order given.")
-        held = [structure.name for structure in self.estimator.structures if not structure.batched]
+        notes += [*filter(None, [self._doubt_about_order()]), *self._notes_on_weights()]
+        held = [
+            structure.name for structure in self.estimator.structures if not (structure.batched or structure.unusable)
+        ]
         if held and self.options.asks_for_seal:
             notes.append(
                 f"SEAL holds the working correlation fixed for: {', '.join(held)}. The guard's tolerance does not "
@@ -86,6 +128,7 @@ class GeeStudy(FamilyStudy[GeeSettings]):
         from statsmodels.genmod.generalized_estimating_equations import GEE
 
         from macv_sm._glm.through_statsmodels import score_noise
+        from macv_sm._models.gee.weighted import with_weights
 
         estimator, structure = self.estimator, self.estimator.structure_of(candidate)
         working = structure.build()
@@ -95,16 +138,16 @@ class GeeStudy(FamilyStudy[GeeSettings]):
         labels = self.unit_labels
         groups = estimator.rows.unit if labels.inferred_type.startswith("mixed") else labels[estimator.rows.unit]
         time = structure.time(estimator.rows, estimator.wave_positions)
-        model = self.statsmodels_model(
-            GEE, candidate, groups=np.asarray(groups), time=time, cov_struct=working, **self.model_keywords()
-        )
+        keywords = {**self.model_keywords(), **with_weights(working, equations.rows.weights, estimator.rows.unit)}
+        model = self.statsmodels_model(GEE, candidate, groups=np.asarray(groups), time=time, **keywords)
         tolerance = 1e-8 * score_noise(equations) * estimator.rows.magnitude[list(candidate.columns)].max()
         return model.fit(start_params=self.candidate_params(candidate, coef), ctol=tolerance, maxiter=200)
 
 
 def _parameters(structure: "CovStruct") -> str:
     """A matrix is read along the rows of its upper triangle."""
-    values = np.asarray(() if structure.dep_params is None else structure.dep_params, dtype=float)
+    structure, given = getattr(structure, "structure", structure), structure.dep_params  # within Weighted
+    values = np.asarray(() if given is None else list(given.values()) if isinstance(given, dict) else given, float)
     values = values[np.triu_indices(len(values), 1)] if values.ndim == 2 else values.ravel()
     values = values[1:] if type(structure).__name__ == "Stationary" else values  # it starts with lag 0
     if len(values) > 10:

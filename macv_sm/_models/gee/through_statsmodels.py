@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from statsmodels.genmod.cov_struct import Autoregressive, Unstructured
 from statsmodels.genmod.generalized_estimating_equations import GEE, GEEResults
 
 from macv_sm._core.fits import NOT_POSITIVE_DEFINITE, FitFailed
@@ -11,7 +12,12 @@ from macv_sm._engine.equations import Equations
 from macv_sm._glm.families import Family
 from macv_sm._glm.structures import Structure
 from macv_sm._glm.through_statsmodels import converged_fit, rows_without, score_noise
+from macv_sm._models.gee.suitability import rarest_pair
+from macv_sm._models.gee.weighted import with_weights
 from macv_sm._support import Array, quiet
+
+_THIN_TIMES = "its unstructured correlation needs more subjects than coefficients at each pair of times"
+_NO_BRACKET = "statsmodels' search for Autoregressive(grid=False) finds no correlation below 1 (use cov_struct='ar1')"
 
 
 @dataclass(frozen=True)
@@ -23,23 +29,36 @@ class GeeFitter:
     def fit(self, equations: Equations, without: int | None, start: Array | None) -> tuple[Array, GEEResults]:
         rows, axes = equations.rows, equations.bases.axes[0] * np.sqrt(len(equations.rows))
         chosen, groups = rows_without(rows, without)
+        time, kind = self.structure.time(rows, self.wave_positions)[chosen], type(self.structure.template)
+        # statsmodels divides each covariance by its count less the coefficients, even if that changes its sign.
+        if (
+            self.structure.is_checked
+            and kind is Unstructured
+            and rarest_pair(groups, time)[2] <= equations.bases.widths[0]
+        ):
+            raise FitFailed(_THIN_TIMES)
 
         def fit() -> GEEResults:
             model = GEE(
                 rows.y[chosen],
                 equations.bases.q[chosen] @ axes,
                 groups,
-                time=self.structure.time(rows, self.wave_positions)[chosen],
+                time=time,
                 family=self.family.build(),
-                cov_struct=self.structure.build(),
                 offset=None if rows.offset is None else rows.offset[chosen],
+                **with_weights(self.structure.build(), None if rows.weights is None else rows.weights[chosen], groups),
             )
             initial = None if start is None else start @ axes / len(rows)
             # Structures found by a line search are only as precise as that search.
             precision = 1e-9 if self.structure.batched else 1e-8
             return model.fit(maxiter=200, ctol=precision * score_noise(equations), start_params=initial)
 
-        results = converged_fit(fit)
+        try:
+            results = converged_fit(fit)
+        except FitFailed as failure:
+            if kind is Autoregressive and "bracket" in str(failure):
+                raise FitFailed(_NO_BRACKET) from None
+            raise
         if self.structure.kind in ("exchangeable", "ar1"):
             lowest = self.structure.correlation(rows).lowest(int(rows.sizes.max()))
             if not lowest < results.cov_struct.dep_params < 1:
