@@ -161,6 +161,13 @@ def test_weighted_quantiles_match_highs(groups, power):
     close(result.cv_predictions["x"], expected)
     residual = data["y"] - expected
     close(result.criterion / (data["w"] @ (residual * (0.3 - (residual < 0)))), 1)
+    fit = result.candidate("x")
+    close(fit.bse, result.get_robustcov_results("unconditional").bse)
+    weight = data[["w"]].to_numpy()
+    full, null = (
+        highs_quantile(x, (data["y"] * data["w"]).to_numpy(), 0.3)[1] for x in (design(data) * weight, weight)
+    )
+    close(fit.prsquared, 1 - full / null, 0.02)  # statsmodels' null is an interpolated quantile
     through = macv.quantreg_average("y ~ x", data, q=0.3, weights="w", keep="x", engine="statsmodels", cv=2)
     close(through.params, result.params, 1e-5)
 
@@ -259,7 +266,9 @@ def test_criteria_count_binomial_trials_as_statsmodels_does(weights):
     theirs = smf.glm("good + poor ~ x", data, family=sm.families.Binomial(), var_weights=given).fit()
     result = macv.glm_average("good + poor ~ x", data, family="binomial", groups="id", weights=weights, keep="x")
     close(result.candidates[["aic", "bic"]].iloc[0], [theirs.aic, theirs.bic_llf], 1e-6)
-    close(result.candidate("x").aic, theirs.aic, 1e-6)
+    fit = result.candidate("x")
+    close([fit.aic, fit.deviance, *fit.params], [theirs.aic, theirs.deviance, *theirs.params], 1e-6)
+    close(fit.bse, result.get_robustcov_results("unconditional").bse, 1e-7)
     assert ("depend on the scale of the weights" in said(result)) == (weights is not None)
 
 

@@ -133,14 +133,13 @@ class GlmStudy(FamilyStudy[GlmSettings]):
         if isinstance(estimator, OverdispersedCounts):
             keywords["family"] = negative_binomial(estimator.alpha_of(candidate, coef)).build()
         if estimator.is_penalised(candidate.columns):
-            results = self._additive_results(candidate)
-        else:
-            model = self.statsmodels_model(GLM, candidate, var_weights=estimator.rows.weights, **keywords)
-            results = model.fit(self.candidate_params(candidate, coef), **self.robust_keywords("HC0"))
-        if estimator.trials is not None:  # the model has proportions, whose likelihood lacks the binomial coefficients
-            missing = estimator.log_likelihood(np.asarray(results.mu), 0) - results.llf
-            results._cache.update(llf=results.llf + missing, llnull=results.llnull + missing)
-        return results
+            return self._additive_results(candidate)
+        weights, trials = self.sample.numbers("weights"), estimator.trials
+        keywords["var_weights"] = None if weights is None else weights[self.order]
+        model = self.statsmodels_model(GLM, candidate, **keywords)
+        if trials is not None:  # what statsmodels makes of 'successes + failures', beside the proportions
+            model.n_trials = model.family.n = trials
+        return model.fit(self.candidate_params(candidate, coef), **self.robust_keywords("HC0"))
 
     def _additive_results(self, candidate: Candidate) -> "Results":
         from statsmodels.gam.generalized_additive_model import GLMGam

@@ -8,7 +8,6 @@ import numpy as np
 from macv_sm._checks import in_range
 from macv_sm._core.candidates import Candidate
 from macv_sm._engine.quantile_density import thin_tail
-from macv_sm._engine.weighting import weighted_quantile
 from macv_sm._inputs.formula import parse
 from macv_sm._inputs.options import Options
 from macv_sm._inputs.prepared import Prepared, Source, prepare
@@ -72,18 +71,21 @@ class QuantileStudy(FormulaStudy[QuantileSettings]):
         from statsmodels.regression.linear_model import RegressionResultsWrapper
         from statsmodels.regression.quantile_regression import QuantReg, QuantRegResults
 
+        from macv_sm._models.quantile.weighted_results import WeightedQuantRegResults
+
+        rows, q = self.estimator.rows, self.estimator.q
         model, columns = self.statsmodels_model(QuantReg, candidate), list(candidate.columns)
         model.rank = len(columns)
         covariance = self.to_params_covariance(self.estimator.covariance(candidate, coef))
-        results = QuantRegResults(model, self.candidate_params(candidate, coef), covariance[np.ix_(columns, columns)])
+        kind = QuantRegResults if rows.weights is None else WeightedQuantRegResults
+        results: QuantRegResults = kind(
+            model, self.candidate_params(candidate, coef), covariance[np.ix_(columns, columns)]
+        )
         _, bandwidth, kernel = self.estimator.density_terms(coef)
-        rows, q = self.estimator.rows, self.estimator.q
         vars(results).update(
             q=q, bandwidth=bandwidth, sparsity=1 / np.average(kernel, weights=rows.weights), iterations=0
         )
-        if rows.weights is not None:  # QuantReg knows no weights
-            constant = np.full(len(rows), weighted_quantile(rows.y, q, rows.weights))
-            fit, null = Check(q).value(rows.y, np.array([rows.x @ coef, constant])) @ rows.weights
-            results._cache["prsquared"] = 1 - fit / null
+        if rows.weights is not None:
+            results.weights = rows.weights
         results.cov_type = "cluster" if self.sample.grouped else "robust"
         return RegressionResultsWrapper(results)
