@@ -14,6 +14,7 @@ from macv_sm._core.pipeline import Recipe
 from macv_sm._core.repeating import for_each, repeat, rerun, split_units
 from macv_sm._core.rules import OPTIMAL, RULES, available_rules
 from macv_sm._core.timeline import Split
+from macv_sm._fitted.reweighting import warn_of_criteria
 from macv_sm._inputs.options import check_run_options
 from macv_sm._results.model_average import ModelAverage, record_of
 from macv_sm._support import Array, counted, warn
@@ -181,6 +182,7 @@ def evaluate(
     rivals = [rule for rule in available_rules(record.outcome) if rule != OPTIMAL]
     if methods is not None:
         rivals = [choose(method, rivals, "method") for method in ([methods] if isinstance(methods, str) else methods)]
+    warn_of_criteria(record, rivals)
     timeline, splits = record.recipe.scheme.timeline(estimator.rows), whole_number(splits, "splits", 1)
     one_split = partial(_one_split, estimator, record.recipe, rivals, timeline is not None)
     if timeline is None:

@@ -175,7 +175,7 @@ class Estimator(ABC):
         return self.renewed(rows, counts).take(rows, counts)
 
 
-def largest_model_scale(rows: Rows, candidates: Sequence[Candidate], squares: Array) -> float:
+def largest_model_scale(rows: Rows, candidates: Sequence[Candidate], squares: Array, absorbed: int = 0) -> float:
     """The residual variance of the candidate with the most columns, from each one's sum of ``squares``."""
     widths = np.array([len(candidate.columns) for candidate in candidates])
-    return float(squares[widths == widths.max()].min() / (rows.total - widths.max()))
+    return float(squares[widths == widths.max()].min() / (rows.total - widths.max() - absorbed))

@@ -6,6 +6,7 @@ import numpy as np
 
 from macv_sm._core.bases import Bases, orthonormal_bases, solve_each
 from macv_sm._core.candidates import Candidate
+from macv_sm._core.estimator import largest_model_scale
 from macv_sm._core.fits import Fits
 from macv_sm._core.rows import Rows
 from macv_sm._core.steps import Steps, newton_steps
@@ -88,7 +89,7 @@ def least_squares_criteria(
     log_likelihood = gaussian_log_likelihood(squares, rows.total)
     if rows.weights is not None:
         log_likelihood += np.sum(np.log(rows.weights) * (1 if rows.counts is None else rows.counts)) / 2
-    scale = squares[spent == spent.max()].min() / (rows.total - spent.max())
+    scale = largest_model_scale(rows, candidates, squares, absorbed)
     return {**gaussian_criteria(log_likelihood, spent, rows.total), "mallows": squares + 2 * scale * spent}
 
 

@@ -1,6 +1,6 @@
 """The same fits under another rule, the user's own weights, or other standard errors."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import TypeAlias
 
@@ -13,9 +13,9 @@ from macv_sm._core.rules import GIVEN, RULES, available_rules
 from macv_sm._fitted.diagnostics import exclusion_reasons
 from macv_sm._fitted.record import FittedAverage, StudyType
 from macv_sm._inputs.options import COV_TYPES, CovType
-from macv_sm._support import Array
+from macv_sm._support import Array, warn
 from macv_sm._types import Clusters
-from macv_sm.exceptions import InputError, UnavailableError
+from macv_sm.exceptions import DataWarning, InputError, UnavailableError
 
 GivenWeights: TypeAlias = Mapping[str, float] | pd.Series | ArrayLike
 
@@ -27,7 +27,13 @@ def reweighted(record: FittedAverage[StudyType], method: str | GivenWeights) -> 
     if not rule.applies_to(record.outcome):
         known = available_rules(record.outcome)
         raise UnavailableError(f"{rule.name!r} does not apply to {record.study.title}. Use one of {known}.")
+    warn_of_criteria(record, [rule.name])
     return record.with_weights(rule.weights(record.outcome), rule.name)
+
+
+def warn_of_criteria(record: FittedAverage, rules: Iterable[str]) -> None:
+    if any(RULES[rule].needs for rule in rules) and (doubt := record.study.doubt_about_criteria()):
+        warn(doubt, DataWarning)
 
 
 def with_errors(

@@ -126,7 +126,7 @@ class Study(ABC, Generic[Settings]):
     def rolling(self, cv: RollingOrigin) -> Rolling:
         if not self.can_forecast or self.sample.time is None:
             raise InputError(
-                "RollingOrigin needs time=. ols_average, glm_average, gee_average and the quantile functions take it."
+                "RollingOrigin needs time=, in ols_average, glm_average, gee_average and the quantile functions."
             )
         if (count := len(self.sample.time.labels)) < cv.min_train + cv.horizon:
             raise InputError(
@@ -237,6 +237,10 @@ class Study(ABC, Generic[Settings]):
 
     def doubt_about_errors(self, width: int) -> str:
         """A warning, if a model with that many columns cannot have reliable standard errors."""
+        return ""
+
+    def doubt_about_criteria(self) -> str:
+        """A warning, if the information criteria rest on the scale of the weights."""
         return ""
 
     def ratios(self) -> tuple[str, list[str]]:

@@ -242,7 +242,7 @@ def test_refusals():
         macv.ols_average("y ~ x", series(), cv=RollingOrigin(5))
     with pytest.raises(InputError, match="times, not rows"):
         macv.ols_average("y ~ x", firms(), time="year", cv=RollingOrigin(6))
-    with pytest.raises(InputError, match="needs time="):
+    with pytest.raises(InputError, match="gee_average and the quantile"):
         macv.correlation_average("y ~ x", "firm", firms(), time="year", cv=RollingOrigin(3))
     for arguments in [(0,), (5, 0), (5, 1, 0), (2.5,)]:
         with pytest.raises(macv.exceptions.MacvError):

@@ -46,6 +46,7 @@ class CorrelationSettings:
 class CorrelationStudy(Study[CorrelationSettings]):
     kind, title, continuous = "correlation", "Correlation Model Averaging", False
     settings_class = CorrelationSettings
+    can_forecast = False
     covariance_name = "sandwich"
     estimator: Correlations
 

@@ -67,7 +67,7 @@ def gee_average(
         other structure go through statsmodels.
     time : str or array, optional
         Orders each subject's rows. AR(1) lags count rows, not time; 'stationary' and 'unstructured' count
-        the distinct times.
+        the distinct times, as do ``lag``, ``lead``, ``diff`` and :class:`RollingOrigin`.
     offset, exposure : str or array, optional
         Added to the linear predictor, the exposure as its logarithm.
     weights : str or array, optional

@@ -8,7 +8,7 @@ import numpy as np
 from macv_sm._checks import as_list
 from macv_sm._core.candidates import Candidate
 from macv_sm._core.leave_out import Scored
-from macv_sm._glm.families import read_family
+from macv_sm._glm.families import range_of_mean, read_family
 from macv_sm._glm.structures import read_structures, unfitted
 from macv_sm._glm.study import FamilyStudy
 from macv_sm._inputs.formula import parse
@@ -46,7 +46,9 @@ class GeeStudy(FamilyStudy[GeeSettings]):
     def __init__(self, source: Source, options: Options, settings: GeeSettings) -> None:
         family, given = read_family(settings.family), as_list(settings.cov_struct, "cov_struct")
         structures = read_structures(given)
-        prepared = prepare(parse(settings.formula), source, options, levels=len(structures))
+        prepared = prepare(
+            parse(settings.formula), source, options, levels=len(structures), ends=range_of_mean(family.name)
+        )
         saved = [item if isinstance(item, str) else unfitted(item) for item in given]
         self.adopt(prepared, options, replace(settings, family=family.source or settings.family, cov_struct=saved))
         self.adopt_family(family)

@@ -21,11 +21,11 @@ from macv_sm._glm.absorbed import AbsorbedStudy, prepare_absorbed
 from macv_sm._glm.estimator import GlmEstimator
 from macv_sm._glm.families import Family, negative_binomial, range_of_mean, read_family
 from macv_sm._glm.overdispersion import SharedAlpha
-from macv_sm._glm.study import FamilyStudy
 from macv_sm._inputs.absorbed import read_absorb
 from macv_sm._inputs.formula import parse
 from macv_sm._inputs.options import Options
 from macv_sm._inputs.prepared import Prepared, Source, prepare
+from macv_sm._models.glm.criteria import LikelihoodStudy
 from macv_sm._models.glm.study import GlmStudy
 from macv_sm._study.widest import widest_terms
 from macv_sm._support import Array, quiet
@@ -69,7 +69,7 @@ class AbsorbedGlmEstimator(AbsorbedGlm, GlmEstimator):
         return GlmEstimator.criteria(self if kept.all() else self.take(np.flatnonzero(kept)), candidates, coef, stats)
 
 
-class AbsorbedGlmStudy(AbsorbedStudy[AbsorbedGlmSettings], FamilyStudy[AbsorbedGlmSettings]):
+class AbsorbedGlmStudy(AbsorbedStudy[AbsorbedGlmSettings], LikelihoodStudy[AbsorbedGlmSettings]):
     kind, title = "glm_absorbed", GlmStudy.title
     settings_class = AbsorbedGlmSettings
     use_of_alpha = "Beside absorbed effects all candidates share it. With few rows to a level it comes out too small."

@@ -11,13 +11,13 @@ from macv_sm._checks import as_list, in_range
 from macv_sm._core.candidates import Candidate
 from macv_sm._core.leave_out import Scored
 from macv_sm._glm.estimator import GlmEstimator
-from macv_sm._glm.families import negative_binomial, read_family
+from macv_sm._glm.families import negative_binomial, range_of_mean, read_family
 from macv_sm._glm.overdispersion import OverdispersedCounts
-from macv_sm._glm.study import FamilyStudy
 from macv_sm._inputs.formula import parse
 from macv_sm._inputs.options import Options
 from macv_sm._inputs.penalised import PenalisedSpline
 from macv_sm._inputs.prepared import Source, prepare
+from macv_sm._models.glm.criteria import LikelihoodStudy
 from macv_sm._support import Array
 from macv_sm._types import FamilyOption
 from macv_sm.exceptions import FormulaError, InputError
@@ -33,7 +33,7 @@ class GlmSettings:
     penalties: float | Iterable[float] | None
 
 
-class GlmStudy(FamilyStudy[GlmSettings]):
+class GlmStudy(LikelihoodStudy[GlmSettings]):
     kind, title = "glm", "GLM Model Averaging"
     settings_class = GlmSettings
     use_of_alpha = "Each candidate estimates its own, and the default loss is the deviance at this one."
@@ -53,6 +53,7 @@ class GlmStudy(FamilyStudy[GlmSettings]):
             options,
             allow_trials=family.name == "Binomial",
             penalised=True,
+            ends=range_of_mean(family.name),
         )
         self.adopt(
             prepared, options, GlmSettings(settings.formula, family.source or settings.family, penalties or None)
@@ -76,19 +77,6 @@ class GlmStudy(FamilyStudy[GlmSettings]):
             tuple(penalties),
             trials=None if trials is None else trials[self.order],
         )
-
-    def doubt_about_criteria(self) -> str:
-        """A warning, if the information criteria rest on the scale of the weights. A free scale would absorb it."""
-        weights = self.sample.numbers("weights")
-        if weights is None or not self.family.has_unit_scale or abs(weights.mean() - 1) < 1e-6:
-            return ""
-        return (
-            f"AIC and BIC depend on the scale of the weights (mean {weights.mean():.4g}), which they take as numbers "
-            "of trials or cases. Divide sampling weights by their mean first. Cross-validation is not affected."
-        )
-
-    def notes(self) -> list[str]:
-        return [*super().notes(), *filter(None, [self.doubt_about_criteria()])]
 
     def notes_on_average(self, scored: Scored, weights: Array) -> list[str]:
         if self.shared_alpha is None:

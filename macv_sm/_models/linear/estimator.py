@@ -3,11 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from macv_sm._core.bases import single_bases
 from macv_sm._core.candidates import Candidate
-from macv_sm._core.estimator import Estimator, largest_model_scale
+from macv_sm._core.estimator import Estimator
 from macv_sm._core.fits import Fits, HeldOut
 from macv_sm._core.one_by_one import fit_each, leave_units_out
 from macv_sm._core.steps import Steps
@@ -15,9 +13,8 @@ from macv_sm._core.tiers import LeaveOut
 from macv_sm._core.timeline import Origins
 from macv_sm._engine.least_squares import (
     fit_least_squares,
-    gaussian_criteria,
-    gaussian_log_likelihood,
     least_squares_covariance,
+    least_squares_criteria,
     least_squares_steps,
     root_weights,
 )
@@ -65,10 +62,4 @@ class LeastSquares(Estimator):
         return True
 
     def criteria(self, candidates: Sequence[Candidate], coef: Array, stats: dict[str, Array]) -> dict[str, Array]:
-        rows, squares = self.rows, stats["ssr"]
-        widths = np.array([len(candidate.columns) for candidate in candidates])
-        log_likelihood = gaussian_log_likelihood(squares, rows.total)
-        if rows.weights is not None:
-            log_likelihood += np.sum(np.log(rows.weights) * (1 if rows.counts is None else rows.counts)) / 2
-        mallows = squares + 2 * largest_model_scale(rows, candidates, squares) * widths
-        return {**gaussian_criteria(log_likelihood, widths, rows.total), "mallows": mallows}
+        return least_squares_criteria(self.rows, candidates, stats["ssr"])

@@ -35,6 +35,7 @@ def quantreg_average(
     *,
     q: float = 0.5,
     groups: Column | None = None,
+    time: Column | None = None,
     weights: Column | None = None,
     bandwidth: float | None = None,
     candidates: Candidates = "all",
@@ -63,6 +64,7 @@ def quantreg_average(
         The level, strictly between 0 and 1.
     groups : str or array, optional
         Leave out whole groups, and cluster the standard errors by them.
+    {panel}
     weights : str or array, optional
         Sampling weights: positive, and only relative. They multiply each row's check loss in the fits and the
         criterion, and its score in the errors.
@@ -74,7 +76,7 @@ def quantreg_average(
     options = read_options(locals())
     settings = QuantileSettings(formula, q, bandwidth)
     return fit_average(
-        QuantileStudy(from_table(data, options, cluster, groups=groups, weights=weights), options, settings)
+        QuantileStudy(from_table(data, options, cluster, groups=groups, time=time, weights=weights), options, settings)
     )
 
 
@@ -85,6 +87,7 @@ def quantile_process(
     qs: Iterable[float],
     *,
     groups: Column | None = None,
+    time: Column | None = None,
     weights: Column | None = None,
     bandwidth: float | None = None,
     candidates: Candidates = "all",
@@ -111,7 +114,7 @@ def quantile_process(
     data : DataFrame
     qs : sequence of float
         The levels.
-    groups, weights : str or array, optional
+    groups, time, weights : str or array, optional
     bandwidth : float, optional
     {shared}
     """
@@ -119,7 +122,7 @@ def quantile_process(
     levels = sorted(in_range(q, "qs") for q in (qs if isinstance(qs, Iterable) else [qs]))
     if not levels or (np.diff(levels) < 1e-8).any():
         raise InputError(f"`qs` must list at least one level, and none twice; it is {levels}.")
-    source, prepared, records = from_table(data, options, cluster, groups=groups, weights=weights), None, {}
+    source, prepared, records = from_table(data, options, cluster, groups=groups, time=time, weights=weights), None, {}
     for q in levels:
         study = QuantileStudy(source, options, QuantileSettings(formula, q, bandwidth), prepared)
         records[q], prepared = fit_record(study), study.prepared
