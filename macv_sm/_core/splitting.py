@@ -39,7 +39,8 @@ class SplitScorer:
         found = self.estimator.forecasts(candidates, self.splits) if isinstance(self.splits, Origins) else None
         found = found or self._held_out(candidates, fits)
         fits.leave_out = found.predictions
-        for position in np.flatnonzero(found.blind.any(axis=1) & fits.good).tolist():
+        failed = {position for position, _, _ in found.failures}
+        for position in sorted(set(np.flatnonzero(found.blind.any(axis=1) & fits.good).tolist()) - failed):
             if found.blind[position].sum() <= self._most_blind:
                 fits.leave_unscored(found.blind[position])
             else:

@@ -149,10 +149,11 @@ def warn_of_trouble(records: Sequence[FittedAverage]) -> None:
             f"{' '.join(sentences)} {lone_levels(records[0])}See .diagnostics and .candidates['status'].",
             CandidateWarning,
         )
-    if outcomes[0].unscored_units:
+    if units := outcomes[0].unscored_units:
+        many, source = len(units) > 1, "training rows" if scheme.part else "others"
         warn(
-            f"{unit_word.capitalize()} {listing(study.unit_labels[outcomes[0].unscored_units])} cannot be "
-            f"predicted from the {'training rows' if scheme.part else 'others'}, and so stays in the fits but leaves "
-            f"the criterion. {rare_level(records[0])}".strip(),
+            f"{unit_word.capitalize()}{'s' * many} {listing(study.unit_labels[units])} cannot be predicted from the "
+            f"{source}. {'Each' if many else 'It'} stays in the fits but leaves the criterion. "
+            f"{rare_level(records[0])}".strip(),
             DataWarning,
         )

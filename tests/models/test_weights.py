@@ -292,6 +292,7 @@ def test_the_summary_says_when_criteria_rest_on_the_scale_of_the_weights():
         macv.glm_average("y ~ x + z", data, family="binomial", weights=scale * data["w"])
         for scale in (1000, 1 / data["w"].mean())
     )
-    assert "Divide sampling weights by their mean" in said(large.reweight("smoothed_aic"))
+    with pytest.warns(macv.exceptions.DataWarning, match="scale of the weights"):
+        assert "Divide sampling weights by their mean" in said(large.reweight("smoothed_aic"))
     assert "scale of the weights" not in said(unit)
     close([*large.weights, *large.bse], [*unit.weights, *unit.bse], 1e-6)
