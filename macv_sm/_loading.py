@@ -11,7 +11,9 @@ from macv_sm._models.correlation.study import CorrelationStudy
 from macv_sm._models.custom.average import GenericAverage
 from macv_sm._models.custom.study import CustomStudy
 from macv_sm._models.gee.study import GeeStudy
+from macv_sm._models.glm.absorbed import AbsorbedGlmStudy
 from macv_sm._models.glm.study import GlmStudy
+from macv_sm._models.linear.absorbed import AbsorbedOlsStudy
 from macv_sm._models.linear.study import OlsStudy
 from macv_sm._models.quantile.process import QuantileProcess
 from macv_sm._models.quantile.study import QuantileStudy
@@ -29,6 +31,8 @@ _FAMILIES: dict[type[Study], type[ModelAverage]] = {
     GeeStudy: ModelAverage,
     GlmStudy: ModelAverage,
     OlsStudy: ModelAverage,
+    AbsorbedGlmStudy: ModelAverage,
+    AbsorbedOlsStudy: ModelAverage,
     QuantileStudy: ModelAverage,
     VarianceStudy: ModelAverage,
     SpatialStudy: SpatialAverage,

@@ -15,12 +15,13 @@ from macv_sm._core.fits import Fits
 from macv_sm._core.leave_out import Scored
 from macv_sm._core.outcome import Outcome
 from macv_sm._core.pipeline import CandidateSet, Recipe
-from macv_sm._core.schemes import Folds, GivenSplits, LeaveUnitOut, Scheme
+from macv_sm._core.schemes import Folds, GivenSplits, LeaveUnitOut, Rolling, Scheme
 from macv_sm._fitted.predictions import predict, target_of
 from macv_sm._fitted.record import FittedAverage
 from macv_sm._inputs.clusters import Clustering, Errors
+from macv_sm._inputs.forward import RollingOrigin
 from macv_sm._inputs.options import read_options
-from macv_sm._inputs.sample import Sample, arrange
+from macv_sm._inputs.sample import Sample, Uninformative, arrange
 from macv_sm._inputs.scope import Namespace
 from macv_sm._storage import container, extent, ranges, spellings
 from macv_sm._storage.container import Archive, require
@@ -37,6 +38,8 @@ from macv_sm.exceptions import StorageError
 State: TypeAlias = dict[str, Any]
 """One average as the file holds it, by saved key."""
 
+SavedScheme: TypeAlias = str | int | list[list[Array]] | dict[str, Any]
+
 
 def save(records: Sequence[FittedAverage], path: FilePath, *, is_process: bool) -> None:
     """The ``records`` share one sample."""
@@ -45,7 +48,10 @@ def save(records: Sequence[FittedAverage], path: FilePath, *, is_process: bool) 
     names = [[name, encode(value, name)] for name, value in sample.namespace.items()]
     body = {
         "is_process": is_process,
-        "sample": {key: getattr(sample, name) for key, name in spellings.SAMPLE.items()},
+        "sample": {
+            **{key: getattr(sample, name) for key, name in spellings.SAMPLE.items()},
+            "uninformative": [list(own) for own in sample.uninformative],
+        },
         "averages": [_state(record) for record in records],
     }
     container.write(path, [names, encode(body)], encode.arrays)
@@ -94,26 +100,31 @@ def _saved_levels(levels: Levels) -> int:
     return levels[0] if levels else 0
 
 
-def _saved_scheme(scheme: Scheme, order: Array) -> str | int | list[list[Array]]:
+def _saved_scheme(scheme: Scheme, order: Array) -> SavedScheme:
     if isinstance(scheme, LeaveUnitOut):
         return "exact" if scheme.is_exact else "seal" if scheme.guard else "plain"
     if isinstance(scheme, Folds):
         return scheme.count
+    if isinstance(scheme, Rolling):
+        return spellings.saved_fields(scheme, spellings.ROLLING)
     if isinstance(scheme, GivenSplits):
         return [[order[train], order[test]] for train, test in scheme.given]
     raise StorageError(f"The file format has no place for the scheme {scheme.describe()!r}.")
 
 
-def _restored_scheme(saved: str | int | list[list[Array]], study: Study) -> Scheme:
+def _restored_scheme(saved: SavedScheme, study: Study) -> Scheme:
     if isinstance(saved, str):
         return (
             LeaveUnitOut("exact") if saved == "exact" else LeaveUnitOut("seal", {"seal": True, "plain": False}[saved])
         )
     if isinstance(saved, int):
         return Folds(saved, study.options.seed)
+    if isinstance(saved, dict):
+        return study.rolling(RollingOrigin(**spellings.python_fields(saved, spellings.ROLLING)))
+    require(all(len(rows) for split in saved for rows in split) and saved, "a split is empty")
     require(all((rows >= 0).all() for split in saved for rows in split), "a split has a negative row")
     place = np.argsort(study.order)
-    return GivenSplits([(place[train], place[test]) for train, test in saved], study.options.seed)
+    return study.given_splits([(place[train], place[test]) for train, test in saved])
 
 
 class Restored(NamedTuple):
@@ -134,12 +145,19 @@ def restore(path: FilePath, studies: Mapping[str, type[Study]], namespace: Mappi
         migrate(body, archive.version)
         if trust:  # no limit stands between damage and its evaluation
             archive.verify()
-        sample = arrange(**spellings.python_fields(body["sample"], spellings.SAMPLE), namespace=Namespace(names))
+        sample = _sample(spellings.python_fields(body["sample"], spellings.SAMPLE), Namespace(names))
         ranges.check_sample(sample)
         records = [
             _record(state, _study(state, studies[state["kind"]], sample, archive, own)) for state in body["averages"]
         ]
         return Restored(records, body["is_process"], archive.has_checksum)
+
+
+def _sample(stored: State, namespace: Namespace) -> Sample:
+    keys, levels = stored.pop("whole_keys"), stored.pop("lost_levels")
+    uninformative = tuple(Uninformative(*own) for own in stored.pop("uninformative"))
+    sample = arrange(**stored, namespace=namespace)
+    return replace(sample, whole_keys=keys, uninformative=uninformative, lost_levels=levels)
 
 
 def _study(state: State, study_class: type[Study], sample: Sample, archive: Archive, own: OwnCode) -> Study:

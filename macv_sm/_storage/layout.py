@@ -78,6 +78,16 @@ def _sample_costs(sample: dict) -> Iterator[int]:
     require(sample["whole_columns"].keys() <= sample["columns"].keys(), "'whole_columns' is malformed")
     for name, column in sample["whole_columns"].items():
         yield _cost(column, name, "series", (rows[0] + sample["dropped"].shape[0],))
+    require(sample["whole_keys"].keys() <= sample["extras"].keys(), "'whole_keys' is malformed")
+    for name, column in sample["whole_keys"].items():
+        yield _cost(column, name, "series", (rows[0] + sample["dropped"].shape[0],))
+    require(_all_of(sample["uninformative"], list), "its 'uninformative' is of the wrong type")
+    for reason, positions in sample["uninformative"]:
+        require(type(reason) is str, "an uninformative row has no reason")
+        _cost(positions, "uninformative", "array", (None,), "i")
+    for name, levels in sample["lost_levels"].items():
+        require(type(name) is str, "a factor has no name")
+        _cost(levels, "lost_levels", "index", (None,))
     require(type(sample["from_format_1"]) is bool, "its 'from_format_1' is of the wrong type")
     named = sample["extra_names"]
     require(named.keys() <= sample["extras"].keys() and _all_of([*named.values()], str), "'extra_names' is malformed")

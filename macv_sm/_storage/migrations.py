@@ -16,7 +16,12 @@ def _from_2(body: dict) -> None:
         _add(average, cov_type="unconditional", clusters=[])
 
 
-_STEPS: dict[int, Callable[[dict], None]] = {1: _from_1, 2: _from_2}
+def _from_3(body: dict) -> None:
+    """It had no lags, and dropped no row as uninformative."""
+    _add(body["sample"], whole_keys={}, uninformative=[], lost_levels={})
+
+
+_STEPS: dict[int, Callable[[dict], None]] = {1: _from_1, 2: _from_2, 3: _from_3}
 
 
 def _add(part: dict, **values: object) -> None:

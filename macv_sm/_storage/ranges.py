@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from macv_sm._core.rules import GIVEN, RULES
-from macv_sm._core.schemes import Folds, GivenSplits
+from macv_sm._core.schemes import Folds
 from macv_sm._fitted.record import FittedAverage
-from macv_sm._inputs.columns import rows_of
+from macv_sm._inputs.columns import complete_column, rows_of
 from macv_sm._inputs.sample import Sample
 from macv_sm._storage.container import require
 
@@ -20,6 +20,12 @@ def check_sample(sample: Sample) -> None:
     for name, column in sample.whole_columns.items():
         is_same = rows_of(column, places).equals(sample.columns[name])
         require(is_same and column.index.equals(pd.RangeIndex(len(column))), f"its two copies of {name!r} differ")
+    for key, column in sample.whole_keys.items():
+        is_same = complete_column(column, places).equals(sample.extras[key])
+        require(is_same and column.index.equals(pd.RangeIndex(len(column))), f"its two copies of {key!r} differ")
+    dropped = np.setdiff1d(np.arange(len(places) + len(sample.dropped)), places)
+    named = np.concatenate([dropped[:0], *(own.positions for own in sample.uninformative)])
+    require(np.isin(named, dropped).all() and len(set(named.tolist())) == len(named), "it uses an uninformative row")
     require(sample.units.codes.min() >= 0, "a row has no unit")
 
 
@@ -69,5 +75,3 @@ def _check_scheme(record: FittedAverage) -> None:
     scheme = record.recipe.scheme
     if isinstance(scheme, Folds):
         require(2 <= scheme.count <= record.study.estimator.rows.n_units, "its number of folds is out of range")
-    if isinstance(scheme, GivenSplits):
-        require(scheme.given and all(len(part) for split in scheme.given for part in split), "a split is empty")

@@ -37,6 +37,8 @@ SETTINGS = {
     "variance": "variance",
     "models": "models",
     "response_name": "response_name",
+    "absorb": "absorb",
+    "checks_times": "checks_times",
 }
 """The fields of every family's settings."""
 
@@ -49,7 +51,11 @@ SAMPLE = {
     "dropped": "dropped",
     "whole_columns": "whole_columns",
     "from_format_1": "from_format_1",
+    "whole_keys": "whole_keys",
+    "uninformative": "uninformative",
+    "lost_levels": "lost_levels",
 }
+ROLLING = {"min_train": "min_train", "horizon": "horizon", "window": "window"}
 LOSSES: dict[str, type] = {
     "Absolute": losses.Absolute,
     "BinomialDeviance": losses.BinomialDeviance,

@@ -12,6 +12,7 @@ import pandas as pd
 
 from macv_sm._inputs.sample import Sample
 from macv_sm._inputs.scope import BUILT_IN
+from macv_sm._inputs.shifts import as_columns, shifts_in
 from macv_sm._storage import allowed, bounds
 from macv_sm._storage.bounds import UNKNOWN, Bound, Refused, bound_of, insist
 from macv_sm._storage.own_code import OwnCode
@@ -31,12 +32,14 @@ def needs_trust(what: str) -> StorageError:
 def vet(codes: Iterable[str], sample: Sample, own: OwnCode) -> dict[str, int]:
     """The most columns that each factor can give."""
     vetter, widths = _Vetter(sample, own), {}
-    for code in dict.fromkeys(codes):
+    codes = list(dict.fromkeys(codes))
+    # What a lag holds is run only for new rows.
+    for code in [*codes, *(shift.inner for shift in shifts_in(codes, sample.namespace))]:
         try:
-            widths[code] = vetter.width(code)
+            widths[code] = vetter.width(as_columns(code, sample.namespace))
         except Refused as reason:
             raise needs_trust(f"The saved formula has the term {code[:200]}, which {reason}") from None
-    return widths
+    return {code: widths[code] for code in codes}
 
 
 class _Vetter:

@@ -61,6 +61,10 @@ def _typed():
     )
 
 
+def _quiet_subject():
+    return panel("count", 12).assign(y=lambda data: data["y"] * (data["id"] != 3))
+
+
 def _under(loss, kind="gaussian"):
     return lambda: macv.ols_average("y ~ x + z", panel(kind, 12), loss=loss)
 
@@ -100,7 +104,24 @@ CASES = {
         [smf.wls(f"y ~ {terms}", panel(subjects=12), weights=np.arange(1, 49)) for terms in ("x", "x + z")]
     ),
 }
-FIRST_FORMAT = {"clustered": 3, "unconditional": 3}
+_SINCE_4 = {
+    "absorbed": lambda: macv.ols_average(
+        "y ~ x + z * t", _with_gaps(), absorb=["id", "g:t"], groups="id", weights="size"
+    ),
+    "absorbed_counts": lambda: macv.glm_average("y ~ x + t", _quiet_subject(), family="poisson", absorb="id"),
+    "quiet_level": lambda: macv.glm_average("y ~ x + C(id)", _quiet_subject(), family="poisson"),
+    "rolling": lambda: macv.ols_average(
+        "y ~ lag(y) + diff(np.log(size)) + x", _with_gaps(), groups="id", time="t", cv=macv.RollingOrigin(1, window=2)
+    ),
+    "series": lambda: macv.quantreg_average(
+        "y ~ x + lead(z, 2)", panel().iloc[::-1], time=np.arange(120), weights="size"
+    ),
+    "gee_weights": lambda: macv.gee_average("y ~ x", "id", panel(subjects=12), time="t", weights="size"),
+    "nb2": lambda: macv.glm_average("I(y * t) ~ x + z", panel("count", 12), family="nb2"),
+    "gee_nb2": lambda: macv.gee_average("I(y * t) ~ x", "id", panel("count", 12), time="t", family="nb2"),
+}
+CASES |= _SINCE_4
+FIRST_FORMAT = {"clustered": 3, "unconditional": 3, **dict.fromkeys(_SINCE_4, 4)}
 """For the cases that older formats cannot hold."""
 
 

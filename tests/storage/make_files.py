@@ -36,7 +36,7 @@ def write_cases(folder):
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", macv.exceptions.CandidateWarning)
+    warnings.simplefilter("ignore", macv.exceptions.MacvWarning)
     folder = Path(__file__).parent / "files" / f"v{FORMAT_VERSION}"
     folder.mkdir(exist_ok=True)
     for listing, write in (("expected.json", write_examples), ("cases.json", write_cases)):

@@ -13,6 +13,7 @@ from macv_sm._storage.container import FORMAT_VERSION
 from tests.examples import NAMES, example
 from tests.storage.cases import CASES, FIRST_FORMAT, NAMESPACE, figures
 
+pytestmark = pytest.mark.filterwarnings("ignore::macv_sm.exceptions.DataWarning")
 FILES = Path(__file__).parent / "files"
 
 
