@@ -38,7 +38,8 @@ replicate: $(VENV)/has-base
 # The property tests at length: CASES for each property and entry function.
 CASES ?= 600
 test-properties: $(VENV)/has-test
-	MACV_CASES=$(CASES) $(BIN)/python $(PYTEST) tests/properties tests/storage/test_mutations.py
+	MACV_CASES=$(CASES) $(BIN)/python $(PYTEST) tests/properties tests/storage/test_mutations.py \
+		tests/models/test_gee.py::test_small_training_samples_all_finish
 
 test-latex: $(VENV)/has-test
 	$(BIN)/python -m pytest -q -m latex

@@ -52,7 +52,8 @@ def test_limits_are_approached():
 
 def test_coverage_study_runs():
     names = ("Binary GEE, 8 clusters", "Median", "Spatial lag")
-    assert leading_numbers(coverage.in_time(4)["1"]).mean() > 70
+    in_time = ("Least squares, two factors absorbed", "One series, AR(0.5)")
+    assert leading_numbers(coverage.intervals(4, in_time)["1"]).mean() > 70
     assert leading_numbers(coverage.intervals(4, names)["1"]).mean() > 70
     assert leading_numbers(coverage.bootstrap(3, 9, names)["1"]).mean() > 70
     assert leading_numbers(coverage.predictions(3)["A new row"]).between(85, 100).all()

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, fields
 import numpy as np
 import pandas as pd
 
+from macv_sm._fitted.rare_levels import lone_levels, rare_level
 from macv_sm._fitted.record import FittedAverage
 from macv_sm._support import Array, counted, listing, plain, warn
 from macv_sm.exceptions import CandidateWarning, DataWarning
@@ -74,21 +75,6 @@ def exclusion_reasons(record: FittedAverage) -> dict[int, str]:
         position: reason + ("" if unit is None else f" {without} {study.unit_word} {plain(study.unit_labels[unit])!r}")
         for position, (reason, unit) in sorted(record.outcome.excluded.items())
     }
-
-
-def lone_levels(record: FittedAverage) -> str:
-    """A sentence on a level that cost candidates their place, as it has too few rows to spare one unit; or ''."""
-    study = record.study
-    units = {unit for reason, unit in record.outcome.excluded.values() if unit is not None}
-    for unit in sorted(units)[:5]:
-        if found := study.rare_level_in(unit):
-            return f"{found} Many levels are as rare: merge them, keep the term, or pass its column as absorb=. "
-    return ""
-
-
-def rare_level(record: FittedAverage) -> str:
-    """A sentence on the level for which some unit leaves the criterion; or ''."""
-    return next(filter(None, map(record.study.rare_level_in, record.outcome.unscored_units[:5])), "")
 
 
 def _unscored_rows(record: FittedAverage) -> Array:

@@ -21,18 +21,31 @@ if TYPE_CHECKING:
 
 
 class Wald(NamedTuple):
-    """The chi-squared statistic of ``rank`` independent constraints. If there is none, ``refusal`` says why."""
+    """The chi-squared statistic of ``rank`` independent constraints. If there is none, ``refusal`` says why.
+
+    For a series it is Hotelling's, as its few cosines leave the covariance of several constraints very uncertain.
+    """
 
     statistic: float
     rank: int
     refusal: str = ""
+    is_hotelling: bool = False
+
+    def as_f(self, df: float) -> tuple[float, float]:
+        """The F statistic and its denominator's degrees of freedom, from the ``df`` of one constraint."""
+        left = df - (self.rank - 1 if self.is_hotelling else 0)
+        return self.statistic / self.rank * left / df, left
+
+    def shown(self, df: float) -> float:
+        """F where ``df`` is finite."""
+        return self.statistic if np.isinf(df) else self.as_f(df)[0]
 
     def p_value(self, df: float) -> float:
         from scipy.special import chdtrc, fdtrc
 
         if np.isinf(df) or self.refusal:
             return float(chdtrc(self.rank, self.statistic))
-        return float(fdtrc(self.rank, df, self.statistic / self.rank))
+        return float(fdtrc(self.rank, *self.as_f(df)[::-1]))
 
 
 def _read(record: FittedAverage, constraints: Constraints) -> tuple[Array, Array]:
@@ -98,18 +111,21 @@ def t_test(
     return ContrastResults(effect=effect, t=(effect - values) / errors, sd=errors, df_denom=df)
 
 
-def wald(distance: Array, covariance: Array, independent: int, df: float) -> Wald:
+def wald(distance: Array, covariance: Array, independent: int, df: float, is_serial: bool) -> Wald:
     """``independent`` is the rank of the constraints. The statistic is found in units of their errors."""
     if not np.isfinite(covariance).all():
         return Wald(np.nan, independent, "they involve a coefficient that has no standard error; see summary()")
     if independent > df:
-        return Wald(np.nan, independent, f"{independent} constraints need more than {df + 1:g} clusters")
+        lacking = (
+            f"a longer series, as this has {df:g} degrees of freedom" if is_serial else f"more than {df + 1:g} clusters"
+        )
+        return Wald(np.nan, independent, f"{independent} constraints need {lacking}")
     spread = np.sqrt(np.abs(np.diag(covariance)))
     spread[spread == 0] = np.inf
     sizes, axes = np.linalg.eigh(covariance / np.outer(spread, spread))
     if not len(held := np.flatnonzero(sizes > 1e-13)[-independent:]):
         return Wald(np.nan, independent, "no weighted candidate estimates them, so they have no variance")
-    return Wald(float((((distance / spread) @ axes[:, held]) ** 2 / sizes[held]).sum()), len(held))
+    return Wald(float((((distance / spread) @ axes[:, held]) ** 2 / sizes[held]).sum()), len(held), "", is_serial)
 
 
 def _wald_of(record: FittedAverage, constraints: Constraints, cov_p: ArrayLike | None = None) -> Wald:
@@ -120,7 +136,8 @@ def _wald_of(record: FittedAverage, constraints: Constraints, cov_p: ArrayLike |
         raise InputError("The constraints contradict each other.")
     variance = variance_of(record)
     distance = matrix @ record.study.to_params(variance.coef) - values
-    return wald(distance, _covariance(record, matrix, cov_p), independent, variance.df if cov_p is None else np.inf)
+    df, is_serial = (variance.df, variance.is_serial) if cov_p is None else (np.inf, False)
+    return wald(distance, _covariance(record, matrix, cov_p), independent, df, is_serial)
 
 
 def wald_test(
@@ -131,10 +148,10 @@ def wald_test(
     found, df = _wald_of(record, constraints, cov_p), _degrees(record, use_f, "use_f")
     if found.refusal:
         raise InputError(f"These constraints cannot be tested: {found.refusal}.")
-    statistic = found.statistic if scalar else np.array([[found.statistic]])
+    statistic = found.shown(df) if scalar else np.array([[found.shown(df)]])
     if np.isinf(df):
         return ContrastResults(statistic=statistic, df_denom=found.rank, distribution="chi2", dist_args=(found.rank,))
-    return ContrastResults(F=statistic / found.rank, df_num=found.rank, df_denom=df)
+    return ContrastResults(F=statistic, df_num=found.rank, df_denom=found.as_f(df)[1])
 
 
 def term_contrasts(record: FittedAverage) -> dict[str, Array]:
@@ -142,7 +159,7 @@ def term_contrasts(record: FittedAverage) -> dict[str, Array]:
 
     Other codings, and smaller bases of the same term, are projected on that model's columns.
     """
-    widest, rows, contrasts = widest_of(record), record.study.estimator.rows, param_contrasts(record)
+    widest, rows, contrasts = widest_of(record), record.study.estimator.varying, param_contrasts(record)
     own = [column for columns in widest.terms.values() for column in columns]
     others = sorted(set(range(rows.x.shape[1])) - set(own))
     if others:
@@ -160,7 +177,9 @@ def term_contrasts(record: FittedAverage) -> dict[str, Array]:
 
 
 def wald_of_term(variance: Variance, contrasts: Array) -> Wald:
-    return wald(contrasts @ variance.coef, variance.of_contrasts(contrasts), len(contrasts), variance.df)
+    return wald(
+        contrasts @ variance.coef, variance.of_contrasts(contrasts), len(contrasts), variance.df, variance.is_serial
+    )
 
 
 def wald_test_terms(
@@ -181,8 +200,10 @@ def wald_test_terms(
     tests += [(name, _wald_of(record, constraints)) for name, constraints in extra_constraints or ()]
     use_f = bool(np.isfinite(variance.df))
     table = pd.DataFrame(
-        [[test.statistic / (test.rank if use_f else 1), test.p_value(variance.df), test.rank] for _, test in tests],
+        [[test.shown(variance.df), test.p_value(variance.df), test.rank] for _, test in tests],
         [name for name, _ in tests],
         ["statistic", "pvalue", "df_constraint"],
     )
-    return WaldTestResults(None, "F" if use_f else "chi2", None, table.assign(df_denom=variance.df) if use_f else table)
+    if use_f:
+        table["df_denom"] = [test.as_f(variance.df)[1] for _, test in tests]
+    return WaldTestResults(None, "F" if use_f else "chi2", None, table)

@@ -59,6 +59,7 @@ class Variance:
     rough: int = 0
     fallback: str = ""
     doubt: str = ""
+    is_serial: bool = False
 
     @cached_property
     def coef(self) -> Array:
@@ -199,9 +200,8 @@ def encompassing_variance(record: FittedAverage) -> Variance:
     (model, spread, _), total = found[0], sum(weight for _, _, weight in found)
     anchors = [Anchor(own.candidate, own.coef, weight / total, by.covariance) for own, by, weight in found]
     rough, doubt = max(by.rough for _, by, _ in found), record.study.doubt_about_errors(len(model.candidate.columns))
-    return Variance(
-        "encompassing", record.average, anchors, spread.count - 1, model.aliased, spread.lost, rough, doubt=doubt
-    )
+    variance = Variance("encompassing", record.average, anchors, spread.count - 1, model.aliased, spread.lost, rough)
+    return replace(variance, doubt=doubt, is_serial=is_serial(record))
 
 
 def _unconditional(record: FittedAverage) -> Variance:
@@ -218,4 +218,5 @@ def _unconditional(record: FittedAverage) -> Variance:
             covariance = np.full((len(coef),) * 2, np.nan)
         anchors.append(Anchor(candidate, coef, weight, covariance))
     # The cosines are few however long the series, so it always needs the t distribution.
-    return Variance("unconditional", average, anchors, cosine_count(record.nobs) if is_serial(record) else np.inf)
+    df = cosine_count(record.nobs) if is_serial(record) else np.inf
+    return Variance("unconditional", average, anchors, df, is_serial=is_serial(record))

@@ -18,8 +18,9 @@ from macv_sm._inputs.clusters import cluster_columns
 from macv_sm._inputs.design import Design, bank_for
 from macv_sm._inputs.formula import Formula, Term
 from macv_sm._inputs.options import Options
+from macv_sm._inputs.reading import read_sample
 from macv_sm._inputs.response import Response, read_response, refuse_constant
-from macv_sm._inputs.sample import Sample, read_sample
+from macv_sm._inputs.sample import Sample
 from macv_sm._inputs.scope import caller_scope
 from macv_sm._inputs.uninformative import informative_sample
 from macv_sm._support import Array, quiet

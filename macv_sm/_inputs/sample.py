@@ -1,6 +1,6 @@
 """The one common sample: the rows that every candidate uses, in subject order."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -8,19 +8,17 @@ import numpy as np
 import pandas as pd
 
 from macv_sm._inputs import table
-from macv_sm._inputs.bars import refuse_bar
 from macv_sm._inputs.columns import complete_column, rows_of
 from macv_sm._inputs.evaluating import Columns
-from macv_sm._inputs.history import KEYS, History, columns_read
+from macv_sm._inputs.history import History, columns_read
 from macv_sm._inputs.learnt import Learnt, learn
-from macv_sm._inputs.options import Missing
-from macv_sm._inputs.scope import Namespace, names_in, resolve_names
+from macv_sm._inputs.scope import Namespace, names_in
 from macv_sm._inputs.shifts import as_columns, shifts_in
 from macv_sm._inputs.units import Coded, code_groups, code_time, sort_rows
 from macv_sm._inputs.values import Value
-from macv_sm._support import Array, counted, listing, plain, quiet, warn
-from macv_sm._types import Column, PerRow, Table
-from macv_sm.exceptions import DataWarning, InputError
+from macv_sm._support import Array, counted, listing, plain, quiet
+from macv_sm._types import Column
+from macv_sm.exceptions import InputError
 
 
 class Uninformative(NamedTuple):
@@ -198,76 +196,6 @@ class Sample:
                     f"leave such rows out, pass data.dropna(subset={gappy})."
                 )
         return sentences
-
-
-def read_sample(
-    data: Table, codes: Iterable[str], scope: Mapping[str, Any], extras: PerRow, missing: Missing
-) -> Sample:
-    """Evaluate the factors ``codes`` on the whole table, and drop the rows where one, or an extra, is missing."""
-    frame, codes = table.as_frame(data), list(dict.fromkeys(codes))
-    if len(frame) == 0:
-        raise InputError("The data have no rows.")
-    columns, namespace = resolve_names(frame, codes, scope)
-    given = {name: value for name, value in extras.items() if value is not None}
-    per_row = {name: table.column_or_array(frame, value, name) for name, value in given.items()}
-    names = {name: value for name, value in given.items() if isinstance(value, str)}
-    keys = {}
-    if shifts := shifts_in(codes, namespace):
-        keys = {key: per_row[key] for key in KEYS if key in per_row}
-        history = History(shifts, dict(columns), keys, names, namespace, frame.index)
-        for name in columns.keys() & {shift.name for shift in shifts}:
-            raise InputError(f"The formula has both the call {name} and a column of that name. Rename the column.")
-        columns.update(history.training_columns())
-        if sentence := history.uneven_times():
-            warn(sentence, DataWarning)
-    for code in codes:
-        refuse_bar(code, columns, frame.index, namespace)
-    terms = {code: learn(code, columns, frame.index, namespace) for code in codes}
-
-    absent = [(_blamed(term), term.value.missing) for term in terms.values() if term.value.missing.any()]
-    absent += [
-        (names.get(name, name), gaps) for name, values in per_row.items() if (gaps := pd.isna(values.array)).any()
-    ]
-    absent += [(code, gaps) for code, term in terms.items() if (gaps := term.lacks_shifts(columns)).any()]
-    incomplete = np.any([np.zeros(len(frame), dtype=bool), *(gaps for _, gaps in absent)], axis=0)
-    if missing == "raise":
-        # A lag of the first period is missing by design, but not because the column has a gap.
-        lagged = {name for code, term in terms.items() if term.shifts for name in (code, *term.shifts)}
-        faults = [(name, pd.isna(values.array)) for name, values in columns.items() if name in columns_read(shifts)]
-        faults += [(name, gaps) for name, gaps in absent if name not in lagged]
-        faults += [(_blamed(term), term.overlooked) for term in terms.values()]
-        for name, gaps in (fault for fault in faults if fault[1].any()):
-            raise InputError(
-                f"{name!r} is missing in {counted(int(gaps.sum()), 'row')}, first in row "
-                f"{plain(frame.index[np.argmax(gaps)])!r}. Fill them in, or use missing='drop'."
-            )
-    if incomplete.all():
-        worst = dict.fromkeys(name for name, gaps in sorted(absent, key=lambda pair: -pair[1].sum()))
-        raise InputError(f"No row is complete: values are missing in {listing(worst)}. Leave out a term.")
-    positions = np.flatnonzero(~incomplete)
-    rows = positions if absent else None
-    sample = arrange(
-        {name: rows_of(values, rows) for name, values in columns.items()},
-        {name: complete_column(values, rows) for name, values in per_row.items()},
-        names,
-        namespace,
-        frame.index[positions] if absent else frame.index.copy(deep=True),
-        positions,
-        frame.index[incomplete],
-        read_by_expressions(columns, codes, namespace) if absent else {},
-        source=frame,
-    )
-    sample.whole_keys.update(keys)
-    sample.terms.update({code: term for code, term in terms.items() if term.expression is not None or not absent})
-    for sentence in sample.overlooked_gaps():
-        warn(sentence, DataWarning)
-    return sample
-
-
-def _blamed(term: Learnt) -> str:
-    """The column whose gaps these are, or else the term."""
-    gaps = term.value.missing if term.value.missing.any() else term.overlooked
-    return next((name for name, values in term.columns.items() if pd.isna(values.array)[gaps].all()), term.code)
 
 
 def read_by_expressions(columns: Columns, codes: Iterable[str], namespace: Namespace) -> dict[str, pd.Series]:

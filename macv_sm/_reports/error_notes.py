@@ -4,7 +4,7 @@ import numpy as np
 
 from macv_sm._fitted.record import FittedAverage
 from macv_sm._inference.coefficients import param_contrasts, without_own_test
-from macv_sm._inference.encompassing import is_serial, widest_of
+from macv_sm._inference.encompassing import widest_of
 from macv_sm._inference.hypotheses import cluster_count
 from macv_sm._inference.variance import FEW_CLUSTERS, Variance, moves_with
 from macv_sm._support import Array, counted, listing
@@ -20,7 +20,7 @@ def error_lines(record: FittedAverage, variance: Variance) -> list[tuple[str, st
     study, lines = record.study, [("Std. errors", str(variance.kind))]
     for clustering in record.errors.clusters:
         lines.append(("Clusters", f"{study.cluster_codes(clustering).max() + 1:,} ({clustering.name or 'given'})"))
-    if is_serial(record):
+    if variance.is_serial:
         lines.append(("Autocorrelation", "allowed for"))
     if not record.errors.clusters and study.sample.grouped:
         lines.append(("Clusters", f"{cluster_count(record):,} ({study.sample.extra_names.get('groups', 'subjects')})"))
@@ -30,8 +30,9 @@ def error_lines(record: FittedAverage, variance: Variance) -> list[tuple[str, st
 def kind_note(record: FittedAverage, variance: Variance) -> str:
     study = record.study
     if variance.kind == "encompassing":
+        spread = "long-run covariance" if variance.is_serial else study.spread_name
         return (
-            f"Standard errors are the encompassing model's {study.spread_name}, plus the average's distance from that "
+            f"Standard errors are the encompassing model's {spread}, plus the average's distance from that "
             f"model, which has all terms. z is referred to t({variance.df:.0f})."
         )
     if variance.fallback:
@@ -39,7 +40,7 @@ def kind_note(record: FittedAverage, variance: Variance) -> str:
             f"The encompassing model cannot be used ({variance.fallback}), so errors fall back to the unconditional "
             "ones, which treat the weights as given: intervals for weak effects are too short."
         )
-    name = "cluster-robust" if record.errors.clusters else study.covariance_name
+    name = "cluster-robust" if record.errors.clusters else "long-run" if variance.is_serial else study.covariance_name
     return (
         f"Standard errors are unconditional (Burnham and Anderson) over each candidate's {name} covariance. They "
         "treat the weights as given, so intervals for weak effects are too short."
@@ -52,7 +53,7 @@ def cautions(record: FittedAverage, variance: Variance) -> list[str]:
     if np.isfinite(variance.df):
         count = max(count, int(variance.df))  # a row may have a frequency
     is_clustered = record.errors.clusters or record.study.sample.grouped
-    if is_serial(record):
+    if variance.is_serial:
         notes.append(
             f"The rows are one series, so the errors allow for autocorrelation, by {variance.df:.0f} equally weighted "
             "cosines with their fixed-b critical value."

@@ -6,7 +6,8 @@ import numpy as np
 
 from macv_sm._checks import in_range, whole_number
 from macv_sm._core.rules import RULES
-from macv_sm._fitted.diagnostics import exclusion_reasons, lone_levels, partly_unscored, rare_level, refitted_share
+from macv_sm._fitted.diagnostics import exclusion_reasons, partly_unscored, refitted_share
+from macv_sm._fitted.rare_levels import lone_levels, rare_level
 from macv_sm._fitted.record import FittedAverage
 from macv_sm._fitted.tables import level_weights
 from macv_sm._inference.coefficients import Estimates, coefficient_estimates
@@ -57,7 +58,7 @@ def _coefficients(record: FittedAverage, variance: Variance, alpha: float, eform
     for name in filter(contrasts.__contains__, rivals):
         test = wald_of_term(variance, contrasts[name])
         weight = sum(share for own, _, share in zip(*variance.average) if set(own.columns) & set(rivals[name]))
-        shown = [f"{test.statistic / (test.rank if is_f else 1):.2f}", f"{test.p_value(variance.df):.3f}"]
+        shown = [f"{test.shown(variance.df):.2f}", f"{test.p_value(variance.df):.3f}"]
         rows.append([name, str(test.rank), *(["", ""] if test.refusal else shown), f"{weight:.2f}"])
     statistic = "F" if is_f else "chi2"
     return [

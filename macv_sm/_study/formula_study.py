@@ -52,22 +52,28 @@ class FormulaStudy(Study[Settings]):
         return CandidateSet(candidates, space, self.prepared.strategy)
 
     def check(self, scheme: Scheme) -> None:
-        prepared, rows = self.prepared, self.prepared.rows
+        prepared = self.prepared
         if (timeline := scheme.timeline(self.estimator.rows)) is not None:
             refuse_leaks(prepared.formula.response, prepared.design.codes, self.sample, timeline.horizon)
-        is_by_subject = not isinstance(scheme, SplitScheme) or not any(
-            np.isin(rows.unit[test], rows.unit[train]).any() for train, test in scheme.splits(rows)[:1]
-        )
-        for code in sorted(prepared.design.categorical) if self.sample.grouped and is_by_subject else ():
-            levels = prepared.design.encoded(code)[self.order]
+        if self.sample.grouped and prepared.design.categorical:
+            self._refuse_own_levels(scheme)
+        if sentence := uninformative_note(self.sample):
+            warn(sentence, DataWarning)
+
+    def _refuse_own_levels(self, scheme: Scheme) -> None:
+        """Dummies for the subjects can be scored only where a subject's other rows train."""
+        design, rows = self.prepared.design, self.prepared.rows
+        first = scheme.splits(rows)[:1] if isinstance(scheme, SplitScheme) else []
+        if any(np.isin(rows.unit[test], rows.unit[train]).any() for train, test in first):
+            return
+        for code in sorted(design.categorical):
+            levels = design.encoded(code)[self.order]
             if 1 < levels.max() < len(rows) - 1 and owned(levels, rows.unit).mean() > 0.9:
                 raise FormulaError(
                     f"Each subject has a level of {code} to itself, so none can be predicted from the others. For "
                     "fixed effects, take it out of the formula and pass its column as absorb= to ols_average or "
                     "glm_average, which gives the within slopes."
                 )
-        if sentence := uninformative_note(self.sample):
-            warn(sentence, DataWarning)
 
     def level_text(self, candidate: Candidate) -> str:
         return " | ".join(filter(None, level_names(self.estimator.axes, candidate)))

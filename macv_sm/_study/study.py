@@ -11,7 +11,6 @@ import pandas as pd
 from macv_sm._core.candidates import Candidate
 from macv_sm._core.estimator import Estimator, Weighted
 from macv_sm._core.leave_out import Scored
-from macv_sm._core.levels import only_events, owned
 from macv_sm._core.pipeline import CandidateSet, Recipe
 from macv_sm._core.schemes import Folds, GivenSplits, LeaveUnitOut, Rolling, Scheme, Split
 from macv_sm._inputs.changes import Changed
@@ -210,21 +209,6 @@ class Study(ABC, Generic[Settings]):
     def cluster_codes(self, clustering: Clustering) -> Array:
         """For the estimator's rows."""
         return clustering.codes[self.order]
-
-    def rare_level_in(self, unit: int) -> str:
-        """A sentence on a level of which the other units say nothing; or ''."""
-        rows = self.estimator.rows
-        for name, codes, labels in self.named_factors():
-            levels, own = codes[self.order], rows.of_unit(unit)
-            masks = {
-                "the level": owned(levels, rows.unit),
-                "a different response in the level": only_events(levels, rows.unit, rows.sides),
-            }
-            for what, mask in masks.items():
-                if mask[own].any() and not mask.all():
-                    label = plain(labels[levels[own][mask[own]][0]])
-                    return f"Only {self.unit_word} {plain(self.unit_labels[unit])!r} has {what} {label!r} of {name}."
-        return ""
 
     def named_factors(self) -> list[tuple[str, Array, Sequence[Hashable]]]:
         """Each factor's name, its rows' levels in the caller's order, and their labels."""

@@ -1,3 +1,5 @@
+import os
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -266,7 +268,7 @@ def test_step_control_survives_untransformed_counts():
 @pytest.mark.parametrize("part", range(4))
 def test_small_training_samples_all_finish(part):
     data = macv.datasets.load("respiratory")
-    for seed in range(250 * part, 250 * (part + 1)):
+    for seed in range(part, 1000 if "MACV_CASES" in os.environ else 200, 4):
         training = data["subject"].isin(np.random.default_rng(seed).choice(111, 34, replace=False) + 1)
         result = macv.gee_average(RESPIRATORY, "subject", data[training], time="month", family="binomial")
         predictions = result.predict(data[~training])

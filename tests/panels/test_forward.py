@@ -267,3 +267,13 @@ def test_persistent_series_widen_the_errors_of_every_family_and_its_bootstrap(av
     data["y"] = 5 + series(400, seed=1)["z"].ewm(alpha=0.15).mean()
     serial, plain = (average("y ~ x", data, keep="x", **keywords) for keywords in ({"time": "t"}, {}))
     assert (serial.bse > 1.5 * plain.bse).all() and (serial.bootstrap(29).bse > 1.4 * plain.bse).all()
+
+
+def test_a_joint_test_on_a_series_holds_its_level():
+    rng, rejected = np.random.default_rng(0), []
+    for _ in range(150):
+        data = pd.DataFrame(rng.normal(size=(60, 5)), columns=list("yabcd")).assign(t=range(60))
+        test = single("a + b + c + d", data, time="t").f_test("a, b, c, d")
+        rejected.append(test.pvalue < 0.1)
+    # F(4, 6) without Hotelling's factor would reject about 36% of the time.
+    assert (test.df_num, test.df_denom) == (4, 3) and 0.03 < np.mean(rejected) < 0.17

@@ -1,0 +1,34 @@
+"""Name the level for whose sake a unit left the criterion, or candidates their place."""
+
+from macv_sm._core.levels import only_events, owned
+from macv_sm._fitted.record import FittedAverage
+from macv_sm._study.study import Study
+from macv_sm._support import plain
+
+
+def lone_levels(record: FittedAverage) -> str:
+    """A sentence on a level that cost candidates their place, or ''."""
+    units = sorted({unit for _, unit in record.outcome.excluded.values() if unit is not None})
+    found = _first_rare_level(record.study, units)
+    return found and f"{found} Many levels are as rare: merge them, keep the term, or pass its column as absorb=. "
+
+
+def rare_level(record: FittedAverage) -> str:
+    """A sentence on the level for which some unit leaves the criterion, or ''."""
+    return _first_rare_level(record.study, record.outcome.unscored_units)
+
+
+def _first_rare_level(study: Study, units: list[int]) -> str:
+    rows = study.estimator.rows
+    for name, codes, labels in study.named_factors() if units else ():
+        levels = codes[study.order]
+        masks = {
+            "the level": owned(levels, rows.unit),
+            "a different response in the level": only_events(levels, rows.unit, rows.sides),
+        }
+        for unit in units[:5]:
+            for what, mask in masks.items():
+                if len(own := levels[rows.of_unit(unit)][mask[rows.of_unit(unit)]]):
+                    who = f"{study.unit_word} {plain(study.unit_labels[unit])!r}"
+                    return f"Only {who} has {what} {plain(labels[own[0]])!r} of {name}."
+    return ""

@@ -1,0 +1,94 @@
+"""Read the sample from the caller's table: its lags, its terms, and the rows that are complete."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from macv_sm._inputs import table
+from macv_sm._inputs.bars import refuse_bar
+from macv_sm._inputs.columns import complete_column, rows_of
+from macv_sm._inputs.history import KEYS, History, columns_read
+from macv_sm._inputs.learnt import Learnt, learn
+from macv_sm._inputs.options import Missing
+from macv_sm._inputs.sample import Sample, arrange, read_by_expressions
+from macv_sm._inputs.scope import resolve_names
+from macv_sm._inputs.shifts import shifts_in
+from macv_sm._support import counted, listing, plain, warn
+from macv_sm._types import PerRow, Table
+from macv_sm.exceptions import DataWarning, InputError
+
+
+def read_sample(
+    data: Table, codes: Iterable[str], scope: Mapping[str, Any], extras: PerRow, missing: Missing
+) -> Sample:
+    """Evaluate the factors ``codes`` on the whole table, and drop the rows where one, or an extra, is missing."""
+    frame, codes = table.as_frame(data), list(dict.fromkeys(codes))
+    if len(frame) == 0:
+        raise InputError("The data have no rows.")
+    columns, namespace = resolve_names(frame, codes, scope)
+    given = {name: value for name, value in extras.items() if value is not None}
+    per_row = {name: table.column_or_array(frame, value, name) for name, value in given.items()}
+    names = {name: value for name, value in given.items() if isinstance(value, str)}
+    shifts = shifts_in(codes, namespace)
+    keys = {key: per_row[key] for key in KEYS if shifts and key in per_row}
+    if shifts:
+        columns |= _shifted_columns(History(shifts, dict(columns), keys, names, namespace, frame.index))
+    for code in codes:
+        refuse_bar(code, columns, frame.index, namespace)
+    terms = {code: learn(code, columns, frame.index, namespace) for code in codes}
+
+    absent = [(_blamed(term), term.value.missing) for term in terms.values() if term.value.missing.any()]
+    absent += [
+        (names.get(name, name), gaps) for name, values in per_row.items() if (gaps := pd.isna(values.array)).any()
+    ]
+    absent += [(code, gaps) for code, term in terms.items() if (gaps := term.lacks_shifts(columns)).any()]
+    incomplete = np.any([np.zeros(len(frame), dtype=bool), *(gaps for _, gaps in absent)], axis=0)
+    if missing == "raise":
+        # A lag of the first period is missing by design, but not because the column has a gap.
+        lagged = {name for code, term in terms.items() if term.shifts for name in (code, *term.shifts)}
+        faults = [(name, pd.isna(values.array)) for name, values in columns.items() if name in columns_read(shifts)]
+        faults += [(name, gaps) for name, gaps in absent if name not in lagged]
+        faults += [(_blamed(term), term.overlooked) for term in terms.values()]
+        for name, gaps in (fault for fault in faults if fault[1].any()):
+            raise InputError(
+                f"{name!r} is missing in {counted(int(gaps.sum()), 'row')}, first in row "
+                f"{plain(frame.index[np.argmax(gaps)])!r}. Fill them in, or use missing='drop'."
+            )
+    if incomplete.all():
+        worst = dict.fromkeys(name for name, gaps in sorted(absent, key=lambda pair: -pair[1].sum()))
+        raise InputError(f"No row is complete: values are missing in {listing(worst)}. Leave out a term.")
+    positions = np.flatnonzero(~incomplete)
+    rows = positions if absent else None
+    sample = arrange(
+        {name: rows_of(values, rows) for name, values in columns.items()},
+        {name: complete_column(values, rows) for name, values in per_row.items()},
+        names,
+        namespace,
+        frame.index[positions] if absent else frame.index.copy(deep=True),
+        positions,
+        frame.index[incomplete],
+        read_by_expressions(columns, codes, namespace) if absent else {},
+        source=frame,
+    )
+    sample.whole_keys.update(keys)
+    sample.terms.update({code: term for code, term in terms.items() if term.expression is not None or not absent})
+    for sentence in sample.overlooked_gaps():
+        warn(sentence, DataWarning)
+    return sample
+
+
+def _shifted_columns(history: History) -> dict[str, pd.Series]:
+    for name in history.columns.keys() & {shift.name for shift in history.shifts}:
+        raise InputError(f"The formula has both the call {name} and a column of that name. Rename the column.")
+    columns = history.training_columns()
+    if sentence := history.uneven_times():
+        warn(sentence, DataWarning)
+    return columns
+
+
+def _blamed(term: Learnt) -> str:
+    """The column whose gaps these are, or else the term."""
+    gaps = term.value.missing if term.value.missing.any() else term.overlooked
+    return next((name for name, values in term.columns.items() if pd.isna(values.array)[gaps].all()), term.code)
