@@ -15,6 +15,7 @@ from macv_sm._inputs.options import Missing
 from macv_sm._inputs.sample import Sample, arrange, read_by_expressions
 from macv_sm._inputs.scope import resolve_names
 from macv_sm._inputs.shifts import shifts_in
+from macv_sm._inputs.units import code_groups
 from macv_sm._support import counted, listing, plain, warn
 from macv_sm._types import PerRow, Table
 from macv_sm.exceptions import DataWarning, InputError
@@ -83,6 +84,9 @@ def _shifted_columns(history: History) -> dict[str, pd.Series]:
     for name in history.columns.keys() & {shift.name for shift in history.shifts}:
         raise InputError(f"The formula has both the call {name} and a column of that name. Rename the column.")
     columns = history.training_columns()
+    if (groups := history.keys.get("groups")) is not None:
+        # A row with a mistyped group has no lag, and would be dropped before its label is checked.
+        code_groups(complete_column(groups, np.flatnonzero(groups.notna())), history.names.get("groups", "groups"))
     if sentence := history.uneven_times():
         warn(sentence, DataWarning)
     return columns

@@ -152,3 +152,10 @@ def test_loading_vets_what_a_lag_holds(tmp_path):
     single("lag(x.apply(abs))", series(), time="t").save(tmp_path / "code.macv")
     with pytest.raises(StorageError, match="trust=True"):
         macv.load(tmp_path / "code.macv")
+
+
+def test_a_mistyped_group_is_noticed_though_its_row_has_no_lag():
+    data = firms().assign(firm=lambda frame: "firm " + frame["firm"].astype(str))
+    data.loc[3, "firm"] += " "
+    with pytest.warns(DataWarning, match="differ only by case or spaces"):
+        single("lag(x)", data, **PANEL)
