@@ -41,6 +41,8 @@ def quiet() -> Iterator[None]:
 
 def plain(value: Any) -> Any:
     """A NumPy scalar as the Python one, so that messages show 3 and not np.int64(3)."""
+    if type(value) is tuple:
+        return tuple(map(plain, value))
     return value.item() if isinstance(value, np.generic) else value
 
 

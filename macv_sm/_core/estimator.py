@@ -66,6 +66,11 @@ class Estimator(ABC):
         """A mask of the rows that the training rows let it predict."""
         return np.ones(len(self.rows), dtype=bool)
 
+    @property
+    def has_own_effects(self) -> bool:
+        """Whether units have parameters of their own, so that it predicts only the units that it has seen."""
+        return False
+
     def blank_fits(self, count: int, leave_out: LeaveOut | None) -> Fits:
         width = self.rows.x.shape[1] + len(self.extra_names)
         return Fits.blank(count, width, None if leave_out is None else len(self.rows))

@@ -9,7 +9,7 @@ import numpy as np
 
 from macv_sm._core.candidates import Candidate
 from macv_sm._core.estimator import Estimator, Weighted
-from macv_sm._core.fits import OUT_OF_RANGE, UNPREDICTABLE, Fits
+from macv_sm._core.fits import NOT_POSITIVE_DEFINITE, OUT_OF_RANGE, UNPREDICTABLE, Fits
 from macv_sm._core.leave_out import Scored
 from macv_sm._core.levels import only_events, owned
 from macv_sm._core.rows import Rows
@@ -131,8 +131,8 @@ def admit(estimator: Estimator, scored: Scored, scheme: Scheme, loss: NamedLoss)
             reason + ("" if unit is None else scheme.circumstance("unit")) for reason, unit in excluded.values()
         )
         told = "; ".join(f"for {counted(count, 'candidate')}, {reason}" for reason, count in reasons.items())
-        raise FitError(
-            f"No candidate is left to average: {told or 'no row can be tested'}. Use fewer kept terms, merge "
-            "rare levels, or choose a simpler model."
-        )
+        remedy = "Use fewer kept terms, merge rare levels, or choose a simpler model."
+        if {reason for reason, _ in excluded.values()} == {NOT_POSITIVE_DEFINITE}:
+            remedy = "Choose another cov_struct, such as 'ar1', 'exchangeable' or 'independence'."
+        raise FitError(f"No candidate is left to average: {told or 'no row can be tested'}. {remedy}")
     return outcome

@@ -148,8 +148,8 @@ class GivenSplits(SplitScheme):
     def timeline(self, rows: Rows) -> Timeline | None:
         if (times := self.times) is None:
             return None
-        horizon = max(1, min(int(times[test].min() - times[train].max()) for train, test in self.given))
-        return Timeline(times, horizon, horizon + 1)
+        gap = min(int(times[test].min() - times[train].max()) for train, test in self.given)
+        return Timeline(times, max(1, gap), max(1, gap) + 1, shares_times=not gap)
 
     def describe(self) -> str:
         return counted(len(self.given), "given split")
@@ -160,8 +160,10 @@ class GivenSplits(SplitScheme):
             notes.append(f"{counted(untested, 'row')} in no test set are not in the criterion.")
         if any(np.isin(rows.unit[test], rows.unit[train]).any() for train, test in self.given):
             notes.append("The given splits train on other rows of the subjects that they test.")
-        if self.times is not None:
+        if (timeline := self.timeline(rows)) is not None:
             notes.append("The given splits run forward, and so do evaluate(), bootstrap() and prediction_interval().")
+            if timeline.shares_times:
+                notes.append("Some also train on other rows of a time that they test. RollingOrigin does not.")
         return notes
 
     def on_subsample(self, rows: Rows) -> SplitScheme:

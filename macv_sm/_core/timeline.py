@@ -18,12 +18,14 @@ Split: TypeAlias = tuple[Array, Array]
 class Timeline:
     """``times`` numbers each row's time from 0, without gaps.
 
-    A test comes at least ``horizon`` after its training rows. The scheme needs ``least`` times to test any.
+    A test comes at least ``horizon`` after its training rows, unless a split ``shares_times`` between the two. The
+    scheme needs ``least`` times to test any.
     """
 
     times: Array
     horizon: int
     least: int
+    shares_times: bool = False
 
     @cached_property
     def count(self) -> int:

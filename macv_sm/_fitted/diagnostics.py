@@ -135,10 +135,14 @@ def warn_of_trouble(records: Sequence[FittedAverage]) -> None:
             f"{' '.join(sentences)} {lone_levels(records[0])}See .diagnostics and .candidates['status'].",
             CandidateWarning,
         )
-    if units := outcomes[0].unscored_units:
-        many, source = len(units) > 1, "training rows" if scheme.part else "others"
+    units, rows = outcomes[0].unscored_units, _unscored_rows(records[0])
+    if len(rows):
+        word, labels = unit_word, study.unit_labels[units]
+        if len(partly_unscored(records[0])):
+            word, labels = "row", study.index[np.sort(study.order[rows])]
+        many, source = len(labels) > 1, "training rows" if scheme.part else "others"
         warn(
-            f"{unit_word.capitalize()}{'s' * many} {listing(study.unit_labels[units])} cannot be predicted from the "
+            f"{word.capitalize()}{'s' * many} {listing(labels)} cannot be predicted from the "
             f"{source}. {'Each' if many else 'It'} stays in the fits but leaves the criterion. "
             f"{rare_level(records[0])}".strip(),
             DataWarning,

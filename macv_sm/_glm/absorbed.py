@@ -4,7 +4,8 @@ import itertools
 from abc import abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -32,7 +33,7 @@ from macv_sm._study.study import Settings
 from macv_sm._support import Array, counted, listing, quiet, warn
 from macv_sm._types import PerRow, Table
 from macv_sm._weights.problem import summed_losses
-from macv_sm.exceptions import DataWarning, FitError, FormulaError, InputError
+from macv_sm.exceptions import DataWarning, FitError, FormulaError, InputError, UnavailableError
 
 if TYPE_CHECKING:
     from statsmodels.base.model import Results
@@ -66,6 +67,16 @@ def prepare_absorbed(
                 return prepared, effects
 
 
+def _refuse_new_rows(*arguments: object, **keywords: object) -> NoReturn:
+    raise UnavailableError(
+        "This candidate was fitted with the effects partialled out, so it cannot predict. Use predict_candidates()."
+    )
+
+
+def _own_rows_only(fitted: pd.Series, *arguments: object, **keywords: object) -> pd.Series:
+    return _refuse_new_rows() if arguments or keywords else fitted.copy()
+
+
 def _giving(prepared: Prepared) -> Source:
     return lambda codes: prepared.sample
 
@@ -91,6 +102,8 @@ class AbsorbedStudy(FormulaStudy[Settings]):
                     "fitted to the subject left out, it would win weight even if it had no effect. Put it in keep=, or "
                     "use cv=RollingOrigin(...)."
                 )
+        if self.nested_names and not is_forward:
+            self.warn_of_unchecked_terms("beside nested effects it would win weight even if it had no effect")
         for sentence in self.cautions():
             warn(sentence, DataWarning)
 
@@ -119,7 +132,7 @@ class AbsorbedStudy(FormulaStudy[Settings]):
             sentences.append(f"Absorbed by the fixed effects, and so in no candidate: {listing(terms, 10)}.")
         if omitted:
             sentences.append(
-                f"Collinear with the absorbed effects, and so without a column: {listing(sorted(omitted))}."
+                f"Collinear with the absorbed effects, and so a baseline without a column: {listing(sorted(omitted))}."
             )
         if dynamic := self._dynamic_terms():
             sentences.append(
@@ -202,9 +215,11 @@ class AbsorbedStudy(FormulaStudy[Settings]):
         names, index = [self.param_names[column] for column in candidate.columns], self.index[self.order]
         exog = pd.DataFrame(self.estimator.partialled(candidate, coef).x, index, names)
         results = self.partialled_results(exog, coef, candidate)
-        # The cached one, with the degrees of freedom that the effects take.
         covariance = self.estimator.covariance(candidate, coef)[np.ix_(candidate.columns, candidate.columns)]
-        results._results.cov_params_default = covariance
+        own = results._results
+        # statsmodels' covariance lacks the degrees of freedom that the effects take, and its predictions the effects.
+        own.cov_params_default, own.get_prediction = covariance, _refuse_new_rows
+        own.predict = partial(_own_rows_only, results.fittedvalues)
         return results
 
     @abstractmethod

@@ -35,8 +35,8 @@ def conformal_interval(
         train, held_out = split_units(estimator, int(estimator.rows.n_units * share), np.random.default_rng(seed))
     else:
         train, held_out = timeline.later(timeline.held_out(share, "`calibration`"), 1)[0]
-    # Going forward the same subjects return, so each row is a case of its own.
-    by_row = timeline is not None and not whole_subject
+    # In a forecast, or with their own effects, the same subjects return, so each row is a case of its own.
+    by_row = (timeline is not None or estimator.has_own_effects) and not whole_subject
     cases, word = (
         np.arange(len(estimator.rows)) if by_row else estimator.rows.unit,
         "row" if by_row else study.unit_word,

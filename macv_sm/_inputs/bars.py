@@ -19,8 +19,9 @@ def refuse_bar(code: str, columns: Columns, labels: pd.Index, namespace: Namespa
     sides = [ast.unparse(side) for side in (node.left, node.right)]
     if not all(_is_condition(side, columns, labels, namespace) for side in sides):
         raise FormulaError(
-            f"In {code!r}, | is a logical or, which needs True or False on both sides. For fixed effects, take it out "
-            f"of the formula and pass absorb={sides[1].replace(' ^ ', ':')!r} to ols_average or glm_average."
+            f"In {code!r}, | is a logical or, which needs True or False on both sides. For fixed effects, take the bar "
+            "and all that follows it out of the formula, and pass those columns to ols_average or glm_average, as "
+            f"absorb={sides[1].replace(' ^ ', ':')!r} or a list."
         )
 
 

@@ -8,7 +8,8 @@ import numpy as np
 from macv_sm._checks import whole_number
 from macv_sm._core.rows import Rows
 from macv_sm._core.timeline import Split, forward_times, implied_clocks
-from macv_sm._support import Array
+from macv_sm._support import Array, warn
+from macv_sm.exceptions import DataWarning
 
 
 @dataclass(frozen=True)
@@ -37,10 +38,16 @@ class RollingOrigin:
 def times_of_splits(splits: Sequence[Split], rows: Rows, callers_order: Array) -> Array | None:
     """Each row's time, if the splits run forward in the times given, in subjects' visits, or without times at all."""
     clocks = [] if rows.wave is None else [rows.wave]
-    is_grouped = rows.n_units < len(rows)
-    cuts_subjects = is_grouped and any(np.isin(rows.unit[test], rows.unit[train]).any() for train, test in splits)
-    if cuts_subjects:
+    if rows.n_units < len(rows):
+        if not any(np.isin(rows.unit[test], rows.unit[train]).any() for train, test in splits):
+            return forward_times(splits, clocks)
         clocks += [rows.visit, rows.visit - rows.sizes[rows.unit]]
-    if rows.wave is None and (cuts_subjects or not is_grouped):
-        clocks += [callers_order, *implied_clocks(splits, len(rows))]
-    return forward_times(splits, clocks)
+    if rows.wave is None:
+        return forward_times(splits, [*clocks, callers_order, *implied_clocks(splits, len(rows))])
+    if (times := forward_times(splits, clocks)) is None and forward_times(splits, [callers_order]) is not None:
+        warn(
+            "The splits of `cv` run down the table, but it is not sorted by time, so they train on later times than "
+            "they test. Sort it, or use cv=RollingOrigin(...).",
+            DataWarning,
+        )
+    return times

@@ -99,7 +99,7 @@ class History:
         return (
             f"The times in {self.names.get('time', 'time')!r} are unevenly spaced: {self.shifts[0].name} takes "
             f"{plain(times[longest])} to {plain(times[longest + 1])} as one step, like any other. If a period is "
-            "missing for everyone, add a row for it with missing values."
+            "missing for everyone, add a row for it with missing values. If the gaps are holidays, number the times."
         )
 
     def for_new_rows(self, frame: pd.DataFrame, outer: Collection[str]) -> dict[str, pd.Series]:

@@ -92,8 +92,12 @@ class Learnt:
             return False
         return True
 
+    @property
+    def is_row_wise(self) -> bool:
+        return self.expression is None or self._row_wise_memory is not None
+
     def require_row_wise(self) -> None:
-        if self.expression is not None and self._row_wise_memory is None:
+        if not self.is_row_wise:
             raise self._refusal()
 
     def _refusal(self) -> FormulaError:

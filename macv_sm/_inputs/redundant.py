@@ -1,12 +1,14 @@
 """Take the terms and columns that absorbed effects leave nothing of out of the candidate set."""
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from macv_sm._core.rows import Rows
 from macv_sm._core.terms import Block
+from macv_sm._inputs.design import Design
 from macv_sm._inputs.prepared import Prepared, assemble
 from macv_sm._support import Array, listing
 from macv_sm.exceptions import FormulaError
@@ -19,7 +21,10 @@ def without_redundant(prepared: Prepared, within: Rows) -> Prepared | None:
     """``within`` has the bank with the effects partialled out. None if nothing more is redundant."""
     space, design, rows = prepared.space, prepared.design, prepared.rows
     floors = (_OF_SPREAD * rows.x.std(axis=0) + _OF_SIZE * rows.magnitude) * np.sqrt(len(within))
-    idle = {block: _idle_columns(within.x, list(columns), floors) for block, columns in space.places.items()}
+    idle = {
+        block: _idle_columns(within.x, _baselines_last(design, block, columns), floors)
+        for block, columns in space.places.items()
+    }
     if not any(idle.values()):
         return None
 
@@ -42,6 +47,13 @@ def without_redundant(prepared: Prepared, within: Rows) -> Prepared | None:
         dict.fromkeys(tuple(k for k in subset if k not in absorbed) for subset in prepared.subsets)
     )
     return assemble(prepared, replace(space, kept=space.kept - absorbed, absorbed=space.absorbed | absorbed), subsets)
+
+
+def _baselines_last(design: Design, block: Block, columns: Sequence[int]) -> list[int]:
+    """So that a factor with a column for every level loses that of its reference level."""
+    factors = [design.factor(code) for code, is_full in block if is_full]
+    baselines = [own.columns(np.zeros(0, dtype=int), True)[own.reference].name for own in factors]
+    return sorted(columns, key=lambda column: sum(name in design.patsy_names[column] for name in baselines))
 
 
 def _idle_columns(within: Array, columns: list[int], floors: Array) -> list[int]:

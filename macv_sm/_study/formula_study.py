@@ -21,7 +21,7 @@ from macv_sm._core.schemes import Scheme, SplitScheme
 from macv_sm._inputs import table
 from macv_sm._inputs.changes import Changed
 from macv_sm._inputs.design import Design
-from macv_sm._inputs.leaks import refuse_leaks
+from macv_sm._inputs.leaks import refuse_leaks, unchecked_term
 from macv_sm._inputs.options import Options
 from macv_sm._inputs.prepared import Prepared, total_offset
 from macv_sm._inputs.uninformative import uninformative_note
@@ -54,11 +54,20 @@ class FormulaStudy(Study[Settings]):
     def check(self, scheme: Scheme) -> None:
         prepared = self.prepared
         if (timeline := scheme.timeline(self.estimator.rows)) is not None:
-            refuse_leaks(prepared.formula.response, prepared.design.codes, self.sample, timeline.horizon)
+            refuse_leaks(prepared.formula.response, prepared.design.codes, self.sample, timeline)
+            self.warn_of_unchecked_terms("a forecast may see the future")
         if self.sample.grouped and prepared.design.categorical:
             self._refuse_own_levels(scheme)
         if sentence := uninformative_note(self.sample):
             warn(sentence, DataWarning)
+
+    def warn_of_unchecked_terms(self, danger: str) -> None:
+        if code := unchecked_term(self.prepared.formula.response, self.prepared.design.codes, self.sample):
+            warn(
+                f"{code} reads the response in other rows. That cannot be checked, and {danger}. Write it with lag(), "
+                "lead() or diff(), which follow time= and groups=.",
+                DataWarning,
+            )
 
     def _refuse_own_levels(self, scheme: Scheme) -> None:
         """Dummies for the subjects can be scored only where a subject's other rows train."""
@@ -72,7 +81,8 @@ class FormulaStudy(Study[Settings]):
                 raise FormulaError(
                     f"Each subject has a level of {code} to itself, so none can be predicted from the others. For "
                     "fixed effects, take it out of the formula and pass its column as absorb= to ols_average or "
-                    "glm_average, which gives the within slopes."
+                    "glm_average, which gives the within slopes. For a trend or slope in each subject, pass the groups "
+                    "as cluster= and not as groups=."
                 )
 
     def level_text(self, candidate: Candidate) -> str:

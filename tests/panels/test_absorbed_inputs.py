@@ -157,7 +157,7 @@ def test_absorbed_terms_leave_the_set_and_interactions_keep_their_coding(candida
 
 def test_a_column_of_a_term_that_the_effects_span_is_omitted():
     data = firms()
-    with pytest.warns(DataWarning, match=r"without a column: 'size:C\(year\)\[2005\]'"):
+    with pytest.warns(DataWarning, match=r"without a column: 'size:C\(year\)\[2000\]'"):
         result = macv.ols_average("y ~ size:C(year) + x", data, absorb="firm", keep="size:C(year) + x")
     close(result.predict(data), quietly(smf.ols("y ~ size:C(year) + x + C(firm)", data).fit).fittedvalues)
 
@@ -231,3 +231,32 @@ def test_a_lagged_response_beside_nested_effects():
 def test_refusals(keywords, error, message):
     with pytest.raises(error, match=message):
         macv.glm_average(**{"formula": "y ~ x", "data": firms(), **keywords})
+
+
+@pytest.mark.parametrize(
+    "term", ["ever:post", "C(ever):C(post)", "ever:C(year, Treatment(2002))", "ever:C(year)", "post:C(ever)"]
+)
+def test_an_interaction_alone_keeps_the_reference_level(term):
+    data = firms().assign(ever=lambda frame: frame["firm"] % 2, post=lambda frame: frame["year"] > 2002)
+    alone, crossed = (
+        quietly(macv.ols_average, f"y ~ {text}", data, absorb=["firm", "year"], keep=term)
+        for text in (term, term.replace(":", "*"))
+    )
+    close(alone.to_frame(), crossed.to_frame())
+
+
+def test_trends_for_each_group_get_advice_that_works():
+    data, formula = firms(), "y ~ x + C(firm):year"
+    with pytest.raises(FormulaError, match="cluster="):
+        macv.ols_average(formula, data, absorb=["firm", "year"], groups="firm")
+    result = quietly(macv.ols_average, formula, data, absorb=["firm", "year"], cluster="firm", keep=formula[4:])
+    close(result.params["x"], quietly(smf.ols(f"{formula} + C(firm) + C(year)", data).fit).params["x"], 1e-6)
+
+
+def test_a_candidates_own_results_refuse_new_rows():
+    data = firms()
+    own = macv.ols_average("y ~ x", data, absorb="firm").candidate("x")
+    close(own.predict(), own.fittedvalues)
+    for method in (own.predict, own.get_prediction):
+        with pytest.raises(macv.exceptions.UnavailableError, match="predict_candidates"):
+            method(data[["x"]])

@@ -220,6 +220,7 @@ def test_a_panels_bootstrap_draws_subjects_under_the_same_origins():
         ("y ~ lag(y, 2)", 3, "at lag 2"),
         ("y ~ diff(y)", 1, "at lag 0"),
         ("y ~ lead(lag(y, 2))", 2, "at lag 1"),
+        ("diff(y) ~ y + lag(y)", 1, "at lag 0"),
         ("lead(y) ~ y", 2, "at lag 1"),
         ("lead(y, 3) ~ x", 2, "lead of 3 steps"),
         ("lead(y, 2) ~ y + lead(x)", 2, None),
@@ -277,3 +278,21 @@ def test_a_joint_test_on_a_series_holds_its_level():
         rejected.append(test.pvalue < 0.1)
     # F(4, 6) without Hotelling's factor would reject about 36% of the time.
     assert (test.df_num, test.df_denom) == (4, 3) and 0.03 < np.mean(rejected) < 0.17
+
+
+@pytest.mark.parametrize("formula", ["y ~ y.shift(-1)", "y ~ x + y.rolling(4).mean()", "y.shift(-4) ~ x"])
+def test_other_ways_to_read_the_response_are_doubted(formula):
+    with pytest.warns(DataWarning, match="cannot be checked"):
+        macv.ols_average(formula, series(), time="t", cv=RollingOrigin(20))
+
+
+def test_splits_down_a_table_that_is_not_in_time_order():
+    splits = [(np.arange(end), np.arange(end, end + 20)) for end in (20, 40)]
+    with pytest.warns(DataWarning, match="train on later times"):
+        macv.ols_average("y ~ x", series().iloc[::-1], time="t", cv=splits)
+    with pytest.warns(DataWarning, match="train on later times"):
+        macv.ols_average("y ~ x", firms(years=7), groups="firm", time="year", cv=splits)
+    by_year, keywords = firms().sort_values("year"), {"groups": "firm", "time": "year", "cv": splits}
+    assert "other rows of a time that they test" in said(macv.ols_average("y ~ x", by_year, **keywords))
+    with pytest.raises(FormulaError, match="horizon of 0"):
+        macv.ols_average("lead(y) ~ x", by_year, **keywords)

@@ -51,6 +51,10 @@ class Absorbing(Estimator):
         return True
 
     @property
+    def has_own_effects(self) -> bool:
+        return any(self.effects.nested)
+
+    @property
     def varying(self) -> Rows:
         return self.effects.within
 
