@@ -34,11 +34,17 @@ def score_candidates(
     # Wide blocks take longest. Starting with them lets workers finish together.
     blocks.sort(key=lambda block: -len(block) * len({column for k in block for column in candidates[k].columns}))
     tasks = [(scorer, [candidates[position] for position in block], rows, loss) for block in blocks]
-    width = rows.x.shape[1] + len(estimator.extra_names)
-    scored = Scored(candidates, Fits.blank(len(candidates), width, len(rows)), np.empty(len(candidates)))
-    for (fits, criteria), block in zip(runner.map(_score_block, tasks, "Candidates"), blocks, strict=True):
-        scored.fits.absorb(fits, block)
-        scored.candidate_criteria[block] = criteria
+    results = runner.map(_score_block, tasks, "Candidates")
+    if len(blocks) == 1:  # its matrix is the whole one, and need not be copied
+        [(fits, criteria)] = results
+        scored = Scored(candidates, fits, criteria)
+    else:
+        width = rows.x.shape[1] + len(estimator.extra_names)
+        scored = Scored(candidates, Fits.blank(len(candidates), width, len(rows)), np.empty(len(candidates)))
+        places = iter(blocks)
+        for fits, criteria in results:
+            scored.fits.absorb(fits, block := next(places))
+            scored.candidate_criteria[block], fits.leave_out = criteria, None  # freed before the next is made
     _merge_twins(estimator, scored, (1e-6 if scheme.is_exact else 2 * GUARD_TOLERANCE) * np.std(rows.y))
     return scored
 

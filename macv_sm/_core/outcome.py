@@ -19,6 +19,8 @@ from macv_sm._types import NamedLoss
 from macv_sm._weights.problem import WeightProblem, summed_losses
 from macv_sm.exceptions import FitError
 
+_LARGEST_COPIED = 1 << 22
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -48,7 +50,10 @@ class Outcome:
         if self.used.all():
             return WeightProblem(rows.y, predictions, self.loss, weights, self.candidate_criteria)
         weights = None if weights is None else weights[self.used]
-        return WeightProblem(rows.y[self.used], predictions[:, self.used], self.loss, weights, self.candidate_criteria)
+        used, criteria = np.flatnonzero(self.used), self.candidate_criteria
+        if predictions.size > _LARGEST_COPIED:
+            return WeightProblem(rows.y[used], predictions, self.loss, weights, criteria, used=used)
+        return WeightProblem(rows.y[used], predictions[:, used], self.loss, weights, criteria)
 
     @cached_property
     def information_criteria(self) -> dict[str, Array]:
@@ -122,7 +127,9 @@ def admit(estimator: Estimator, scored: Scored, scheme: Scheme, loss: NamedLoss)
     outcome = Outcome(estimator, scored, loss, used, criteria, excluded, sorted(hopeless))
     if not used.all() and used.any():
         problem = outcome.problem
-        criteria[:] = summed_losses(problem.y, problem.predictions, loss, problem.row_weights)
+        criteria[:] = np.concatenate(
+            [summed_losses(problem.y, part, loss, problem.row_weights) for part in problem.parts()]
+        )
     for position in np.flatnonzero(np.isnan(criteria)).tolist():
         excluded.setdefault(position, (OUT_OF_RANGE, None))
     criteria[list(excluded)] = np.nan

@@ -20,7 +20,7 @@ def linear_weights(problem: WeightProblem, low: float, high: float) -> tuple[Arr
     working = np.sort(order[: min(_ENTERING, int(np.isfinite(problem.candidate_criteria).sum()))])
     row_weights = problem.weighted(np.ones(len(problem.y)))
     while True:
-        residuals = (problem.y - problem.predictions[working]) * row_weights
+        residuals = (problem.y - problem.of(working)) * row_weights
         # Rescaled so that the solver's absolute tolerances mean the same in any units.
         unit = float(np.median(np.abs(residuals[0])) or np.abs(residuals).mean() or 1.0)
         shares, dual = _restricted(residuals / unit, low, high)

@@ -8,6 +8,7 @@ from macv_sm._weights.problem import WeightProblem
 
 _ENTERING = 4
 _MAX_STEPS = 500
+_ROWS_AT_ONCE = 1 << 15
 
 
 def newton_weights(problem: WeightProblem, loss: SmoothLoss) -> Array:
@@ -29,11 +30,13 @@ def newton_weights(problem: WeightProblem, loss: SmoothLoss) -> Array:
         entering = np.argsort(reduced, kind="stable")[: _ENTERING + len(support)]
         working = np.union1d(support, entering[reduced[entering] < 0])
         # Differences from the average are small and well scaled, where the columns are nearly collinear.
-        moves = problem.predictions[working] - average
+        moves = np.empty((len(working), len(average)))
+        for move, position in zip(moves, working.tolist()):
+            np.subtract(problem.of(position), average, out=move)
         linear = np.zeros(len(working)) if problem.linear is None else problem.linear[working]
         gradient = moves @ slope + linear
         curvature = problem.weighted(np.abs(loss.curvature(problem.y, average)))
-        target = _simplex_quadratic((moves * curvature) @ moves.T, gradient, weights[working], gap)
+        target = _simplex_quadratic(_weighted_products(moves, curvature), gradient, weights[working], gap)
 
         direction = target - weights[working]
         shift, descent = direction @ moves, direction @ gradient
@@ -49,7 +52,13 @@ def newton_weights(problem: WeightProblem, loss: SmoothLoss) -> Array:
         weights[working] = (1 - length) * weights[working] + length * target
         weights[weights < 1e-15] = 0.0
         weights /= weights.sum()
+        del moves  # before the next are made
     return weights
+
+
+def _weighted_products(moves: Array, curvature: Array) -> Array:
+    parts = (slice(start, start + _ROWS_AT_ONCE) for start in range(0, moves.shape[1], _ROWS_AT_ONCE))
+    return np.sum([(moves[:, part] * curvature[part]) @ moves[:, part].T for part in parts], axis=0)
 
 
 def _simplex_quadratic(hessian: Array, gradient: Array, start: Array, gap: float) -> Array:

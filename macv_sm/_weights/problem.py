@@ -1,5 +1,6 @@
 """The weight problem: minimise the summed loss of w'F over the simplex."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +17,7 @@ class WeightProblem:
     """``predictions`` is (candidates, rows). Those with a NaN in ``candidate_criteria`` are barred.
 
     ``linear`` adds a cost per unit of weight, as in Mallows' criterion; ``candidate_criteria`` include it.
+    If only the ``used`` columns of ``predictions`` count, ``y`` and ``row_weights`` are for those. That saves a copy.
     """
 
     y: Array
@@ -24,6 +26,18 @@ class WeightProblem:
     row_weights: Array | None
     candidate_criteria: Array
     linear: Array | None = None
+    used: Array | None = None
+
+    def of(self, candidates: Array | slice | int) -> Array:
+        """Their predictions."""
+        return (
+            self.predictions[candidates] if self.used is None else self.predictions[candidates].take(self.used, axis=-1)
+        )
+
+    def parts(self) -> Iterator[Array]:
+        """All the predictions, for a few candidates at a time if they must be copied."""
+        step = len(self.predictions) if self.used is None else max(1, _CHUNK // len(self.y))
+        return (self.of(slice(start, start + step)) for start in range(0, len(self.predictions), step))
 
     def weighted(self, per_row: Array) -> Array:
         return per_row if self.row_weights is None else per_row * self.row_weights
@@ -31,8 +45,8 @@ class WeightProblem:
     def average(self, weights: Array) -> Array:
         # Only weighted rows are read, so that 0 times an excluded candidate's NaN never arises.
         total = np.zeros(len(self.y))
-        for position in np.flatnonzero(weights):
-            total += weights[position] * self.predictions[position]
+        for position in np.flatnonzero(weights).tolist():
+            total += weights[position] * self.of(position)
         return total
 
     def criterion(self, weights: Array) -> float:
@@ -41,7 +55,7 @@ class WeightProblem:
 
     def price(self, slope: Array) -> Array:
         """Each candidate's F'g for the per-row slope g; infinite for a barred one."""
-        prices = self.predictions @ slope
+        prices = np.concatenate([part @ slope for part in self.parts()])
         return np.where(
             np.isnan(self.candidate_criteria), np.inf, prices if self.linear is None else prices + self.linear
         )

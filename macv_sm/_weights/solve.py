@@ -58,7 +58,7 @@ def _share_among_twins(problem: WeightProblem, weights: Array) -> Array:
     tolerance = 1e-9 * np.std(problem.y)
     shared = weights.copy()
     done = np.zeros(len(weights), dtype=bool)
-    for position in np.flatnonzero(weights):
+    for position in np.flatnonzero(weights).tolist():
         if done[position]:
             continue
         alike = np.flatnonzero(
@@ -68,7 +68,7 @@ def _share_among_twins(problem: WeightProblem, weights: Array) -> Array:
                 <= 1e-7 * abs(problem.candidate_criteria[position])
             )
         )
-        twins = [k for k in alike if np.abs(problem.predictions[k] - problem.predictions[position]).max() <= tolerance]
+        twins = [k for k in alike.tolist() if np.abs(problem.of(k) - problem.of(position)).max() <= tolerance]
         shared[twins] = weights[twins].sum() / len(twins)
         done[twins] = True
     return shared

@@ -136,3 +136,12 @@ def test_series_are_aligned_by_their_index():
         close(macv.optimal_weights(*arguments, weights=weights[::-1]).weights.iloc[0], expected)
     with pytest.raises(macv.exceptions.InputError, match="`weights` and `predictions` have different indexes"):
         macv.optimal_weights(y, predictions, weights=weights.rename(str))
+
+
+@pytest.mark.parametrize("loss", ["squared", "absolute"])
+def test_a_large_matrix_with_unscored_rows_gives_the_same_weights_uncopied(loss, monkeypatch, wages):
+    keywords = {"loss": loss, "cv": [(np.arange(300), np.arange(300, 500))]}
+    copied = macv.ols_average("lwage ~ educ + exper + tenure + numdep", wages, **keywords)
+    monkeypatch.setattr("macv_sm._core.outcome._LARGEST_COPIED", 0)
+    uncopied = macv.ols_average("lwage ~ educ + exper + tenure + numdep", wages, **keywords)
+    np.testing.assert_allclose(uncopied.candidates[["weight", "cv"]], copied.candidates[["weight", "cv"]], atol=1e-9)

@@ -22,7 +22,6 @@ from macv_sm._engine.effects.exact import deletion_steps
 from macv_sm._engine.sandwich import cluster_correction
 from macv_sm._support import Array
 
-_BLOCK_ELEMENTS = 1 << 23
 # Of the random change in the effects that moves no training row, whose entries are about 1.
 _IDENTIFIED = 1e-6
 
@@ -41,10 +40,6 @@ class Absorbing(Estimator):
 
     effects: Effects
     own: Effects | None = None
-
-    @property
-    def block_size(self) -> int:
-        return int(np.clip(_BLOCK_ELEMENTS // len(self.rows), 8, 64))
 
     @property
     def takes_fractions(self) -> bool:

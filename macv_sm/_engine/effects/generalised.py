@@ -24,6 +24,11 @@ _JACKKNIFE_TOLERANCE = 4 * GUARD_TOLERANCE
 @dataclass(frozen=True, kw_only=True)
 class AbsorbedGlm(Absorbing):
     @property
+    def block_size(self) -> int:
+        """Little is shared by a block, and its predictions take memory."""
+        return 8
+
+    @property
     def _start(self) -> tuple[Problem, Array]:
         """The equations, and their root with the effects alone."""
         found = self.effects.informative
@@ -39,28 +44,31 @@ class AbsorbedGlm(Absorbing):
         return bases.design(position) / np.sqrt(self.effects.projection.weights)[:, None]
 
     def fit_block(self, bases: Bases, leave_out: LeaveOut | None) -> Fits:
-        (problem, start), count, width = self._start, len(bases.widths), self.rows.x.shape[1]
+        start, count, width = self._start[1], len(bases.widths), self.rows.x.shape[1]
         fits = Fits.blank(count, width, None if leave_out is None else len(start))
         fits.failures, coordinates = list(bases.failures), np.zeros((count, bases.q.shape[1]))
         fits.unscored = None if leave_out is None else np.zeros(len(start), dtype=bool)
         for position in bases.good.tolist():
-            x = self._design(bases, position)
             try:
-                root = find_root(problem, x, start)
+                slopes = self._fit_one(self._design(bases, position), leave_out, fits, position)
+                coordinates[position] = bases.axes[position, :, : len(slopes)] @ slopes
             except FitFailed as failure:
                 fits.failures[position] = str(failure)
-                continue
-            coordinates[position] = bases.axes[position, :, : x.shape[1]] @ root.slopes
-            if leave_out is None or fits.leave_out is None:
-                continue
+        fits.coef = bases.coef(coordinates, width)
+        return fits
+
+    def _fit_one(self, x: Array, leave_out: LeaveOut | None, fits: Fits, position: int) -> Array:
+        """The slopes on ``x``. Its leave-out goes to that ``position`` in ``fits``."""
+        problem, start = self._start
+        root = find_root(problem, x, start)
+        if leave_out is not None and fits.leave_out is not None:
             tolerance = GUARD_TOLERANCE * np.std(self.rows.y) if leave_out.guard else np.inf
             left = leave_units_out(self._units, x, root, 0.0 if leave_out.is_exact else tolerance)
             fits.leave_out[position] = problem.model.mean(left.eta)
             fits.gaps += [(position, unit, reason) for unit, reason in left.failures.items()]
             fits.leave_unscored(left.is_fitted_exactly)
             fits.note_refits(position, left.refitted)
-        fits.coef = bases.coef(coordinates, width)
-        return fits
+        return root.slopes
 
     def _root(self, bases: Bases, coef: Array) -> Root:
         problem, start = self._start

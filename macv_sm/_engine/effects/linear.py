@@ -18,6 +18,11 @@ from macv_sm._support import Array
 
 @dataclass(frozen=True, kw_only=True)
 class AbsorbedLeastSquares(Absorbing):
+    @property
+    def block_size(self) -> int:
+        """Most of the work is shared by a block."""
+        return 64
+
     def fit_block(self, bases: Bases, leave_out: LeaveOut | None) -> Fits:
         projection, root = self.effects.projection, np.sqrt(self.effects.projection.weights)
         y = self.effects.within.y * root
