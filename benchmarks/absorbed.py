@@ -127,5 +127,8 @@ if __name__ == "__main__":
     with threadpool_limits(1):
         panel = firm_panel(int(sys.argv[2]), sys.argv[1])
         average(panel.head(500), sys.argv[1], "firm")
-        taken = timed(lambda: average(panel, sys.argv[1], "firm").criterion, 3 if len(panel) < 10**6 else 1)[0]
+        taken = timed(
+            lambda: average(panel, sys.argv[1], "firm").criterion,
+            3 if len(panel) < 10**6 or sys.argv[1] == "gaussian" else 1,
+        )[0]
     print(json.dumps([taken, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024]))

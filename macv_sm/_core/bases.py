@@ -18,6 +18,7 @@ from macv_sm._support import Array
 # cubic in four calendar years 1e-11.
 _RANK_TOLERANCE = 1e-13
 LEVERAGE_OF_ONE = 1 - 1e-10
+_STRETCH = 1 << 13
 
 
 @dataclass(frozen=True)
@@ -96,8 +97,7 @@ def orthonormal_bases(rows: Rows, candidates: Sequence[Candidate], row_scale: Ar
     )
     typical = np.sqrt(len(rows) if row_scale is None else row_scale @ row_scale)
     lengths = np.where(rows.magnitude[union] > 0, rows.magnitude[union], 1.0) * typical
-    x = rows.x[:, union] / lengths
-    q, r = np.linalg.qr(x if row_scale is None else x * row_scale[:, None])
+    q, r = _factorised(rows.x, union, lengths, row_scale)
     # A positive diagonal makes the coordinates the same for any order of the rows.
     signs = np.where(np.diag(r) < 0, -1.0, 1.0)
     q *= signs
@@ -131,6 +131,26 @@ def orthonormal_bases(rows: Rows, candidates: Sequence[Candidate], row_scale: Ar
         for width, bad in zip(widths.tolist(), collinear.tolist())
     ]
     return Bases(union, q, r * lengths, axes, to_coef / lengths[:, None], widths, failures, nested)
+
+
+def _factorised(bank: Array, union: Array, lengths: Array, row_scale: Array | None) -> tuple[Array, Array]:
+    """The QR of the scaled columns. A tall one goes in stretches that fit the cache, and then their triangles."""
+
+    def of_rows(part: slice) -> tuple[Array, Array]:
+        x = bank[part, union] / lengths
+        return np.linalg.qr(x if row_scale is None else x * row_scale[part, None])
+
+    count, width = len(bank) // max(_STRETCH, 16 * len(union)), len(union)
+    if count < 4 or not width:
+        return of_rows(slice(None))
+    parts = [slice(len(bank) * k // count, len(bank) * (k + 1) // count) for k in range(count)]
+    q, triangles = np.empty((len(bank), width)), np.empty((count, width, width))
+    for part, triangle in zip(parts, triangles):
+        q[part], triangle[:] = of_rows(part)
+    turns, r = np.linalg.qr(triangles.reshape(-1, width))
+    for part, turn in zip(parts, turns.reshape(triangles.shape)):
+        q[part] = q[part] @ turn
+    return q, r
 
 
 def single_bases(rows: Rows, candidate: Candidate, row_scale: Array | None = None) -> Bases:

@@ -40,7 +40,8 @@ def score_candidates(
         scored = Scored(candidates, fits, criteria)
     else:
         width = rows.x.shape[1] + len(estimator.extra_names)
-        scored = Scored(candidates, Fits.blank(len(candidates), width, len(rows)), np.empty(len(candidates)))
+        scored = Scored(candidates, Fits.blank(len(candidates), width, None), np.empty(len(candidates)))
+        scored.fits.leave_out = np.empty((len(candidates), len(rows)))  # it takes memory only as it is filled
         places = iter(blocks)
         for fits, criteria in results:
             scored.fits.absorb(fits, block := next(places))

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from scipy.optimize import minimize
@@ -66,3 +67,12 @@ def test_basis_size_is_an_axis(wages):
         close(result.predict_candidates(wages.head(7))[label], smf.ols(formula, wages).fit().predict(wages.head(7)))
     sides = macv.candidate_set("y ~ bs(x, df=[4, 6]) * g").index
     assert len(sides) == 8 and not any("df=4" in side and "df=6" in side for side in sides)
+
+
+def test_a_tall_design_with_a_column_that_most_stretches_lack():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(40_000, 3)), columns=["y", "x", "w"]).eval("late = 1 * (index > 39_990)")
+    result = macv.ols_average("y ~ x + late + I(2 * x)", data, weights=np.exp(data["w"]), keep="x + late")
+    expected = smf.wls("y ~ x + late", data, weights=np.exp(data["w"])).fit()
+    close(result.params[expected.params.index], expected.params, 1e-11)
+    assert "collinear" in result.diagnostics.excluded.item()

@@ -4,6 +4,7 @@ A level of ten rows moves far when one is left out, too far for any expansion. S
 is solved from its own equation, and only the shared parameters, which move little, take a Newton step.
 """
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from macv_sm._engine.effects.cells import LEVERAGE_OF_ONE, Batch, Cells, inflate
 from macv_sm._engine.effects.newton import Problem, Root, is_poisson, level_shifts
 from macv_sm._support import Array
 
-_MOST_PAIRS = 1 << 19
+_ROWS_AT_ONCE = 1 << 16
 _STEP_PRECISION = 1e-5
 # A shift this small, times the rate of change of the information, needs only two terms of its series.
 _SMALL_SHIFT = 0.04
@@ -61,22 +62,31 @@ def approximate(problem: Problem, cells: Cells, root: Root, units: int, hopeless
     shifts = np.where(hopeless, 0.0, linear)
     if not cells.is_owned.all():
         shifts = _crossed_shifts(problem, cells, root, shifts, bend, rate)
-    eta = root.eta + shared.change + shifts[cells.of_row]
-    if len(own := np.flatnonzero(cells.is_owned[cells.of_row])):
-        refitted = level_shifts(problem, own, eta[own], cells.of_row[own], np.zeros(len(shifts)))
-        eta[own] += refitted[cells.of_row[own]]
-    error = _error(cells, shared, weights, shifts, bend, rate) * np.abs(problem.model.link.derivatives(eta, 1)[1])
+    eta = shared.change  # its memory is reused
+    eta += root.eta
+    eta += shifts[cells.of_row]
+    _fit_owned(problem, cells, eta)
+    error = _error(cells, shared, weights, shifts, bend, rate)
+    error *= np.abs(problem.model.link.derivatives(eta, 1)[1])
     of_units = np.zeros(units)
-    starts = np.flatnonzero(np.diff(cells.row_unit, prepend=-1))
-    of_units[cells.row_unit[starts]] = np.maximum.reduceat(np.nan_to_num(error, nan=np.inf), starts)
-    of_units[(shared.leverage > 0.5) | (not root.derivatives.is_observed)] = np.inf
+    of_units[cells.row_unit[cells.unit_starts]] = np.maximum.reduceat(error, cells.unit_starts)
+    of_units[np.isnan(of_units) | (shared.leverage > 0.5) | (not root.derivatives.is_observed)] = np.inf
     return Approximation(eta, np.nan_to_num(shifts), shared.steps, of_units, shared.loses_effects, shared.loses_slopes)
+
+
+def _fit_owned(problem: Problem, cells: Cells, eta: Array) -> None:
+    """Shift ``eta`` by each owned cell's own effect, for a stretch of units at a time."""
+    edges = np.searchsorted(cells.row_unit, cells.row_unit[::_ROWS_AT_ONCE])
+    for first, last in itertools.pairwise([*edges, len(eta)]):
+        if len(own := first + np.flatnonzero(cells.is_owned[cells.of_row[first:last]])):
+            levels = cells.of_row[own] - cells.of_row[own].min()
+            eta[own] += level_shifts(problem, own, eta[own], levels, np.zeros(levels.max() + 1))[levels]
 
 
 def _curvature(problem: Problem, eta: Array) -> tuple[Array, float]:
     """w' / w for each row's information w, and about the fastest that such terms change with eta."""
     if is_poisson(problem.model):
-        return np.ones(len(eta)), 1.0
+        return np.broadcast_to(1.0, len(eta)), 1.0
     terms = problem.model.terms(eta, problem.y)
     (a, a1, a2), (r, r1, r2) = terms.a, terms.r
     bend = np.nan_to_num((a2 * r + 2 * a1 * r1 + a * r2) / (a1 * r + a * r1))
@@ -144,7 +154,7 @@ def _crossed_shifts(problem: Problem, cells: Cells, root: Root, linear: Array, b
     shifts = np.where(is_far, linear.clip(-problem.scale, problem.scale), linear - mean_bend * linear**2 / 2)
     far, sizes, by_level = np.flatnonzero(is_far), np.bincount(main), np.argsort(main, kind="stable")
     firsts, ends = np.cumsum(sizes) - sizes, np.cumsum(sizes[cells.level[far]])
-    for chosen in np.split(far, np.flatnonzero(np.diff(ends // _MOST_PAIRS)) + 1) if len(far) else ():
+    for chosen in np.split(far, np.flatnonzero(np.diff(ends // _ROWS_AT_ONCE)) + 1) if len(far) else ():
         counts = sizes[cells.level[chosen]]
         owner = np.repeat(np.arange(len(chosen)), counts)
         rows = by_level[np.arange(len(owner)) + (firsts[cells.level[chosen]] - np.cumsum(counts) + counts)[owner]]
@@ -159,12 +169,13 @@ def _error(cells: Cells, shared: _Shared, weights: Array, shifts: Array, bend: A
     The step changes every row's information, by the rate times the row's move. In a level that the unit touches, the
     shift changes the information too, and unevenly if the rows' ``bend`` differs. ``benchmarks/absorbed.py`` checks it.
     """
-    unit, main = cells.row_unit, cells.level[cells.of_row]
+    unit = cells.row_unit
     move = shared.effects_move + np.sqrt(shared.slope_variance.max()) * shared.slope_length
     # Errors in the shared step, as lengths.
     astray = rate * move * shared.length / 2
     direct = np.zeros(len(shifts))
     if not cells.is_owned.all():
+        main = cells.level[cells.of_row]
         level_weights, leverage, mean, square = (
             np.bincount(main, weights * values) for values in (1.0, shared.variance, bend, bend * bend)
         )
@@ -176,4 +187,5 @@ def _error(cells: Cells, shared: _Shared, weights: Array, shifts: Array, bend: A
         # How much the step moves the level's rows about their mean.
         spread = np.where(cells.is_owned, 0.0, length * np.sqrt(leverage / (level_weights - cells.sums(weights))))
         direct = spread * (growth * size * uneven + rate * spread)
-    return (shared.reach * astray[unit] + direct[cells.of_row]) / np.maximum(1 - shared.leverage, 1e-3)[unit] ** 2
+    gain = np.maximum(1 - shared.leverage, 1e-3) ** -2
+    return shared.reach * (astray * gain)[unit] + (direct * gain[cells.unit])[cells.of_row]

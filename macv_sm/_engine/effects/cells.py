@@ -55,8 +55,10 @@ class Cells:
         self.level[self.of_row], self.unit[self.of_row] = layout.main, unit
         self.is_owned = np.bincount(self.of_row) == np.bincount(layout.main)[self.level]
         self._are_rows = bool((np.diff(self.of_row) == 1).all())
-        self._sizes = np.bincount(unit)[unit]
-        self._order = np.argsort(self._sizes * len(self.level) + self.of_row, kind="stable")
+        self.unit_starts, sizes = np.flatnonzero(np.diff(unit, prepend=-1)), np.bincount(unit)[unit]
+        self._order = np.argsort(sizes * len(self.level) + self.of_row, kind="stable")
+        self._sizes, counts = np.unique(sizes, return_counts=True)
+        self._edges = [0, *np.cumsum(counts).tolist()]
 
     def sums(self, values: Array) -> Array:
         return values if self._are_rows else np.bincount(self.of_row, values)
@@ -72,10 +74,7 @@ class Cells:
 
     def batches(self, width: int, per_unit: int = 1) -> Iterator[Batch]:
         """Small enough for ``width`` numbers by row and ``per_unit`` by unit."""
-        sizes = self._sizes[self._order]
-        edges = [0, *(np.flatnonzero(np.diff(sizes)) + 1).tolist(), len(sizes)]
-        for first, last in itertools.pairwise(edges):
-            size = int(sizes[first])
+        for size, (first, last) in zip(self._sizes.tolist(), itertools.pairwise(self._edges)):
             step = size * max(1, min(_ELEMENTS // (size * max(width, 1)), 8 * _ELEMENTS // max(per_unit, 1)))
             for start in range(first, last, step):
                 rows = self._order[start : min(start + step, last)]

@@ -41,7 +41,9 @@ class AbsorbedGlm(Absorbing):
         return Units(self._start[0], self.cells, levels, self.rows.n_units, ~self.unscored)
 
     def _design(self, bases: Bases, position: int) -> Array:
-        return bases.design(position) / np.sqrt(self.effects.projection.weights)[:, None]
+        x = bases.design(position)
+        x /= np.sqrt(self.effects.projection.weights)[:, None]
+        return x
 
     def fit_block(self, bases: Bases, leave_out: LeaveOut | None) -> Fits:
         start, count, width = self._start[1], len(bases.widths), self.rows.x.shape[1]

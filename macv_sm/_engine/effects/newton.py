@@ -107,6 +107,7 @@ def find_root(problem: Problem, x: Array | None, eta: Array) -> Root:
         else:
             break
         eta, slopes = eta + length * change, slopes + length * step.slopes[:, 0]
+        del projection  # before the next is made
     separated = problem.sides * change > 0.01 * np.abs(change).max()
     raise Separated(separated) if drifting and separated.any() else FitFailed(DIVERGED)
 
