@@ -9,6 +9,8 @@ from benchmarks.timing import duration, formula, timed
 _TERMS = 6
 # Rows, rows per unit, the typical count, and alpha.
 _CASES = [
+    (40, 1, 5, 0.5),
+    (100, 1, 0.5, 0.5),
     (100, 1, 5, 0.5),
     (500, 1, 5, 0.5),
     (5_000, 1, 5, 0.5),

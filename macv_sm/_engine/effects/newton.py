@@ -14,7 +14,7 @@ from macv_sm._support import Array
 _MOST_ITERATIONS, _MOST_HALVINGS = 100, 30
 # Newton's last step leaves an error of about its square. Scoring converges only linearly.
 _NEWTON_STEP, _SCORING_STEP = 1e-5, 1e-9
-_DRIFTING_STEPS = 8
+_LONG_STEP, _DRIFTING_STEPS = 0.1, 8
 _LARGEST_ETA = 600.0
 
 
@@ -108,8 +108,18 @@ def find_root(problem: Problem, x: Array | None, eta: Array) -> Root:
             break
         eta, slopes = eta + length * change, slopes + length * step.slopes[:, 0]
         del projection  # before the next is made
+        if is_poisson(problem.model) and size > _LONG_STEP:
+            eta, here = _with_exact_levels(problem, eta, here)
     separated = problem.sides * change > 0.01 * np.abs(change).max()
     raise Separated(separated) if drifting and separated.any() else FitFailed(DIVERGED)
+
+
+def _with_exact_levels(problem: Problem, eta: Array, here: Derivatives) -> tuple[Array, Derivatives]:
+    """A Poisson's main effects have a closed form, which removes most of a long step's error."""
+    layout = problem.layout
+    ratio = np.maximum(1 + layout.to_main @ here.score / (layout.to_main @ here.information), 1e-3)
+    information = here.information * ratio[layout.main]
+    return eta + np.log(ratio)[layout.main], Derivatives(problem.y * problem.weights - information, information, True)
 
 
 def follow(problem: Problem, eta: Array, move: Array) -> Array:
