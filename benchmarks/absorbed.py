@@ -2,7 +2,6 @@
 
 import itertools
 import json
-import resource
 import subprocess
 import sys
 import warnings
@@ -14,7 +13,7 @@ import statsmodels.api as sm
 from threadpoolctl import threadpool_limits
 
 import macv_sm as macv
-from benchmarks.timing import duration, formula, timed
+from benchmarks.timing import duration, formula, peak_mib, timed
 
 TERMS, YEARS = 6, 10
 MODELS = {"Least squares": "gaussian", "Poisson": "poisson"}
@@ -131,4 +130,4 @@ if __name__ == "__main__":
             lambda: average(panel, sys.argv[1], "firm").criterion,
             3 if len(panel) < 10**6 or sys.argv[1] == "gaussian" else 1,
         )[0]
-    print(json.dumps([taken, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024]))
+    print(json.dumps([taken, peak_mib()]))

@@ -1,17 +1,15 @@
 """How time and memory grow. Each size runs in a process of its own, so that its peak memory is its own."""
 
 import json
-import resource
 import subprocess
 import sys
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import macv_sm as macv
-from benchmarks.timing import duration, formula, lattice, timed
+from benchmarks.timing import duration, formula, lattice, peak_mib, timed
 
 
 def gee(subjects: int, visits: int = 4, terms: int = 6, copies: int = 0, n_jobs: int = 1) -> Any:
@@ -135,9 +133,4 @@ if __name__ == "__main__":
     {"spatial": spatial(15, 15), "quantile": quantile(300)}.get(case, gee(300, n_jobs=arguments.get("n_jobs", 1)))()
     call = globals()[case](**arguments)
     seconds = timed(lambda: call().criterion, repeats)[0]
-    # Linux hands a child its parent's ru_maxrss, so read the process's own mark where there is one.
-    if (status := Path("/proc/self/status")).exists():
-        peak = int(status.read_text().partition("VmHWM:")[2].split()[0]) / 2**10
-    else:
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    print(json.dumps([seconds, peak]))
+    print(json.dumps([seconds, peak_mib()]))

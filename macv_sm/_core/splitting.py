@@ -93,7 +93,7 @@ class SplitScorer:
             raise FitFailed
         # A column that was 0 throughout has no direction listed.
         zeros = [column for column in idle if not directions[:, column].any()]
-        moves = np.vstack([directions, np.eye(directions.shape[1])[zeros] / rows.magnitude])
+        moves = np.vstack([directions, np.eye(directions.shape[1])[zeros] / rows.magnitude[zeros, None]])
         coef, unit = np.repeat(fits.coef, 2, axis=0), np.abs(fits.coef[0, : moves.shape[1]]) @ rows.magnitude or 1.0
         coef[1, : moves.shape[1]] += 1e-3 * unit * np.sqrt(np.arange(len(moves)) + np.pi) @ moves
         predictions, moved = tester.predict([candidate] * 2, coef)
