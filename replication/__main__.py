@@ -18,6 +18,7 @@ pages.run_chosen(
         "theorems": theorems.theorems,
         "coverage": coverage.intervals,
         "coverage-panels": coverage.in_time,
+        "coverage-logit": coverage.logit_bias,
         "coverage-bootstrap": coverage.bootstrap,
         "coverage-predictions": coverage.predictions,
     }

@@ -86,6 +86,20 @@ def in_time(replications: int = 1000) -> pd.DataFrame:
     return intervals(replications, tuple(IN_TIME))
 
 
+def _one_slope(rng: np.random.Generator, design: Panel) -> list[float]:
+    result = design.average(design.sample(rng, np.ones(1), 0.0))
+    return [result.params["x1"], _covers(result.conf_int(), 1.0).item()]
+
+
+def logit_bias(replications: int = 400, sizes: tuple[int, ...] = (60, 250, 1000)) -> pd.DataFrame:
+    """The grid's effects are at most 5 standard errors, which hides a bias in proportion to the slope."""
+    rows = []
+    for years in (5, 10):
+        found = [replicate(_one_slope, replications, [12, years, n], Panel("binomial", n, years)) for n in sizes]
+        rows.append([years, *(f"{100 * covered:.1f} ({slope:.2f})" for slope, covered in np.mean(found, axis=1))])
+    return pd.DataFrame(rows, columns=["Rows a level", *(f"{units:,} units" for units in sizes)])
+
+
 def _one_bootstrap(rng: np.random.Generator, design: Design, beta: np.ndarray, draws: int) -> np.ndarray:
     result, count = design.average(data := design.sample(rng, beta, 0.0)), len(beta)
     drawn = result.bootstrap(draws, seed=int(rng.integers(2**31)), n_jobs=1)
