@@ -87,6 +87,9 @@ class Rows:
         """Each row's position within its unit."""
         return np.arange(len(self)) - self.starts[self.unit]
 
+    def share_a_unit(self, train: Array, test: Array) -> bool:
+        return bool(np.isin(self.unit[test], self.unit[train]).any())
+
     def of_unit(self, unit: int) -> slice:
         return slice(self.starts[unit], self.starts[unit + 1])
 

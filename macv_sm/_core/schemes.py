@@ -158,7 +158,7 @@ class GivenSplits(SplitScheme):
         notes = []
         if untested := int((~self.tested(rows)).sum()):
             notes.append(f"{counted(untested, 'row')} in no test set are not in the criterion.")
-        if any(np.isin(rows.unit[test], rows.unit[train]).any() for train, test in self.given):
+        if any(rows.share_a_unit(train, test) for train, test in self.given):
             notes.append("The given splits train on other rows of the subjects that they test.")
         if (timeline := self.timeline(rows)) is not None:
             notes.append("The given splits run forward, and so do evaluate(), bootstrap() and prediction_interval().")

@@ -7,7 +7,6 @@ window joins the end of one stretch to the start of the next.
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy.linalg.lapack import dtpqrt
 
 from macv_sm._core.candidates import Candidate
 from macv_sm._core.fits import TOO_WIDE, HeldOut
@@ -51,6 +50,8 @@ def rolling_forecasts(rows: Rows, candidates: Sequence[Candidate], origins: Orig
 
 
 def _joined(triangle: Array, more: Array) -> Array:
+    from scipy.linalg.lapack import dtpqrt
+
     return dtpqrt(0, min(len(triangle), 8), triangle, more)[0]
 
 

@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from macv_sm._checks import whole_number
 from macv_sm._core.rows import Rows
 from macv_sm._core.timeline import Split, forward_times, implied_clocks
@@ -39,7 +37,7 @@ def times_of_splits(splits: Sequence[Split], rows: Rows, callers_order: Array) -
     """Each row's time, if the splits run forward in the times given, in subjects' visits, or without times at all."""
     clocks = [] if rows.wave is None else [rows.wave]
     if rows.n_units < len(rows):
-        if not any(np.isin(rows.unit[test], rows.unit[train]).any() for train, test in splits):
+        if not any(rows.share_a_unit(train, test) for train, test in splits):
             return forward_times(splits, clocks)
         clocks += [rows.visit, rows.visit - rows.sizes[rows.unit]]
     if rows.wave is None:

@@ -73,7 +73,7 @@ class FormulaStudy(Study[Settings]):
         """Dummies for the subjects can be scored only where a subject's other rows train."""
         design, rows = self.prepared.design, self.prepared.rows
         first = scheme.splits(rows)[:1] if isinstance(scheme, SplitScheme) else []
-        if any(np.isin(rows.unit[test], rows.unit[train]).any() for train, test in first):
+        if any(rows.share_a_unit(train, test) for train, test in first):
             return
         for code in sorted(design.categorical):
             levels = design.encoded(code)[self.order]

@@ -68,7 +68,7 @@ class Absorbing(Estimator):
 
     def split(self, train: Array, test: Array) -> tuple[Self, Self]:
         (trainer, tester), nested = self.split_forward(train, test), np.array(self.effects.nested)
-        if not nested.any() or np.isin(self.rows.unit[test], self.rows.unit[train]).any():
+        if not nested.any() or self.rows.share_a_unit(train, test):
             return trainer, tester
         known = np.flatnonzero(np.isfinite(trainer.effects.idle_change[tester.levels[:, ~nested]].sum(axis=1)))
         if not len(known):

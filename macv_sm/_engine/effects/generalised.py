@@ -11,14 +11,12 @@ from macv_sm._core.fits import FitFailed, Fits
 from macv_sm._core.seal import GUARD_TOLERANCE
 from macv_sm._core.steps import Steps
 from macv_sm._core.tiers import LeaveOut
+from macv_sm._engine.deletion import STEP_TOLERANCE
 from macv_sm._engine.effects.estimator import Absorbing, Partialled
 from macv_sm._engine.effects.newton import Problem, Root, find_root, follow
 from macv_sm._engine.effects.projection import Projection
 from macv_sm._engine.effects.refits import Units, leave_units_out
 from macv_sm._support import Array
-
-# The steps' errors average out in their sum of squares.
-_JACKKNIFE_TOLERANCE = 4 * GUARD_TOLERANCE
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,7 +75,7 @@ class AbsorbedGlm(Absorbing):
         return find_root(problem, self._design(bases, 0), follow(problem, start, self.varying.x @ coef))
 
     def deletion_steps(self, candidate: Candidate, coef: Array, exact: bool) -> Steps:
-        bases, tolerance = self.bases_of([candidate]), 0.0 if exact else _JACKKNIFE_TOLERANCE * np.std(self.rows.y)
+        bases, tolerance = self.bases_of([candidate]), 0.0 if exact else STEP_TOLERANCE * np.std(self.rows.y)
         left = leave_units_out(self._units, self._design(bases, 0), self._root(bases, coef), tolerance, for_steps=True)
         values = bases.coef(left.steps @ bases.axes[0, :, : bases.widths[0]].T, len(coef))
         return replace(self.linear_steps(bases, coef), values=values, rough=len(left.failures))

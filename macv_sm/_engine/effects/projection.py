@@ -8,7 +8,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dpotrs, dtrtri
 
 from macv_sm._core.fits import DIVERGED, FitFailed
 from macv_sm._engine.effects.layout import Layout
@@ -29,6 +28,8 @@ class Projection:
     """``x`` should be close to within the effects already, or its information would lose digits."""
 
     def __init__(self, layout: Layout, weights: Array, x: Array | None = None) -> None:
+        from scipy.linalg.lapack import dpotrf
+
         x = np.zeros((len(weights), 0)) if x is None else x
         self.layout, self.weights, self.main_weights = layout, weights, layout.to_main @ weights
         self.shares = layout.shares(weights, self.main_weights)
@@ -46,6 +47,8 @@ class Projection:
 
     def solve(self, scores: Array) -> Step:
         """The fit to the (rows, problems) ``scores`` over the weights."""
+        from scipy.linalg.lapack import dpotrs
+
         layout, size = self.layout, len(self.layout.free)
         of_main = layout.to_main @ scores
         of_others = (layout.to_others @ scores - self.shares.T @ of_main)[layout.free]
@@ -74,6 +77,8 @@ class Projection:
     @cached_property
     def whitening(self) -> Array:
         """The inverse of L'. It is upper triangular, so the first columns of z times it involve the effects alone."""
+        from scipy.linalg.lapack import dtrtri
+
         return np.triu(dtrtri(self.lower, lower=True)[0].T) if len(self.lower) else self.lower
 
     @cached_property
