@@ -161,7 +161,12 @@ class BinomialDeviance:
 
     def value(self, y: Array, prediction: Array) -> Array:
         p = np.clip(prediction, _EPSILON, 1 - _EPSILON)
-        deviance = 2 * (_y_log_y(y) + _y_log_y(1 - y) - y * np.log(p) - (1 - y) * np.log(1 - p))
+        if np.count_nonzero(y * (1 - y)):
+            deviance = 2 * (_y_log_y(y) + _y_log_y(1 - y) - y * np.log(p) - (1 - y) * np.log(1 - p))
+        else:  # each response is 0 or 1, so one logarithm will do
+            deviance = -2 * np.log(np.abs(p - (1 - y)))
+        if np.array_equal(p, prediction):
+            return np.asarray(deviance)
         return np.where(np.abs(prediction - p) < 1e-12, deviance, np.nan)
 
     def gradient(self, y: Array, prediction: Array) -> Array:

@@ -1,5 +1,7 @@
 """Weights for a smooth loss: Newton steps on a small working set, priced against all candidates."""
 
+import functools
+
 import numpy as np
 
 from macv_sm._support import Array
@@ -28,11 +30,11 @@ def newton_weights(problem: WeightProblem, loss: SmoothLoss) -> Array:
         if not gap > 1e-13 * size or stalls > 3:
             break
         entering = np.argsort(reduced, kind="stable")[: _ENTERING + len(support)]
-        working = np.union1d(support, entering[reduced[entering] < 0])
+        working = np.array(sorted({*support.tolist(), *entering[reduced[entering] < 0].tolist()}))
         # Differences from the average are small and well scaled, where the columns are nearly collinear.
         moves = np.empty((len(working), len(average)))
-        for move, position in zip(moves, working.tolist()):
-            np.subtract(problem.of(position), average, out=move)
+        for first in range(0, len(working), together := max(1, _ROWS_AT_ONCE // len(average))):
+            np.subtract(problem.of(working[first : first + together]), average, out=moves[first : first + together])
         linear = np.zeros(len(working)) if problem.linear is None else problem.linear[working]
         gradient = moves @ slope + linear
         curvature = problem.weighted(np.abs(loss.curvature(problem.y, average)))
@@ -46,6 +48,11 @@ def newton_weights(problem: WeightProblem, loss: SmoothLoss) -> Array:
             change = (trial - per_row).sum() + length * direction @ linear
             if change <= 1e-4 * length * descent + 4e-16 * size:
                 break
+            # Near the minimum the change is lost in the loss's rounding, but the slope along the step is not.
+            if abs(change) + abs(descent) <= 1e-11 * size:
+                slope_there = problem.weighted(loss.gradient(problem.y, average + length * shift))
+                if shift @ slope_there + direction @ linear <= 0.8 * abs(descent):
+                    break
             length /= 2
         else:
             break
@@ -58,37 +65,37 @@ def newton_weights(problem: WeightProblem, loss: SmoothLoss) -> Array:
 
 def _weighted_products(moves: Array, curvature: Array) -> Array:
     parts = (slice(start, start + _ROWS_AT_ONCE) for start in range(0, moves.shape[1], _ROWS_AT_ONCE))
-    return np.sum([(moves[:, part] * curvature[part]) @ moves[:, part].T for part in parts], axis=0)
+    return functools.reduce(np.add, ((moves[:, part] * curvature[part]) @ moves[:, part].T for part in parts))
 
 
 def _simplex_quadratic(hessian: Array, gradient: Array, start: Array, gap: float) -> Array:
     """Minimise g'(v - w) + (v - w)'H(v - w) / 2 over the simplex, from w = ``start``, by active sets."""
     # The ridge is centred on w, so it settles ties between twin columns and moves no optimum.
-    hessian = hessian + np.diag(1e-12 * np.diag(hessian) + 1e-6 * gap)
-    scale = 1 / np.sqrt(np.diag(hessian))
-    scaled = hessian * np.outer(scale, scale)
-    point, free = start.copy(), start > 0
-    if free.sum() == 1:
-        free[np.argmin(gradient)] = True
-    for _ in range(20 * len(start)):
-        moving = np.flatnonzero(free)
+    count, diagonal = len(start), hessian.diagonal()
+    hessian = hessian + np.diag(1e-12 * diagonal + 1e-6 * gap)
+    scale = 1 / np.sqrt(hessian.diagonal())
+    bordered, right = np.zeros((count + 1, count + 1)), np.zeros(count + 1)
+    bordered[:-1, :-1] = hessian * scale * scale[:, None]
+    point, slope, free = start.copy(), gradient, np.append(start > 0, True)  # the last is the sum's multiplier
+    if np.count_nonzero(free) == 2:
+        free[gradient.argmin()] = True
+    for _ in range(20 * count):
+        chosen = free.nonzero()[0]
+        moving, system = chosen[:-1], bordered.take(chosen, axis=0).take(chosen, axis=1)
+        own_scale, own_point, own_slope = scale[moving], point[moving], slope[moving]
+        system[-1, :-1] = system[:-1, -1] = own_scale / own_scale.max()
+        right[: len(moving)], right[len(moving)] = own_scale * (own_point @ own_slope - own_slope), 0.0
+        step = own_scale * np.linalg.solve(system, right[: len(chosen)])[:-1]
+        if is_blocked := (own_point + step).min() < 0:
+            room = np.where(step < 0, own_point / np.maximum(-step, 1e-300), np.inf)
+            point[moving] = np.maximum(own_point + room[first := room.argmin()] * step, 0)
+            point[moving[first]], free[moving[first]] = 0.0, False
+        else:
+            point[moving] = own_point + step
         slope = gradient + hessian @ (point - start)
-        border = scale[moving] / scale[moving].max()
-        system = np.zeros((len(moving) + 1, len(moving) + 1))
-        system[:-1, :-1] = scaled[moving[:, None], moving]
-        system[-1, :-1] = system[:-1, -1] = border
-        centred = slope[moving] - point[moving] @ slope[moving]
-        step = scale[moving] * np.linalg.solve(system, np.append(-scale[moving] * centred, 0.0))[:-1]
-        room = np.where(step < 0, point[moving] / np.maximum(-step, 1e-300), np.inf)
-        if room.min() < 1:
-            point[moving] = np.maximum(point[moving] + room.min() * step, 0)
-            point[moving[np.argmin(room)]] = 0.0
-            free[moving[np.argmin(room)]] = False
-            continue
-        point[moving] += step
-        slope = gradient + hessian @ (point - start)
-        reduced = np.where(free, np.inf, slope - point @ slope)
-        if reduced.min() > -1e-6 * gap:
-            break
-        free[np.argmin(reduced)] = True
+        if not is_blocked:
+            reduced = np.where(free[:-1], np.inf, slope - point @ slope)
+            if reduced[best := reduced.argmin()] > -1e-6 * gap:
+                break
+            free[best] = True
     return point / point.sum()
