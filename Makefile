@@ -56,11 +56,12 @@ test-install:
 	PYTHON=$(PYTHON) bash tests/install.sh
 
 clean:
-	rm -rf .venv* build dist docs/_build *.egg-info
+	rm -rf .venv* build dist docs/_build *.egg-info macv_sm/_engine/kernel/*.so
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/has-%: setup.cfg | $(BIN)/python
+# Installing also compiles the kernel. The larger sets of extras hold the tests' too.
+$(VENV)/has-%: setup.cfg setup.py $(wildcard $(addprefix macv_sm/_engine/kernel/*.,pyx pxi h)) | $(BIN)/python
 	$(BIN)/python -m pip install -q -e '.$(if $(filter base,$*),,[$*])'
-	touch $@
+	touch $@ $(VENV)/has-base $(if $(filter dev bench,$*),$(VENV)/has-test)

@@ -176,7 +176,7 @@ def evaluate(
         )
     check_run_options(n_jobs, seed)
     record = record_of(res)
-    study, estimator, loss = record.study, record.study.estimator, record.recipe.loss.name
+    study, estimator, loss = record.study, record.restarted, record.recipe.loss.name
     by_number, runner = isinstance(test_size, int | np.integer), Runner(n_jobs, progress)
     size = whole_number(test_size, "test_size", 1) if by_number else in_range(test_size, "test_size")
     rivals = [rule for rule in available_rules(record.outcome) if rule != OPTIMAL]

@@ -54,8 +54,8 @@ def blocks_of(candidates: Sequence[Candidate], size: int) -> list[list[int]]:
     for position, candidate in enumerate(candidates):
         members, union, widest = open_blocks.get(candidate.levels, ([], set(), 0))
         union, widest = union.union(candidate.columns), max(widest, len(candidate.columns))
-        # Products of columns grow as the cube of the union, for every member.
-        crowded = len(union) > max(16, 2 * widest) or len(members) * len(union) ** 3 > 1 << 23
+        # Every member works with matrices of the union's size.
+        crowded = len(union) > max(16, 1.25 * widest) or len(members) * len(union) ** 2 > 1 << 21
         if not members or len(members) >= size or crowded:
             members, union, widest = [], set(candidate.columns), len(candidate.columns)
             blocks.append(members)

@@ -75,6 +75,10 @@ class Estimator(ABC):
         width = self.rows.x.shape[1] + len(self.extra_names)
         return Fits.blank(count, width, None if leave_out is None else len(self.rows))
 
+    def starting_from(self, candidates: Sequence[Candidate], coef: Array) -> Self:
+        """The same fits, which may start from these coefficients where they are finite, and so end sooner."""
+        return self
+
     def prepare(self, candidates: Sequence[Candidate]) -> None:  # noqa: B027
         """Do, once, any work that all blocks share."""
 

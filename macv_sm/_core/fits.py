@@ -41,7 +41,8 @@ class Fits:
     ``coef`` has the bank's columns and then the estimator's ``extra_names``. ``failures`` is '' for a
     good fit. ``leave_out`` is (candidates, rows), NaN for the ``gaps`` (candidate, unit, reason).
     ``refitted`` lists the (candidate, unit) pairs that the guard solved exactly. ``unscored`` masks the rows that
-    leave the criterion, as the training rows say nothing of their level.
+    leave the criterion, as the training rows say nothing of their level. ``by_newton`` counts each candidate's units
+    for which Newton's step was enough.
     """
 
     coef: Array
@@ -52,6 +53,11 @@ class Fits:
     refitted: Array = field(default_factory=lambda: np.zeros((0, 2), dtype=int))
     doubts: dict[int, str] = field(default_factory=dict)
     unscored: Array | None = None
+    by_newton: Array = field(default_factory=lambda: np.zeros(0, dtype=int))
+
+    def __post_init__(self) -> None:
+        if not len(self.by_newton):
+            self.by_newton = np.zeros(len(self.coef), dtype=int)
 
     @classmethod
     def blank(cls, count: int, width: int, rows: int | None) -> "Fits":
@@ -66,6 +72,7 @@ class Fits:
         """Take in the fits of some of the candidates."""
         places = np.asarray(positions)
         self.coef[places, : part.coef.shape[1]] = part.coef
+        self.by_newton[places] = part.by_newton
         if self.leave_out is not None:
             self.leave_out[places] = part.leave_out
         for position, failure in zip(places.tolist(), part.failures):

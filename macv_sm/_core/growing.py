@@ -83,11 +83,12 @@ class Search:
         self.expanded: set[int] = set()
         self.best, self.idle = np.inf, 0
 
-    def next(self, candidates: list[Candidate], problem: WeightProblem, solution: Solution) -> list[Candidate]:
+    def next(self, candidates: list[Candidate], problem: WeightProblem, solution: Solution) -> dict[Candidate, int]:
+        """The new candidates, each with the position of a neighbour."""
         self.idle = 0 if solution.criterion < self.best - 1e-5 * solution.size else self.idle + 1
         self.best = min(self.best, solution.criterion)
         if self.idle > _PATIENCE:
-            return []
+            return {}
         prices = problem.price(solution.slope)
         waiting = [position for position in np.argsort(prices, kind="stable").tolist() if position not in self.expanded]
         parents = [position for position in waiting if solution.weights[position] > 0]
@@ -97,8 +98,7 @@ class Search:
             ][:_RUNNERS_UP]
         self.expanded.update(parents)
         known = set(candidates)
-        fresh = dict.fromkeys(other for parent in parents for other in self._around(candidates[parent]))
-        return [candidate for candidate in fresh if candidate not in known]
+        return {other: parent for parent in parents for other in self._around(candidates[parent]) if other not in known}
 
     def _around(self, parent: Candidate) -> Iterator[Candidate]:
         """The candidates that differ from ``parent`` on one axis, or by one term."""

@@ -39,7 +39,7 @@ class Recipe:
 def run(estimator: Estimator, recipe: Recipe, runner: Runner) -> tuple[Outcome, Solution]:
     fresh, space, strategy = recipe.candidate_set
     scored: Scored | None = None
-    search = None
+    search, fitter = None, estimator
     with one_blas_thread():
         if fresh is None:
             assert space is not None
@@ -49,11 +49,13 @@ def run(estimator: Estimator, recipe: Recipe, runner: Runner) -> tuple[Outcome, 
         while fresh:
             count = len(fresh) + (0 if scored is None else len(scored.candidates))
             check_limits(count, len(estimator.rows), recipe.max_candidates, recipe.max_memory)
-            more = score_candidates(estimator, fresh, recipe.scheme, recipe.loss, runner)
+            more = score_candidates(fitter, fresh, recipe.scheme, recipe.loss, runner)
             scored = more if scored is None else joined(scored, more)
             outcome = admit(estimator, scored, recipe.scheme, recipe.loss)
             solution = solve(outcome.problem)
-            fresh = [] if search is None else search.next(scored.candidates, outcome.problem, solution)
+            parents = {} if search is None else search.next(scored.candidates, outcome.problem, solution)
+            if fresh := list(parents):
+                fitter = estimator.starting_from(fresh, scored.fits.coef[list(parents.values())])
     return outcome, solution
 
 

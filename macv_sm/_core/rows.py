@@ -145,6 +145,10 @@ class Rows:
 
         Units that still tie have the same rows, so it does not matter which comes first.
         """
+        return self._canonical_units
+
+    @cached_property
+    def _canonical_units(self) -> Array:
         values = _rounded(np.column_stack([self.x[:, :32], self.y]))
         extremes = [ufunc.reduceat(values, self.starts[:-1], axis=0) for ufunc in (np.minimum, np.maximum)]
         keys = np.column_stack([self.sizes, np.stack(extremes, axis=2).reshape(self.n_units, -1)])

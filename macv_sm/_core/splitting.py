@@ -59,9 +59,11 @@ class SplitScorer:
     def _held_out(self, candidates: Sequence[Candidate], whole: Fits) -> HeldOut:
         size, most_blind = len(self.estimator.rows), self._most_blind
         found, can_mend = HeldOut.blank(len(candidates), size), whole.good & (self.estimator.rows.factors is not None)
+        starts = np.where(whole.good[:, None], whole.coef, np.nan)
         for number, (train, test) in enumerate(self.splits):
             trainer, tester = self.held[number] if self.held else self._split(train, test)
-            part = trainer.fit(candidates, None)
+            # A forecast takes nothing from later responses, not even its rounding.
+            part = (trainer if self.is_forward else trainer.starting_from(candidates, starts)).fit(candidates, None)
             found.predictions[:, test] = tester.predict(candidates, np.nan_to_num(part.coef))
             if not tester.scorable.all():
                 whole.leave_unscored(np.isin(np.arange(size), test[~tester.scorable]))

@@ -11,6 +11,7 @@ _MAX_ITERATIONS, _MAX_HALVINGS, _MAX_MOVES = 25, 8, 60
 _LONGEST_STEP = 4.0
 _LONGEST_STRIDE, _SHORTEST_STRIDE = 0.1, 1e-3
 _ALPHA_PRECISION = 1e-10
+_MAX_RELAXATIONS, _RELAXATION, _MOST_TIMES_OUTSIDE = 150, 0.5, 6
 
 
 def solve_at(problems: Problems, start: Array, alpha: Array) -> Array:
@@ -52,6 +53,8 @@ def follow(problems: Problems, start: Array, alpha: Array) -> tuple[Array, Array
     points, alpha = solve_at(problems, start, alpha), alpha.copy()
     if not problems.equations.correlation.estimated:
         return points, np.zeros(len(points), dtype=bool)
+    if alpha.ndim > 1:
+        return _relax(problems, points, alpha)
     moments = problems.moments(points)
     gap, in_range = moments.alpha - alpha, moments.in_range | np.isnan(points[:, 0])
     other_alpha, other_gap = np.full((2, len(points)), np.nan)
@@ -60,7 +63,7 @@ def follow(problems: Problems, start: Array, alpha: Array) -> tuple[Array, Array
         if not len(moving := np.flatnonzero((np.abs(gap) > _ALPHA_PRECISION) & (stride > _SHORTEST_STRIDE))):
             break
         part, here, here_gap = problems.take(moving), alpha[moving], gap[moving]
-        low, high = part.equations.alpha_limits(part.left_out)
+        low, high = part.equations.moments.alpha_limits(part.left_out)
         secant = here_gap * (other_alpha[moving] - here) / (here_gap - other_gap[moving])
         # Much can change close to an edge, so the walk covers only part of what is left, until that is tiny.
         remaining = np.where(here_gap > 0, high, low) - here
@@ -78,3 +81,20 @@ def follow(problems: Problems, start: Array, alpha: Array) -> tuple[Array, Array
         in_range[moved] = moments.in_range[solved]
     points[~(in_range & (np.abs(gap) < 100 * _ALPHA_PRECISION))] = np.nan
     return points, ~in_range
+
+
+def _relax(problems: Problems, points: Array, alpha: Array) -> tuple[Array, Array]:
+    """As ``follow``, for an alpha of several parts, which has no sides to close in from: it moves part of the way."""
+    roots, times_outside = np.full_like(points, np.nan), np.zeros(len(points), dtype=int)
+    number = np.arange(len(points))
+    for _ in range(_MAX_RELAXATIONS):
+        moments, is_solved = problems.moments(points), np.isfinite(points[:, 0])
+        times_outside[number[is_solved]] = np.where(moments.in_range, 0, times_outside[number] + 1)[is_solved]
+        gap = moments.alpha - alpha
+        is_settled = moments.in_range & (np.abs(gap).max(axis=1) < 10 * _ALPHA_PRECISION)
+        roots[number[is_settled]] = points[is_settled]
+        if not (going := is_solved & ~is_settled & (times_outside[number] < _MOST_TIMES_OUTSIDE)).any():
+            break
+        problems, number, alpha = problems.take(going), number[going], (alpha + _RELAXATION * gap)[going]
+        points = solve_at(problems, points[going], alpha)
+    return roots, times_outside > 0

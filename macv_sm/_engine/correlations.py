@@ -1,32 +1,19 @@
-"""Working correlations: the inverse K(alpha) with its derivatives, and statsmodels' moment equations.
-
-Both estimated structures solve, with p the degrees of freedom that statsmodels subtracts,
-
-    sum_i (d_i r_i'r_i - phi c_i) + phi p = 0,      sum_i (r_i' M r_i - alpha phi e_i) + alpha phi p = 0.
-
-Under weights r holds their roots, c_i and e_i are multiplied by the unit's mean weight, and p by the mean of those.
-"""
+"""Working correlations: the inverse K(alpha) with its derivatives, and the quadratic forms that estimate alpha."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
-from macv_sm._engine.panels import Panel
+from macv_sm._core.rows import Rows
+from macv_sm._engine.panels import Panel, unit_inner
 from macv_sm._support import Array
 
 Operator = Callable[[Array], Array]
 """Multiplies within each unit: (B, m, n) or (B, K, m, n) to the same shape."""
-
-
-class MomentWeights(NamedTuple):
-    """d_i, c_i and e_i above, for each unit."""
-
-    squares: Array
-    rows: Array
-    pairs: Array
 
 
 def _pole(alpha: Array, slope: Array | float, order: int) -> Array:
@@ -46,11 +33,48 @@ def _neighbour_sums(values: Array) -> Array:
     return sums
 
 
+class Solved(Protocol):
+    """K r for one panel, as alpha moves."""
+
+    @property
+    def inverse(self) -> Operator: ...
+
+    @property
+    def value(self) -> Array:
+        """K r, (B, m, n)."""
+
+    @property
+    def slopes(self) -> Array:
+        """Its derivative in each part of alpha, (B, L, m, n)."""
+
+    def bent(self, d_r: Array, d_value: Array, d_alpha: Array) -> Array:
+        """K'[d_alpha] d_r + K''[d_alpha, d_alpha] r / 2, given the first-order changes in r and K r.
+
+        Those are (B, S, m, n), and ``d_alpha`` is (B, S, L, n), or 1 in place of n.
+        """
+
+
 class Correlation:
-    """Independence, and the base of the others."""
+    """Independence, and the base of the others.
+
+    An estimated one has L parts of alpha and then some scales, each with a quadratic form in a unit's residuals.
+    """
 
     estimated = False
     subtracts_coefficients = False
+
+    @property
+    def slots(self) -> Array | None:
+        """Each row's place in its unit, unless the rows just follow one another."""
+        return None
+
+    @property
+    def scales_of(self) -> Array:
+        """(2, L): the two scales by whose geometric mean each part of alpha is a covariance."""
+        return np.zeros((2, int(self.estimated)), dtype=int)
+
+    def zeros(self, count: int) -> Array:
+        return np.zeros(count)
 
     def inverse(self, alpha: Array, panel: Panel, order: int = 0) -> Operator:
         return lambda values: values
@@ -59,20 +83,61 @@ class Correlation:
         """sum X' a K a X, (B, K, K)."""
         return panel.gram(a * a)
 
+    def solved(self, alpha: Array, panel: Panel, r: Array) -> Solved:
+        return SolvedInOne(self, alpha, panel, r)
+
     def lowest(self, longest: int) -> float:
-        """The matrix is positive definite for alpha between this and 1."""
+        """The matrix is positive definite for a single alpha between this and 1."""
         return -1.0
 
-    def moment_weights(self, sizes: Array) -> MomentWeights:
+    def counts(self, rows: Rows) -> Array:
+        """(forms, units): how many terms each unit adds to each form's mean."""
         raise NotImplementedError
 
-    def pair_sums(self, panel: Panel, values: Array) -> Array:
-        """M times ``values``."""
+    def forms(self, panel: Panel, values: Array) -> Array:
+        """v'Mv for each form M: (..., m, n) -> (..., forms, n)."""
         raise NotImplementedError
 
-    def pair_total(self, panel: Panel, r: Array) -> Array:
-        """The sum of r'Mr over the panel, without forming M r."""
+    def form_products(self, panel: Panel, values: Array) -> Array:
+        """M v for each form: (..., m, n) -> (..., forms, m, n)."""
         raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class SolvedInOne:
+    """``Solved`` for a single alpha, or none."""
+
+    correlation: Correlation
+    alpha: Array
+    panel: Panel
+    r: Array
+
+    @cached_property
+    def inverse(self) -> Operator:
+        return self._derivative(0)
+
+    @cached_property
+    def inverse_slope(self) -> Operator:
+        return self._derivative(1)
+
+    def _derivative(self, order: int) -> Operator:
+        operator = self.correlation.inverse(self.alpha, self.panel, order)
+        return _for_reuse(operator, len(self.alpha), self.panel) if self.correlation.estimated else operator
+
+    @cached_property
+    def value(self) -> Array:
+        return self.inverse(self.r)
+
+    @cached_property
+    def slopes(self) -> Array:
+        return self.inverse_slope(self.r)[:, None]
+
+    @cached_property
+    def curvature(self) -> Array:
+        return self.correlation.inverse(self.alpha, self.panel, 2)(self.r)[:, None]
+
+    def bent(self, d_r: Array, d_value: Array, d_alpha: Array) -> Array:
+        return d_alpha * (self.inverse_slope(d_r) + 0.5 * d_alpha * self.curvature)
 
 
 class Exchangeable(Correlation):
@@ -104,15 +169,15 @@ class Exchangeable(Correlation):
     def lowest(self, longest: int) -> float:
         return -1 / max(longest - 1, 1)
 
-    def moment_weights(self, sizes: Array) -> MomentWeights:
-        return MomentWeights(np.ones(len(sizes)), sizes, sizes * (sizes - 1) / 2)
+    def counts(self, rows: Rows) -> Array:
+        return np.array([rows.sizes * (rows.sizes - 1) / 2, rows.sizes])
 
-    def pair_sums(self, panel: Panel, values: Array) -> Array:
-        return 0.5 * (values.sum(axis=-2, keepdims=True) - values)
+    def forms(self, panel: Panel, values: Array) -> Array:
+        squares = unit_inner(values, values)
+        return np.stack([(values.sum(axis=-2) ** 2 - squares) / 2, squares], axis=-2)
 
-    def pair_total(self, panel: Panel, r: Array) -> Array:
-        sums = r.sum(axis=1)
-        return (np.einsum("bn,bn->b", sums, sums) - np.einsum("bmn,bmn->b", r, r)) / 2
+    def form_products(self, panel: Panel, values: Array) -> Array:
+        return np.stack([0.5 * (values.sum(axis=-2, keepdims=True) - values), values], axis=-3)
 
 
 class Autoregressive(Correlation):
@@ -145,15 +210,22 @@ class Autoregressive(Correlation):
             information += lagged + lagged.swapaxes(1, 2)
         return information
 
-    def moment_weights(self, sizes: Array) -> MomentWeights:
-        repeated = (sizes > 1).astype(float)
-        return MomentWeights(repeated / sizes, repeated, repeated)
+    def counts(self, rows: Rows) -> Array:
+        return np.tile((rows.sizes > 1).astype(float), (2, 1))
 
-    def pair_sums(self, panel: Panel, values: Array) -> Array:
-        return _neighbour_sums(values) * (0.5 / np.maximum(panel.common_sizes - 1, 1))
+    def _form_weights(self, panel: Panel) -> tuple[Array, Array]:
+        """Each subject with two rows or more adds its mean product and its mean square."""
+        sizes = panel.common_sizes
+        return 1 / np.maximum(sizes - 1, 1), (sizes > 1) / sizes
 
-    def pair_total(self, panel: Panel, r: Array) -> Array:
-        return np.einsum("bmn,bmn->bn", r[:, 1:], r[:, :-1]) @ (1 / np.maximum(panel.sizes - 1, 1))
+    def forms(self, panel: Panel, values: Array) -> Array:
+        of_pairs, of_squares = self._form_weights(panel)
+        pairs = unit_inner(values[..., 1:, :], values[..., :-1, :])
+        return np.stack([of_pairs * pairs, of_squares * unit_inner(values, values)], axis=-2)
+
+    def form_products(self, panel: Panel, values: Array) -> Array:
+        of_pairs, of_squares = self._form_weights(panel)
+        return np.stack([_neighbour_sums(values) * (0.5 * of_pairs), of_squares * values], axis=-3)
 
 
 @dataclass(frozen=True)
@@ -179,7 +251,7 @@ class Held(Correlation):
         return cross(self.inverse(alpha, panel)(weighted), weighted)
 
 
-def for_reuse(operator: Operator, count: int, panel: Panel) -> Operator:
+def _for_reuse(operator: Operator, count: int, panel: Panel) -> Operator:
     """The same operator as ``count`` small matrices where all units share them: one product, not several passes."""
     visits = len(panel.y)
     if visits > 16 or len(panel.common_sizes) > 1:

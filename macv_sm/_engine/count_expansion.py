@@ -4,9 +4,9 @@ A candidate at alpha = 0 solves only the coefficients' equations. Its alpha stay
 negative, which the expansion also gives.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +14,13 @@ import numpy as np
 from macv_sm._core.bases import restricted_inverse
 from macv_sm._engine.count_fit import Counts
 from macv_sm._engine.count_likelihood import saturated
-from macv_sm._engine.panels import Panel
-from macv_sm._engine.totals import unit_inner
+from macv_sm._engine.curvature import Curvature, applied, tensor_pays
+from macv_sm._engine.equations import PANEL_ELEMENTS
+from macv_sm._engine.panels import Panel, unit_inner
 from macv_sm._support import Array
+
+# About how often SEAL's iteration applies the second derivative for a unit.
+_APPLICATIONS = 4
 
 
 class Derivatives(NamedTuple):
@@ -47,7 +51,7 @@ def _derivatives(counts: Counts, points: Array) -> Iterator[tuple[Panel, Derivat
 
 @dataclass(frozen=True)
 class CountTotals:
-    """U' is -``jacobian`` and U''[d, d] is ``tensor`` applied to d and d. H is the coordinates' block of the first.
+    """U' is -``jacobian`` and U''[d, d] / 2 is the ``curvature``. H is the coordinates' block of the first.
 
     Per unit of alpha, ``reach`` is how far the coordinates follow it in the metric H, and ``rate`` the largest
     relative change in a row's terms. ``steepest`` is the largest change in eta per unit length of a step.
@@ -57,7 +61,7 @@ class CountTotals:
     alpha_score: Array
     jacobian: Array
     inverse_jacobian: Array
-    tensor: Array
+    curvature: Curvature
     inverse_information: Array
     alpha_information: Array
     reach: Array
@@ -69,32 +73,39 @@ class CountTotals:
 def expansions(counts: Counts, points: Array) -> Iterator["CountExpansion"]:
     """One for each panel. With many, their terms are computed twice and not held."""
     kept = list(_derivatives(counts, points)) if len(counts.equations.panels) <= 2 else None
-    totals = _totals(counts, points, iter(kept) if kept else _derivatives(counts, points))
-    return (CountExpansion(totals, *part) for part in kept or _derivatives(counts, points))
+
+    def parts() -> Iterable[tuple[Panel, Derivatives]]:
+        return kept or _derivatives(counts, points)
+
+    totals = _totals(counts, points, parts)
+    return (CountExpansion(totals, *part) for part in parts())
 
 
-def _totals(counts: Counts, points: Array, parts: Iterator[tuple[Panel, Derivatives]]) -> CountTotals:
+def _totals(counts: Counts, points: Array, parts: Callable[[], Iterable[tuple[Panel, Derivatives]]]) -> CountTotals:
     (count, width), axes, alpha = points.shape, counts.equations.bases.axes, points[:, -1]
-    slope, tensor = np.zeros((count, width, width)), np.zeros((count, width, width, width))
+    slope, in_alpha = np.zeros((2, count, width, width))
+    has_tensor = tensor_pays(width, _APPLICATIONS * counts.equations.rows.n_units)
+    tensor = np.zeros((count * has_tensor, width, width, width))
     alpha_score, largest = np.zeros(count), np.full(count, counts.values[-1])
-    for panel, d in parts:
+    for panel, d in parts():
         alpha_score += d.d01.sum(axis=1)
         slope[:, :-1, :-1] += panel.gram(d.d20)
         slope[:, -1, :-1] += panel.total(d.d11)
         slope[:, -1, -1] += d.d02.sum(axis=1)
-        tensor[:, :-1, :-1, :-1] += panel.gram(d.d30[:, None] * panel.q)
-        tensor[:, -1, :-1, :-1] += panel.gram(d.d21)
-        tensor[:, -1, -1, :-1] += panel.total(d.d12)
-        tensor[:, -1, -1, -1] += d.d03.sum(axis=1)
+        if has_tensor:
+            tensor[:, :-1, :-1, :-1] += panel.gram(d.d30[:, None] * panel.q)
+            in_alpha[:, :-1, :-1] += panel.gram(d.d21)
+        in_alpha[:, -1, :-1] += panel.total(d.d12)
+        in_alpha[:, -1, -1] += d.d03.sum(axis=1)
         largest = np.maximum(largest, d.mean.max(axis=(1, 2)))
-    slope[:, :-1, -1] = slope[:, -1, :-1]
-    tensor[:, :-1, -1, :-1] = tensor[:, :-1, :-1, -1] = tensor[:, -1, :-1, :-1]
-    tensor[:, :-1, -1, -1] = tensor[:, -1, :-1, -1] = tensor[:, -1, -1, :-1]
+    slope[:, :-1, -1], in_alpha[:, :-1, -1] = slope[:, -1, :-1], in_alpha[:, -1, :-1]
+    if has_tensor:
+        tensor[:, -1] = tensor[:, :, -1] = tensor[:, :, :, -1] = in_alpha
 
     inverse = restricted_inverse(-slope[:, :-1, :-1], axes)
     reach, noise = (
         np.sqrt(np.abs(np.einsum("bk,bkl,bl->b", pull, inverse, pull)))
-        for pull in (slope[:, -1, :-1], tensor[:, -1, -1, :-1])
+        for pull in (slope[:, -1, :-1], in_alpha[:, -1, :-1])
     )
     steepest = np.max([panel.quadratic(inverse).max(axis=(1, 2)) for panel in counts.equations.panels], axis=0)
     return CountTotals(
@@ -102,7 +113,7 @@ def _totals(counts: Counts, points: Array, parts: Iterator[tuple[Panel, Derivati
         alpha_score,
         -slope,
         free_inverse(-slope, axes, alpha),
-        tensor,
+        partial(applied, tensor) if has_tensor else partial(_by_passes, parts),
         inverse,
         -slope[:, -1, -1] - reach**2,
         reach,
@@ -110,6 +121,20 @@ def _totals(counts: Counts, points: Array, parts: Iterator[tuple[Panel, Derivati
         largest / (1 + alpha * largest),
         np.sqrt(steepest),
     )
+
+
+def _by_passes(parts: Callable[[], Iterable[tuple[Panel, Derivatives]]], steps: Array) -> Array:
+    """U''[d, d] / 2 without its tensor, which is cubic in the columns."""
+    result = np.zeros_like(steps)
+    for panel, d in parts():
+        d30, d21, d12 = (values.reshape(len(steps), -1, 1) for values in (d.d30, d.d21, d.d12))
+        batch = max(8, PANEL_ELEMENTS // d30.size)
+        for part in (slice(first, first + batch) for first in range(0, steps.shape[2], batch)):
+            eta, alpha = panel.flat.T @ steps[:, :-1, part], steps[:, -1:, part]
+            result[:, :-1, part] += panel.flat @ (eta * (0.5 * d30 * eta + d21 * alpha) + 0.5 * d12 * alpha**2)
+            result[:, -1, part] += (eta * (0.5 * d21 * eta + d12 * alpha)).sum(axis=1)
+        result[:, -1] += 0.5 * d.d03.sum(axis=1)[:, None] * steps[:, -1] ** 2
+    return result
 
 
 def free_inverse(jacobian: Array, axes: Array, alpha: Array) -> Array:
@@ -140,9 +165,7 @@ class CountExpansion:
         return np.concatenate([self.panel.unit_totals(self.own.d10), self.own.d01[:, None]], axis=1)
 
     def remainder(self, steps: Array) -> Array:
-        (count, width, _), d = steps.shape, self.own
-        half_applied = self.totals.tensor.reshape(count, width * width, width) @ (0.5 * steps)
-        result = np.einsum("bkln,bln->bkn", half_applied.reshape(count, width, width, -1), steps)
+        result, d = self.totals.curvature(steps), self.own
         eta, alpha = self.panel.own_linear(steps[:, :-1]), steps[:, -1:]
         mixed, of_alpha = d.d21 * eta, d.d12 * alpha
         change = eta * (d.d20 + 0.5 * d.d30 * eta) + alpha * (d.d11 + mixed + 0.5 * of_alpha)

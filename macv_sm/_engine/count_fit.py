@@ -69,7 +69,7 @@ class Counts:
             if panel.root_weight is not None:
                 parts = [part * panel.root_weight**2 for part in parts]
             if left_out is not None:
-                panel_of, position = self.equations.places
+                panel_of, position = self.equations.layout.places
                 inside = np.flatnonzero(panel_of[left_out] == number)
                 for part in parts:
                     part[inside, :, position[left_out[inside]]] = 0.0

@@ -13,9 +13,9 @@ from macv_sm._engine.count_expansion import expansions, free_inverse
 from macv_sm._engine.count_fit import PRECISION, Counts
 from macv_sm._engine.count_likelihood import saturated
 from macv_sm._engine.count_peaks import Peaks, fit_counts, refit_counts, rivals
+from macv_sm._engine.curvature import LARGEST_TENSOR
 from macv_sm._engine.deletion import STEP_PRECISION, STEP_TOLERANCE
 from macv_sm._engine.equations import PANEL_ELEMENTS, Equations
-from macv_sm._engine.leave_out import WIDEST_EXPANSION
 from macv_sm._engine.panels import scatter
 from macv_sm._engine.roots import REASONS
 from macv_sm._support import Array
@@ -63,21 +63,22 @@ def _approximate(
     counts: Counts, peaks: Peaks, rival: Array, leave_out: LeaveOut, gaps: list[tuple[int, int, str]]
 ) -> tuple[Array, Array, Array]:
     """SEAL's predictions, the (candidate, unit) pairs to refit other than ``gaps``, and their steps."""
-    rows, (count, width) = counts.equations.rows, peaks.points.shape
+    rows, count = counts.equations.rows, len(peaks.points)
     predictions, possible = np.full((count, len(rows)), np.nan), np.ones((count, rows.n_units), dtype=bool)
     for candidate, unit, _ in gaps:
         possible[candidate, unit] = False
-    if width > WIDEST_EXPANSION:
-        return predictions, np.argwhere(possible), np.zeros((possible.sum(), width))
     pairs, starts = [], []
-    for expansion in expansions(counts, peaks.points):
-        units, (steps, doubtful) = expansion.panel.units, leave_out.steps(expansion, float(np.std(rows.y)))
-        scatter(expansion.panel, expansion.predictions(steps), predictions)
-        # Unguarded SEAL refits only where its quadratic has no root, and one across alpha = 0 is none.
-        doubtful |= rival[:, units] > 0 if leave_out.guard else expansion.overshoot(steps) > 0
-        candidates, position = np.nonzero(doubtful & possible[:, units])
-        pairs.append(np.column_stack([candidates, units[position]]))
-        starts.append(steps[candidates, :, position])
+    together = max(1, LARGEST_TENSOR // peaks.points.shape[1] ** 3)
+    for first in range(0, count, together):
+        own = slice(first, first + together)
+        for expansion in expansions(counts.select(np.arange(count)[own]), peaks.points[own]):
+            units, (steps, doubtful) = expansion.panel.units, leave_out.steps(expansion, float(np.std(rows.y)))
+            scatter(expansion.panel, expansion.predictions(steps), predictions[own])
+            # Unguarded SEAL refits only where its quadratic has no root, and one across alpha = 0 is none.
+            doubtful |= rival[own, units] > 0 if leave_out.guard else expansion.overshoot(steps) > 0
+            candidates, position = np.nonzero(doubtful & possible[own, units])
+            pairs.append(np.column_stack([first + candidates, units[position]]))
+            starts.append(steps[candidates, :, position])
     return predictions, np.concatenate(pairs), np.concatenate(starts)
 
 
@@ -98,7 +99,7 @@ def count_steps(equations: Equations, exact: bool) -> Steps:
     peaks = fit_counts(counts)
     rival = rivals(counts, peaks)
     steps, doubtful = np.zeros((rows.n_units, peaks.points.shape[1])), np.ones(rows.n_units, dtype=bool)
-    for expansion in expansions(counts, peaks.points) if steps.shape[1] <= WIDEST_EXPANSION else ():
+    for expansion in expansions(counts, peaks.points):
         found, flagged = seal(expansion, STEP_TOLERANCE * np.std(rows.y), STEP_PRECISION)
         influence = expansion.influence(found)
         flagged |= expansion.error(found) > _STEP_ERROR * np.maximum(influence, np.median(influence))

@@ -1,4 +1,4 @@
-"""One model's steps without each unit, for its jackknife: SEAL, then refits of the units that need one."""
+"""One model's steps without each unit, for its jackknife: SEAL or the tiers, then refits of the units that need one."""
 
 from dataclasses import replace
 
@@ -7,19 +7,22 @@ import numpy as np
 from macv_sm._core.bases import restricted_inverse
 from macv_sm._core.seal import GUARD_TOLERANCE, seal
 from macv_sm._core.steps import Steps, newton_steps
+from macv_sm._core.tiers import Accuracy, Tier, climb
+from macv_sm._engine.changes import Expanded
+from macv_sm._engine.compiled import ladder_at
 from macv_sm._engine.correlations import Correlation
-from macv_sm._engine.equations import PANEL_ELEMENTS, Equations
-from macv_sm._engine.expansion import PanelExpansion
+from macv_sm._engine.equations import Equations
+from macv_sm._engine.expansion import expansions
+from macv_sm._engine.patterned import Patterned
 from macv_sm._engine.scoring import find_roots
-from macv_sm._engine.totals import expand, panel_terms
 from macv_sm._support import Array
 
 # The steps' errors average out in their sum of squares, so the guard may be looser than for one prediction.
 STEP_TOLERANCE, STEP_PRECISION = 4 * GUARD_TOLERANCE, 3e-3
 # The last change in eta that a refit accepts. The error left is a small share of it.
 _GUARDED_PRECISION, _EXACT_PRECISION = 3e-4, 1e-9
-# Rows times columns cubed. Past this SEAL's tensor takes seconds.
-_MOST_WORK = 1e10
+# Rows times columns cubed. Past the first, SEAL for every unit costs more than an average; past the second, seconds.
+_MOST_FOR_SEAL, _MOST_WORK = 3e8, 1e10
 
 
 def is_too_wide(rows: int, columns: int) -> bool:
@@ -33,16 +36,18 @@ def deletion_steps(equations: Equations, coordinates: Array, alpha: Array, exact
     if is_wide and not exact and type(equations.correlation) is Correlation and equations.penalty is None:
         return Steps.of_coordinates(_by_newton(equations, coordinates), bases, rows.x.shape[1])
     steps, doubtful = np.zeros((rows.n_units, size)), np.ones(rows.n_units, dtype=bool)
-    if not is_wide:
-        parts = list(panel_terms(equations, coordinates, alpha)) if len(equations.panels) <= 2 else None
-        totals = expand(equations, coordinates, alpha, parts)
-        for part in parts or panel_terms(equations, coordinates, alpha):
-            found, flagged = seal(PanelExpansion(totals, part), STEP_TOLERANCE * np.std(rows.y), STEP_PRECISION)
-            steps[part.panel.units], doubtful[part.panel.units] = found[0, :size].T, flagged[0] | exact
+    point, tolerance = Expanded(equations, coordinates, alpha), STEP_TOLERANCE * float(np.std(rows.y))
+    if len(rows) * size**3 > _MOST_FOR_SEAL or isinstance(equations.correlation, Patterned):
+        climbed = climb(ladder_at(point), None if exact else Accuracy(tolerance, np.full(1, np.inf), rows.sizes))
+        steps, doubtful = climbed.steps[0, :, :size], climbed.tiers[0] == Tier.EXACT
+    else:
+        for expansion in expansions(point):
+            found, flagged = seal(expansion, tolerance, STEP_PRECISION)
+            steps[expansion.panel.units], doubtful[expansion.panel.units] = found[0, :size].T, flagged[0] | exact
     loses_rank = np.zeros(rows.n_units, dtype=bool)
     loses_rank[[unit for _, unit, _ in bases.unpredictable(rows)]] = True
     steps[loses_rank], rough = np.nan, 0
-    units, batch = np.flatnonzero(doubtful & ~loses_rank), max(8, 2 * PANEL_ELEMENTS // len(rows))
+    units, batch = np.flatnonzero(doubtful & ~loses_rank), equations.problems_at_once
     for first in range(0, len(units), batch):
         chosen = units[first : first + batch]
         steps[chosen], failed = _refit(equations, coordinates, chosen, steps[chosen], exact)

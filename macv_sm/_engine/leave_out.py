@@ -1,112 +1,167 @@
-"""Leave-out predictions of a block of candidates: SEAL, then exact refits of the pairs that need one."""
+"""Leave-out predictions of a block of candidates: the tiers, then exact refits of the pairs that need one."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from macv_sm._core.fits import Fits
 from macv_sm._core.seal import GUARD_TOLERANCE
-from macv_sm._core.tiers import LeaveOut
+from macv_sm._core.tiers import LeaveOut, Tier, climb
+from macv_sm._engine.changes import Expanded
+from macv_sm._engine.compiled import ladder_at
+from macv_sm._engine.curvature import LARGEST_TENSOR
 from macv_sm._engine.equations import PANEL_ELEMENTS, Equations
-from macv_sm._engine.expansion import PanelExpansion
+from macv_sm._engine.expansion import expansions
 from macv_sm._engine.panels import scatter
 from macv_sm._engine.roots import REASONS, Roots
-from macv_sm._engine.scoring import find_roots, fit_all
-from macv_sm._engine.totals import expand, panel_terms
+from macv_sm._engine.scoring import Borrowed, find_roots, fit_all
 from macv_sm._support import Array
 
-# Past this many columns the tensor of second derivatives costs more than refitting.
-WIDEST_EXPANSION = 256
 _FULL_PRECISION = 1e-9
 _ROUGH_SHARE, _MILD_STEP = 0.2, 0.4
+# Where an iteration on the whole sample's Jacobian converges this fast, a refit needs no information of its own.
+_BORROWING_RATE = 0.5
+# The most numbers in the steps of the candidates that climb together.
+_MOST_STEPS = 1 << 20
 
 
-def fit_block(equations: Equations, leave_out: LeaveOut | None) -> Fits:
-    """Fit the candidates of ``equations``, whatever their rank, and leave out each unit if asked."""
+class Approximated(NamedTuple):
+    """``tiers`` is (B, units). The (candidate, unit) ``pairs`` are left to refits, which start with these ``moves``.
+
+    A pair that ``is_mild`` may take its steps by its candidate's ``inverses``.
+    """
+
+    predictions: Array
+    tiers: Array
+    pairs: Array
+    moves: Array
+    is_mild: Array
+    inverses: Array
+
+
+def fit_block(equations: Equations, leave_out: LeaveOut | None, guesses: Array | None = None) -> Fits:
+    """Fit the candidates of ``equations``, whatever their rank, and leave out each unit if asked.
+
+    ``guesses`` are coefficients near each one's, or NaN.
+    """
     rows, bases = equations.rows, equations.bases
     count = len(bases.widths)
-    fits = Fits.blank(count, rows.x.shape[1], None if leave_out is None else len(rows))
-    fits.failures = list(bases.failures)
-    if not len(good := bases.good):
-        return fits
-    equations = equations.select(good)
-    roots = fit_all(equations)
-    fits.coef[good] = equations.bases.coef(roots.coordinates, rows.x.shape[1])
-    if equations.correlation.estimated:
-        fits.record("alpha", good, roots.alpha)
-    for position, failure in zip(good.tolist(), roots.failure.tolist()):
-        fits.failures[position] = REASONS[failure]
-    solved = np.flatnonzero(roots.failure == 0)
-    if leave_out is None or not len(solved):
+    fits = Fits.blank(count, rows.x.shape[1], None)
+    fits.failures, good = list(bases.failures), bases.good
+    if len(good):
+        equations = equations.select(good)
+        roots = fit_all(equations, None if guesses is None else bases.coordinates(guesses[good]))
+        fits.coef[good] = equations.bases.coef(roots.coordinates, rows.x.shape[1])
+        if equations.correlation.estimated and roots.alpha.ndim == 1:
+            fits.record("alpha", good, roots.alpha)
+        for position, failure in zip(good.tolist(), roots.failure.tolist()):
+            fits.failures[position] = REASONS[failure]
+        solved = np.flatnonzero(roots.failure == 0)
+        equations, roots, good = equations.select(solved), roots.take(solved), good[solved]
+    if leave_out is not None and len(good) < count:
+        fits.leave_out = np.full((count, len(rows)), np.nan)
+    if leave_out is None or not len(good):
         return fits
 
-    equations, good = equations.select(solved), good[solved]
-    roots = Roots(roots.coordinates[solved], roots.alpha[solved], roots.failure[solved])
     gaps = equations.bases.unpredictable(rows)
-    predictions, pairs, starts = approximate(equations, roots, leave_out, gaps)
-    gaps += _refit(
-        equations, roots, pairs, starts, predictions, roughly=leave_out.is_guarded and equations.model.is_tame
-    )
-    if len(good) == count:
-        fits.leave_out = predictions
-    elif fits.leave_out is not None:
-        fits.leave_out[good] = predictions
+    found = approximate(equations, roots, leave_out, gaps)
+    gaps += _refit(equations, roots, found, roughly=leave_out.is_guarded and equations.model.is_tame)
+    if fits.leave_out is None:
+        fits.leave_out = found.predictions
+    else:
+        fits.leave_out[good] = found.predictions
     fits.gaps = [(int(good[candidate]), int(unit), reason) for candidate, unit, reason in gaps]
-    fits.note_refits(good[pairs[:, 0]], pairs[:, 1])
+    fits.note_refits(good[found.pairs[:, 0]], found.pairs[:, 1])
+    fits.by_newton[good] = np.count_nonzero(found.tiers == Tier.NEWTON, axis=1)
     return fits
 
 
 def approximate(
     equations: Equations, roots: Roots, leave_out: LeaveOut, gaps: list[tuple[int, int, str]]
-) -> tuple[Array, Array, Array]:
-    """SEAL's predictions, the (candidate, unit) pairs to refit other than ``gaps``, and where each starts."""
-    rows = equations.rows
-    count, size = roots.coordinates.shape
-    predictions = np.empty((count, len(rows)))
-    spread = float(np.std(rows.y))
-    # The totals need every panel first. With many, their terms are computed again and not held.
-    point = equations, roots.coordinates, roots.alpha
-    kept = list(panel_terms(*point)) if len(equations.panels) <= 2 else None
-    totals = expand(*point, kept) if size <= WIDEST_EXPANSION else None
-    possible = np.ones((count, rows.n_units), dtype=bool)
+) -> Approximated:
+    """All but the refits. The ``gaps`` get none."""
+    (count, size), units = roots.coordinates.shape, equations.rows.n_units
+    possible = np.ones((count, units), dtype=bool)
     for candidate, unit, _ in gaps:
         possible[candidate, unit] = False
-    pairs, starts = [], []
-    for part in kept or panel_terms(*point):
-        panel = part.panel
-        steps, doubtful = np.zeros((count, size, len(panel.units))), np.ones((count, len(panel.units)), bool)
-        if totals is not None:
-            expansion = PanelExpansion(totals, part)
-            steps, doubtful = leave_out.steps(expansion, spread)
-            scatter(panel, expansion.predictions(steps), predictions)
+    forms = len(equations.moments.counts)
+    width = size + forms
+    together = LARGEST_TENSOR // width**3 if leave_out.is_plain else _MOST_STEPS // (width * max(units, width))
+    together = max(1, together // max(1, forms // 2))
+    parts = []
+    for first in range(0, count, together):
+        chosen = np.arange(first, min(first + together, count))
+        point = Expanded(equations.select(chosen), roots.coordinates[chosen], roots.alpha[chosen])
+        parts.append((_by_seal if leave_out.is_plain else _in_tiers)(point, leave_out, possible[chosen]))
+        parts[-1].pairs[:, 0] += first
+    return parts[0] if len(parts) == 1 else Approximated(*map(np.concatenate, zip(*parts)))
+
+
+def _in_tiers(point: Expanded, leave_out: LeaveOut, possible: Array) -> Approximated:
+    equations, ladder, size = point.equations, ladder_at(point), point.coordinates.shape[1]
+    rows, predictions = equations.rows, ladder.measured.predictions
+    residuals = np.sqrt(np.einsum("bn,bn->b", errors := predictions - rows.y, errors) / len(rows))
+    sizes = rows.sizes if rows.total_weights is None else rows.unit_sums(rows.total_weights)
+    steps, tiers, rate = climb(
+        ladder, leave_out.accuracy(float(np.std(rows.y)), residuals, equations.bases.widths, sizes)
+    )
+    tiers[~possible] = Tier.EXACT
+    candidates, units = np.nonzero(tiers == Tier.SEAL)
+    moved = point.coordinates.take(candidates, axis=0) + steps[candidates, units][:, :size]
+    _predict(equations, candidates, units, moved, predictions)
+    candidates, units = np.nonzero((tiers == Tier.EXACT) & possible)
+    return Approximated(
+        predictions,
+        tiers,
+        np.column_stack([candidates, units]),
+        steps[candidates, units, :size],
+        (rate[candidates, units] > 0) & (rate[candidates, units] < _BORROWING_RATE),
+        ladder.totals.inverse_jacobian[:, :size, :size],
+    )
+
+
+def _by_seal(point: Expanded, leave_out: LeaveOut, possible: Array) -> Approximated:
+    rows, (count, size) = point.equations.rows, point.coordinates.shape
+    predictions, tiers = np.empty((count, len(rows))), np.full(possible.shape, Tier.SEAL, dtype=np.int8)
+    pairs, moves = [], []
+    for expansion in expansions(point):
+        panel, (steps, doubtful) = expansion.panel, leave_out.steps(expansion, float(np.std(rows.y)))
+        scatter(panel, expansion.predictions(steps), predictions)
         candidates, position = np.nonzero(doubtful & possible[:, panel.units])
+        tiers[candidates, panel.units[position]] = Tier.EXACT
         pairs.append(np.column_stack([candidates, panel.units[position]]))
-        starts.append(steps[candidates, :size, position])
-    return predictions, np.concatenate(pairs), np.concatenate(starts)
+        moves.append(steps[candidates, :size, position])
+    is_mild, inverses = np.zeros(sum(map(len, pairs)), dtype=bool), expansion.inverse_jacobian[:, :size, :size]
+    return Approximated(predictions, tiers, np.concatenate(pairs), np.concatenate(moves), is_mild, inverses)
 
 
-def _refit(
-    equations: Equations, roots: Roots, pairs: Array, moves: Array, predictions: Array, roughly: bool
-) -> list[tuple[int, int, str]]:
+def _predict(equations: Equations, candidates: Array, units: Array, coordinates: Array, predictions: Array) -> None:
+    pair, unit_rows, eta = equations.own_rows(units, coordinates)
+    predictions.put((candidates * predictions.shape[1]).take(pair) + unit_rows, equations.model.mean(eta))
+
+
+def _refit(equations: Equations, roots: Roots, found: Approximated, roughly: bool) -> list[tuple[int, int, str]]:
     """Write the pairs' exact predictions, and return those that have none.
 
     ``roughly`` accepts a mild pair as soon as a step moves its predictions by little beside the guard's tolerance.
     """
-    gaps = []
-    batch = max(8, 2 * PANEL_ELEMENTS // len(equations.rows))
+    gaps, size = [], roots.coordinates.shape[1]
+    batch = max(8, min(equations.problems_at_once, 32 * PANEL_ELEMENTS // size**2))
     allowed = _ROUGH_SHARE * GUARD_TOLERANCE * np.std(equations.rows.y)
-    for first in range(0, len(pairs), batch):
-        candidates, units = pairs[first : first + batch].T
-        move, full = moves[first : first + batch], roots.coordinates[candidates]
+    for part in (slice(first, first + batch) for first in range(0, len(found.pairs), batch)):
+        candidates, units = found.pairs[part].T
+        move, full = found.moves[part], roots.coordinates[candidates]
         # A wild step could lead to another root than the one near the full fit.
         reach = equations.largest_change(move)
-        start, mild = full + np.where(reach[:, None] < 1, move, 0.0), reach < _MILD_STEP
+        start, is_short = full + np.where(reach[:, None] < 1, move, 0.0), reach < _MILD_STEP
         at_once = np.zeros(len(candidates))
         if roughly:
             pair, _, eta = equations.own_rows(units, start)
             nudge, mean = 1e-6 * equations.eta_scale, equations.model.mean
             steepest = np.maximum.reduceat(np.abs(mean(eta + nudge) - mean(eta)), np.unique(pair, return_index=True)[1])
-            at_once[mild] = np.minimum(np.nan_to_num(1e-6 * allowed / steepest), 1e-3)[mild]
-        refits = find_roots(equations, candidates, units, start, full, _FULL_PRECISION, at_once)
-        pair, unit_rows, eta = equations.own_rows(units, refits.coordinates)
-        predictions[candidates[pair], unit_rows] = equations.model.mean(eta)
+            at_once[is_short] = np.minimum(np.nan_to_num(1e-6 * allowed / steepest), 1e-3)[is_short]
+        borrowed = Borrowed(found.inverses, found.is_mild[part] & is_short)
+        refits = find_roots(equations, candidates, units, start, full, _FULL_PRECISION, at_once, borrowed=borrowed)
+        _predict(equations, candidates, units, refits.coordinates, found.predictions)
         gaps += [(candidates[k], units[k], REASONS[refits.failure[k]]) for k in np.flatnonzero(refits.failure)]
     return gaps

@@ -75,6 +75,10 @@ class Panel:
         """The same sum within each unit: (B, m, n) -> (B, K, n)."""
         return np.einsum("bmn,kmn->bkn", values, self.q)
 
+    def stack_totals(self, values: Array) -> Array:
+        """``total`` for a stack: (B, S, m, n) -> (B, S, K)."""
+        return values.reshape(*values.shape[:2], -1) @ self.flat.T
+
     def gram(self, values: Array, lag: int = 0) -> Array:
         """The sum over rows j of value_j x_j x_(j+lag)': (..., m - lag, n) -> (..., K, K)."""
         size, units = len(self.q), len(self.units)
@@ -101,10 +105,16 @@ class Panel:
         return kept[lag]
 
 
-def make_panels(rows: Rows, q: Array, most_rows: int, filler: tuple[float, float] = (0.0, 0.0)) -> list[Panel]:
-    """Panels of about ``most_rows`` rows, of units of like size. ``filler`` is a valid (y, eta) for padding."""
-    order = np.argsort(-rows.sizes, kind="stable")
-    sizes = rows.sizes[order]
+def make_panels(
+    rows: Rows, q: Array, most_rows: int, filler: tuple[float, float] = (0.0, 0.0), slots: Array | None = None
+) -> list[Panel]:
+    """Panels of about ``most_rows`` rows, of units of like size. ``filler`` is a valid (y, eta) for padding.
+
+    ``slots`` give each row's place in its unit, where that may have gaps.
+    """
+    spans = rows.sizes if slots is None else np.maximum.reduceat(slots, rows.starts[:-1]) + 1
+    order = np.argsort(-spans, kind="stable")
+    sizes = spans[order]
     root_weight = None if rows.total_weights is None else np.sqrt(rows.total_weights)
     counts = np.ones(rows.n_units) if rows.counts is None else rows.counts[rows.starts[:-1]]
     keeps = len(rows) * q.shape[1] ** 2 <= _CACHED_PRODUCTS
@@ -119,6 +129,10 @@ def make_panels(rows: Rows, q: Array, most_rows: int, filler: tuple[float, float
         start += count
         real = np.arange(longest)[:, None] < rows.sizes[units]
         index = np.where(real, rows.starts[units] + np.arange(longest)[:, None], 0)
+        if slots is not None:
+            present, column = index[real], np.nonzero(real)[1]
+            real, index = np.zeros_like(real), np.zeros_like(index)
+            real[slots[present], column], index[slots[present], column] = True, present
         offset = None if rows.offset is None else rows.offset[index]
         weight = None if root_weight is None else root_weight[index]
         design, y = np.ascontiguousarray(q[index].transpose(2, 0, 1)), rows.y[index]
@@ -129,6 +143,10 @@ def make_panels(rows: Rows, q: Array, most_rows: int, filler: tuple[float, float
             weight = real * (1.0 if weight is None else weight)
         panels.append(Panel(units, rows.sizes[units], counts[units], index, real, design, y, offset, weight, keeps))
     return panels
+
+
+def unit_inner(left: Array, right: Array) -> Array:
+    return np.einsum("...mn,...mn->...n", left, right)
 
 
 def scatter(panel: Panel, values: Array, target: Array) -> None:

@@ -37,13 +37,14 @@ class Problems:
         )
 
     def independent(self) -> "Problems":
-        return replace(self, equations=replace(self.equations, correlation=Correlation()))
+        return replace(self, equations=self.equations.under(Correlation()))
 
     def shrunk(self, share: float) -> "Problems":
         """With each response moved that ``share`` of the way to a typical one."""
         typical = self.equations.model.start(self.equations.rows.y)[0]
-        panels = [replace(panel, y=panel.y + share * (typical - panel.y)) for panel in self.equations.panels]
-        return replace(self, equations=replace(self.equations, panels=panels))
+        layout = self.equations.layout
+        rows = replace(layout.rows, y=layout.rows.y + share * (typical - layout.rows.y))
+        return replace(self, equations=replace(self.equations, layout=replace(layout, rows=rows)))
 
     @property
     def axes(self) -> Array:
@@ -67,7 +68,8 @@ class Problems:
 
     def moments(self, points: Array) -> Evaluation:
         """For the moment estimate of alpha, and whether it is in range."""
-        return self.equations.evaluate(points, self.widths, self.left_out, np.ones(len(self), bool), False)
+        every = np.ones(len(self), dtype=bool)
+        return self.equations.evaluate(points, self.widths, self.left_out, every, ~every)
 
     def room(self, points: Array) -> Array:
         """How far inside its range the nearest eta lies."""

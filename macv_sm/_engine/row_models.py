@@ -99,6 +99,9 @@ class Link:
             return values
         if self.name == "log":
             return [np.exp(np.clip(eta, -_LARGEST_ETA, _LARGEST_ETA))] * 4
+        if self.name == "logit" and not order:
+            odds = np.exp(np.clip(eta, -_LARGEST_ETA, _LARGEST_ETA))
+            return [odds / (1 + odds)]
         if self.name == "other":
             return self._by_differences(eta, order)
         # Each of the rest is a distribution function: f'' = f' g and f''' = f' (g^2 + g').

@@ -5,6 +5,7 @@ import numpy as np
 from macv_sm._engine.ascent import ascend
 from macv_sm._engine.continuation import follow, solve_at
 from macv_sm._engine.correlations import Correlation
+from macv_sm._engine.patterned import Patterned
 from macv_sm._engine.problems import Problems
 from macv_sm._engine.programmes import inner_point, separates
 from macv_sm._engine.roots import Failure, Roots
@@ -28,9 +29,10 @@ def reconsider(problems: Problems, roots: Roots, start: Array, last_steps: Array
 def settle(problems: Problems, start: Array, last_steps: Array) -> Roots:
     """``start`` is the full fit for a refit, and ``last_steps`` say where scoring was heading."""
     equations, count = problems.equations, len(problems)
-    roots = Roots(start.copy(), np.zeros(count), np.full(count, Failure.DIVERGED))
+    roots = Roots(start.copy(), equations.correlation.zeros(count), np.full(count, Failure.DIVERGED))
     if equations.correlation.estimated:
-        roots.failure[equations.lacks_pairs(problems.widths, problems.left_out)] = Failure.TOO_FEW_PAIRS
+        reason = Failure.THIN_TIMES if isinstance(equations.correlation, Patterned) else Failure.TOO_FEW_PAIRS
+        roots.failure[equations.moments.lacks_pairs(problems.widths, problems.left_out)] = reason
     roots.failure[[separates(problems, number, last_steps[number]) for number in range(count)]] = Failure.SEPARATED
     if not len(unsettled := np.flatnonzero(roots.failure == Failure.DIVERGED)):
         return roots
@@ -85,6 +87,7 @@ def _correlated_roots(problems: Problems, start: Array) -> tuple[Array, Array]:
         points, out_of_range = follow(problems, start, problems.moments(start).alpha)
     if (again := ~_found(points)).any():
         part = problems.take(again)
-        points[again], beyond = follow(part, _independent_roots(part.independent(), start[again]), np.zeros(len(part)))
+        independent = _independent_roots(part.independent(), start[again])
+        points[again], beyond = follow(part, independent, part.equations.correlation.zeros(len(part)))
         out_of_range[again] |= beyond
     return points, out_of_range

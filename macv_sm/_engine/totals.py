@@ -1,189 +1,123 @@
-"""The first two derivatives of the whole sample's equations, in the coefficients, alpha and the scale together.
+"""The whole sample's Jacobian, in the coefficients and the nuisance parameters together.
 
-Parameters are the K coordinates, then alpha and phi if the correlation is estimated.
+The q parameters are the K coordinates, then alpha and the scales if the correlation is estimated.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from macv_sm._core.bases import restricted_inverse
-from macv_sm._engine.correlations import Correlation, Operator, cross, for_reuse
+from macv_sm._engine.changes import Expanded
 from macv_sm._engine.equations import Equations
-from macv_sm._engine.panels import Panel
-from macv_sm._engine.row_models import RowTerms
 from macv_sm._support import Array
 
 
-def unit_inner(left: Array, right: Array) -> Array:
-    return np.einsum("bmn,bmn->bn", left, right)
+class Sums(NamedTuple):
+    """Over all units: the ``slope`` (B, q, q) of their parts, Fisher's ``information``, the ``forms`` and r'r."""
+
+    slope: Array
+    information: Array
+    forms: Array
+    squares: Array
+
+    @classmethod
+    def blank(cls, point: Expanded) -> "Sums":
+        (count, size), forms = point.coordinates.shape, len(point.equations.moments.counts)
+        return cls(*(np.zeros((count, *shape)) for shape in [(size + forms,) * 2, (size, size), (forms,), ()]))
 
 
-@dataclass(frozen=True)
-class PanelTerms:
-    """One panel's rows at the estimates: what both the totals and each unit's own part are made of."""
-
-    equations: Equations
-    coordinates: Array
-    alpha: Array
-    panel: Panel
-
-    @property
-    def independent(self) -> bool:
-        return type(self.equations.correlation) is Correlation
-
-    @cached_property
-    def terms(self) -> RowTerms:
-        return self.equations.terms(self.panel, self.coordinates)
-
-    @cached_property
-    def inverses(self) -> list[Operator]:
-        """K, and two derivatives in alpha if that is estimated."""
-        correlation, alpha, panel = self.equations.correlation, self.alpha, self.panel
-        if not correlation.estimated:
-            return [correlation.inverse(alpha, panel)]
-        return [for_reuse(correlation.inverse(alpha, panel, order), len(alpha), panel) for order in range(3)]
-
-    @cached_property
-    def solved(self) -> list[Array]:
-        """Each of ``inverses`` times r."""
-        return [inverse(self.terms.r[0]) for inverse in self.inverses]
-
-    @cached_property
-    def pair_sums(self) -> Operator:
-        correlation, panel = self.equations.correlation, self.panel
-        return for_reuse(lambda values: correlation.pair_sums(panel, values), 1, panel)
-
-    @cached_property
-    def paired(self) -> Array:
-        """M r."""
-        return self.pair_sums(self.terms.r[0])
-
-    @cached_property
-    def squares(self) -> Array:
-        return unit_inner(self.terms.r[0], self.terms.r[0])
-
-    @cached_property
-    def a_x(self) -> Array:
-        return self.terms.a[0][:, None] * self.panel.q
-
-    @cached_property
-    def k_a_x(self) -> Array:
-        return self.inverses[0](self.a_x)
-
-    @cached_property
-    def r1_x(self) -> Array:
-        return self.terms.r[1][:, None] * self.panel.q
-
-    @property
-    def information(self) -> Array:
-        return self.panel.gram(self.terms.root_information**2) if self.independent else cross(self.k_a_x, self.a_x)
-
-
-def panel_terms(equations: Equations, coordinates: Array, alpha: Array) -> Iterator[PanelTerms]:
-    return (PanelTerms(equations, coordinates, alpha, panel) for panel in equations.panels)
+def sum_up(point: Expanded) -> Sums:
+    equations, size, parts = point.equations, point.coordinates.shape[1], point.equations.moments.parts
+    slope, information, form_sums, squares = sums = Sums.blank(point)
+    for part in point:
+        panel, (a, a1, _), (r, r1, _) = part.panel, part.terms.a, part.terms.r
+        information += equations.correlation.information(point.alpha, panel, part.terms.root_information)
+        squares += np.einsum("bmn,bmn->b", r, r)
+        if part.independent:
+            slope += panel.gram(part.slope)
+            continue
+        rows = part.solved.inverse(r1[:, None] * panel.q)
+        rows *= a[:, None]
+        slope[:, :size, :size] += panel.stack_totals(rows).swapaxes(1, 2) + panel.gram(a1 * part.solved.value)
+        if parts:
+            slope[:, :size, size : size + parts] += panel.stack_totals(a[:, None] * part.solved.slopes).swapaxes(1, 2)
+            slope[:, size:, :size] += 2 * panel.stack_totals(part.form_products * r1[:, None])
+            form_sums += part.value.forms[:, 0].sum(axis=2)
+    return sums
 
 
 @dataclass(frozen=True)
 class Totals:
-    """U' is -``jacobian`` and U''[d, d] is ``tensor`` applied to d and d.
+    """U' is -``jacobian``. Inverses are within each candidate's own span, and H is the ``information``."""
 
-    ``steepest`` bounds the rows' rate of change times their change in eta, per unit length of a step.
-    ``amplification`` bounds how much further the observed Jacobian carries a residual than Fisher's would.
-    """
-
-    alpha: Array
-    scale: Array
+    equations: Equations
+    nuisance: Array
+    divisors: Array
+    target_slopes: Array
     jacobian: Array
     inverse_jacobian: Array
-    tensor: Array
     information: Array
     inverse_information: Array
-    steepest: Array
-    amplification: Array
     dispersion: Array
+    room: Array
+
+    @property
+    def size(self) -> int:
+        return self.information.shape[1]
+
+    @cached_property
+    def mismatch(self) -> Array:
+        """E*E for E = J^-1 H - I in the metric H: how much further the observed Jacobian carries a residual."""
+        inverse = self.inverse_information
+        excess = (self.inverse_jacobian[:, : self.size, : self.size] - inverse) @ self.information
+        return inverse @ excess.swapaxes(1, 2) @ self.information @ excess
+
+    @cached_property
+    def pull(self) -> Array:
+        """How far the coefficients would follow alpha across its ``room``, in the metric H."""
+        slopes = self.jacobian[:, : self.size, self.size :]
+        return self.room * np.sqrt(np.abs(np.einsum("bkl,bkl->b", self.inverse_information @ slopes, slopes)))
+
+    @property
+    def noise(self) -> Array:
+        return np.sqrt(self.dispersion) + self.pull
+
+    def turn(self, steps: Array) -> Array:
+        """The largest relative change that (B, q, n) steps make in K."""
+        moments = self.equations.moments
+        if not moments.parts:
+            return np.zeros_like(steps[:, 0])
+        return moments.reach(steps[:, self.size : self.size + moments.parts]) / self.room[:, None]
 
 
-def expand(equations: Equations, coordinates: Array, alpha: Array, kept: list[PanelTerms] | None = None) -> Totals:
-    """``kept`` holds the panels' terms, where the caller has room to keep them."""
-    correlation, bases = equations.correlation, equations.bases
-    count, size = coordinates.shape
-    width = size + 2 * correlation.estimated
-    slope, tensor = np.zeros((count, width, width)), np.zeros((count, width, width, width))
-    information, squares, dispersion = np.zeros((count, size, size)), np.zeros(count), np.zeros(count)
-    rates = []
-    for part in kept or panel_terms(equations, coordinates, alpha):
-        information += part.information
-        _add_coefficient_rows(slope, tensor, part)
-        dispersion += part.squares.sum(axis=1) / len(equations.rows)
-        if correlation.estimated:
-            weights = equations.moment_weights.squares[part.panel.units]
-            squares += part.squares @ weights
-            _add_moment_rows(slope, tensor, weights, part)
-        rates.append(part.terms.rate)
-
-    axes, scale = bases.axes, np.ones(count)
-    if correlation.estimated:
-        row_divisor, pair_divisor = equations.divisors(bases.widths)
-        scale = squares / row_divisor
-        slope[:, -2, -2], slope[:, -2, -1] = -scale * pair_divisor, -alpha * pair_divisor
-        slope[:, -1, -1], tensor[:, -2, -2, -1] = -row_divisor, -2 * pair_divisor
-        axes = np.zeros((count, width, axes.shape[2] + 2))
-        axes[:, :size, :-2], axes[:, size:, -2:] = bases.axes, np.eye(2)
+def complete(point: Expanded, sums: Sums) -> Totals:
+    """With what no unit adds: the moment equations' targets, and any penalty."""
+    equations, (count, size) = point.equations, point.coordinates.shape
+    moments, bases, forms = equations.moments, equations.bases, sums.forms.shape[1]
+    jacobian, information, axes = -sums.slope, sums.information, bases.axes
+    nuisance, divisors, slopes, room = sums.forms, sums.forms, np.zeros((count, 0, 0)), np.ones(count)
+    if forms:
+        divisors, room = moments.divisors(bases.widths), moments.room(point.alpha)
+        nuisance = np.column_stack([point.alpha, (sums.forms / divisors)[:, moments.parts :]])
+        slopes = moments.target_changes(nuisance, np.broadcast_to(np.eye(forms), (count, forms, forms)))[0]
+        jacobian[:, size:, size:] += divisors[:, :, None] * slopes
+        axes = np.zeros((count, size + forms, axes.shape[2] + forms))
+        axes[:, :size, :-forms], axes[:, size:, -forms:] = bases.axes, np.eye(forms)
     if equations.penalty is not None:
-        slope[:, :size, :size] -= equations.penalty
-        information += equations.penalty
-    inverse = restricted_inverse(information, bases.axes)
-    steepness = [
-        (panel.quadratic(inverse) * rate * rate).max(axis=(1, 2)) for panel, rate in zip(equations.panels, rates)
-    ]
-    steepest = np.sqrt(np.max(steepness, axis=0))
-    inverse_jacobian = restricted_inverse(-slope, axes)
-    excess = (inverse_jacobian[:, :size, :size] - inverse) @ information
-    amplification = 1 + np.sqrt(np.abs(np.einsum("bkl,bkl->b", excess @ inverse, information @ excess)))
+        jacobian[:, :size, :size] += equations.penalty
+        information = information + equations.penalty
     return Totals(
-        alpha,
-        scale,
-        -slope,
-        inverse_jacobian,
-        tensor,
+        equations,
+        nuisance,
+        divisors,
+        slopes,
+        jacobian,
+        restricted_inverse(jacobian, axes),
         information,
-        inverse,
-        steepest,
-        amplification,
-        dispersion,
+        restricted_inverse(information, bases.axes),
+        sums.squares / len(equations.rows),
+        room,
     )
-
-
-def _add_coefficient_rows(slope: Array, tensor: Array, part: PanelTerms) -> None:
-    """Differentiate sum X' (a * K r) twice."""
-    panel, (a, a1, a2), (r, r1, r2) = part.panel, part.terms.a, part.terms.r
-    beta = slice(len(panel.q))
-    if part.independent:
-        slope += panel.gram(a1 * r + a * r1)
-        tensor += panel.gram((a2 * r + 2 * a1 * r1 + a * r2)[:, None] * panel.q)
-        return
-    slope[:, beta, beta] += panel.gram(a1 * part.solved[0]) + cross(part.k_a_x, part.r1_x)
-    bent = part.inverses[0](part.r1_x)
-    bent *= 2 * a1[:, None]
-    bent += (a2 * part.solved[0])[:, None] * panel.q
-    # The tensor is applied to one step twice, so its last two axes need not be symmetric.
-    tensor[:, beta, beta, beta] += panel.gram(bent).transpose(0, 2, 3, 1) + panel.gram(part.k_a_x * r2[:, None])
-    if part.equations.correlation.estimated:
-        slope[:, beta, -2] += panel.total(a * part.solved[1])
-        tensor[:, beta, beta, -2] += 2 * (
-            panel.gram(a1 * part.solved[1]) + cross(part.inverses[1](part.a_x), part.r1_x)
-        )
-        tensor[:, beta, -2, -2] += panel.total(a * part.solved[2])
-
-
-def _add_moment_rows(slope: Array, tensor: Array, weights: Array, part: PanelTerms) -> None:
-    """Differentiate r'Mr and d r'r twice."""
-    panel, (r, r1, r2) = part.panel, part.terms.r
-    beta = slice(len(panel.q))
-    slope[:, -2, beta] += 2 * panel.total(part.paired * r1)
-    tensor[:, -2, beta, beta] += 2 * (panel.gram(part.paired * r2) + cross(part.pair_sums(part.r1_x), part.r1_x))
-    slope[:, -1, beta] += 2 * panel.total(weights * r * r1)
-    tensor[:, -1, beta, beta] += 2 * panel.gram(weights * (r * r2 + r1 * r1))

@@ -11,7 +11,7 @@ import pandas as pd
 
 from macv_sm._checks import suggestion
 from macv_sm._core.candidates import Candidate
-from macv_sm._core.estimator import Weighted
+from macv_sm._core.estimator import Estimator, Weighted
 from macv_sm._core.fits import Fits
 from macv_sm._core.outcome import Outcome
 from macv_sm._core.pipeline import Recipe
@@ -84,6 +84,13 @@ class FittedAverage(Generic[StudyType]):
     @property
     def average(self) -> Weighted:
         return self.outcome.weighted(self.weights)
+
+    @property
+    def restarted(self) -> Estimator:
+        """The estimator for other samples of these rows, whose fits may start from the ones at hand."""
+        estimator = self.study.estimator
+        is_forward = self.recipe.scheme.timeline(estimator.rows) is not None
+        return estimator if is_forward else estimator.starting_from(self.candidates, self.fits.coef)
 
     @cached_property
     def procedure(self) -> Procedure:

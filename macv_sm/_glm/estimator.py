@@ -30,6 +30,14 @@ class FamilyEstimator(Estimator):
 
     family: Family
     via_statsmodels: bool
+    known: dict[Candidate, Array] = field(default_factory=dict, kw_only=True)
+
+    def starting_from(self, candidates: Sequence[Candidate], coef: Array) -> Self:
+        return replace(self, known=dict(zip(candidates, coef)))
+
+    def guesses(self, candidates: Sequence[Candidate]) -> Array | None:
+        unknown = np.full(self.rows.x.shape[1], np.nan)
+        return np.array([self.known.get(candidate, unknown) for candidate in candidates]) if self.known else None
 
     @property
     def block_size(self) -> int:
@@ -81,7 +89,7 @@ class GlmEstimator(FamilyEstimator):
     def fit(self, candidates: Sequence[Candidate], leave_out: LeaveOut | None) -> Fits:
         if self.via_statsmodels:
             return fit_each(self, candidates, self._by_statsmodels, leave_out)
-        return fit_block(self.equations(candidates), leave_out)
+        return fit_block(self.equations(candidates), leave_out, self.guesses(candidates))
 
     def _by_statsmodels(self, candidate: Candidate, leave_out: LeaveOut | None) -> Fits:
         from macv_sm._glm.through_statsmodels import GlmFitter, fit_through

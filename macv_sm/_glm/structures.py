@@ -11,7 +11,7 @@ import pandas as pd
 from macv_sm._checks import choose
 from macv_sm._core.candidates import Axis
 from macv_sm._core.rows import Rows
-from macv_sm._engine import correlations
+from macv_sm._engine import correlations, patterned
 from macv_sm._inputs.candidates import unique_labels
 from macv_sm._support import Array, listing
 from macv_sm._types import StructureOption
@@ -33,8 +33,9 @@ SYNONYMS = {"independent": "independence", "ar(1)": "ar1", "autoregressive": "ar
 class Structure:
     """``kind`` is a key of the batched structures, 'fixed' for a given ``matrix`` by wave, or 'other'.
 
-    One that ``counts_visits`` takes each wave's number from ``visits``, and ignores the units of time. If it
-    ``is_checked`` against the sample's times, ``unusable`` says what is wrong with them, if anything.
+    ``visits`` number the waves; one that ``counts_visits`` ignores the units of time in that. If it
+    ``is_checked`` against the sample's times, ``unusable`` says what is wrong with them, if anything. Only then can
+    an 'other' become 'unstructured' or 'stationary', which are batched too.
     """
 
     name: str
@@ -50,7 +51,16 @@ class Structure:
     def batched(self) -> bool:
         return self.kind != "other"
 
+    @property
+    def is_patterned(self) -> bool:
+        return self.kind in ("unstructured", "stationary")
+
     def correlation(self, rows: Rows) -> correlations.Correlation:
+        if self.kind == "unstructured":
+            return patterned.unstructured(rows, self.time(rows, None))
+        if self.kind == "stationary":
+            times = rows.visit if self.template.grid else self.time(rows, None)
+            return patterned.stationary(rows, times, self.template.max_lag, self.template.grid)
         if self.matrix is None:
             return _BATCHED[self.kind]()
         waves = rows.visit if rows.wave is None else rows.wave

@@ -5,7 +5,7 @@ control, so where it fails and the batched engine has the same equations, the en
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Protocol, TypeVar
 
 import numpy as np
@@ -14,7 +14,7 @@ from statsmodels.genmod.generalized_linear_model import GLM, GLMResults
 from macv_sm._core.fits import DIVERGED, SEPARATED, FitFailed, Fits
 from macv_sm._core.one_by_one import leave_units_out
 from macv_sm._core.rows import Rows
-from macv_sm._core.tiers import LeaveOut
+from macv_sm._core.tiers import LeaveOut, Tier
 from macv_sm._engine.equations import Equations
 from macv_sm._engine.leave_out import approximate
 from macv_sm._engine.problems import Problems
@@ -42,8 +42,8 @@ class Fitter(Protocol[Fitted]):
     def fit(self, equations: Equations, without: int | None, start: Array | None) -> tuple[Array, Fitted]:
         """The coordinates, and statsmodels' results."""
 
-    def at_solution(self, equations: Equations, results: Fitted) -> tuple[Equations, float]:
-        """The equations that SEAL expands, and alpha."""
+    def at_solution(self, equations: Equations, results: Fitted) -> Equations:
+        """The equations that leave-out expands."""
 
 
 def fit_through(fitter: Fitter[Fitted], independent: Equations, leave_out: LeaveOut | None) -> Fits:
@@ -52,8 +52,8 @@ def fit_through(fitter: Fitter[Fitted], independent: Equations, leave_out: Leave
     if bases.failures[0]:
         raise FitFailed(bases.failures[0])
 
-    def checked_fit(without: int | None, start: Array | None, screen: Roots) -> tuple[Array, Equations, float]:
-        """The coordinates and, for the whole sample, the equations that SEAL expands and alpha."""
+    def checked_fit(without: int | None, start: Array | None, screen: Roots) -> tuple[Array, Equations]:
+        """The coordinates and, for the whole sample, the equations that leave-out expands."""
         # statsmodels reports a separated fit as converged, so the batched engine looks first.
         if screen.failure[0] == Failure.SEPARATED:
             raise FitFailed(SEPARATED)
@@ -66,20 +66,21 @@ def fit_through(fitter: Fitter[Fitted], independent: Equations, leave_out: Leave
             if not fitter.structure.batched:
                 raise
             return _by_engine(independent, fitter.structure, without, start)
-        return (found, *fitter.at_solution(independent, results)) if without is None else (found, independent, 0.0)
+        return found, fitter.at_solution(independent, results) if without is None else independent
 
     whole = fit_all(independent)
-    coordinates, equations, alpha = checked_fit(None, None, whole)
+    coordinates, equations = checked_fit(None, None, whole)
+    alpha = Problems(equations, np.zeros(1, int), None).moments(coordinates[None]).alpha
     fits = Fits.blank(1, rows.x.shape[1], None if leave_out is None else len(rows))
     fits.coef = bases.coef(coordinates[None], rows.x.shape[1])
     fits.gaps = bases.unpredictable(rows) if leave_out else []
-    if equations.correlation.estimated:
-        fits.record("alpha", 0, alpha)
+    if equations.correlation.estimated and alpha.ndim == 1:
+        fits.record("alpha", 0, alpha[0])
 
-    def by_seal(leave_out: LeaveOut) -> tuple[Array, Array]:
-        roots = Roots(coordinates[None], np.array([alpha]), np.zeros(1, dtype=int))
-        predictions, pairs, _ = approximate(equations, roots, leave_out, fits.gaps)
-        return predictions[0], np.isin(np.arange(rows.n_units), pairs[:, 1])
+    def in_tiers(leave_out: LeaveOut) -> tuple[Array, Array]:
+        found = approximate(equations, Roots(coordinates[None], alpha, np.zeros(1, dtype=int)), leave_out, fits.gaps)
+        fits.by_newton[0] = np.count_nonzero(found.tiers == Tier.NEWTON)
+        return found.predictions[0], found.tiers[0] == Tier.EXACT
 
     def refit(unit: int) -> Array:
         screen = find_roots(independent, np.zeros(1, int), np.array([unit]), whole.coordinates, whole.coordinates, 1e-4)
@@ -87,15 +88,14 @@ def fit_through(fitter: Fitter[Fitted], independent: Equations, leave_out: Leave
         eta = bases.q[unit_rows] @ checked_fit(unit, coordinates, screen)[0]
         return equations.model.mean(eta if rows.offset is None else eta + rows.offset[unit_rows])
 
-    leave_units_out(fits, rows, leave_out, refit, by_seal)
+    leave_units_out(fits, rows, leave_out, refit, in_tiers)
     return fits
 
 
 def _by_engine(
     independent: Equations, structure: Structure, without: int | None, start: Array | None
-) -> tuple[Array, Equations, float]:
-    rows = independent.rows
-    equations = replace(independent, correlation=structure.correlation(rows)) if rows.sizes.max() > 1 else independent
+) -> tuple[Array, Equations]:
+    equations = independent.under(structure.correlation(independent.rows))
     only, left_out = np.zeros(1, int), None if without is None else np.array([without])
     if start is None:
         roots = fit_all(equations)
@@ -106,7 +106,7 @@ def _by_engine(
     # statsmodels' variance functions take |mean|, which gives the equations roots outside the family's range.
     if not Problems(equations, only, left_out).room(roots.coordinates)[0] > 0:
         raise FitFailed(DIVERGED)
-    return roots.coordinates[0], equations, float(roots.alpha[0])
+    return roots.coordinates[0], equations
 
 
 def rows_without(rows: Rows, unit: int | None) -> tuple[Array, Array]:
@@ -166,5 +166,5 @@ class GlmFitter:
         results = converged_fit(fit)
         return axes @ np.asarray(results.params), results
 
-    def at_solution(self, equations: Equations, results: GLMResults) -> tuple[Equations, float]:
-        return equations, 0.0
+    def at_solution(self, equations: Equations, results: GLMResults) -> Equations:
+        return equations

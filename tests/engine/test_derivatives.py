@@ -8,10 +8,10 @@ from macv_sm._core.bases import orthonormal_bases
 from macv_sm._core.candidates import Candidate
 from macv_sm._core.rows import Rows
 from macv_sm._engine import correlations
+from macv_sm._engine.changes import Expanded
 from macv_sm._engine.equations import build_equations
-from macv_sm._engine.expansion import PanelExpansion
+from macv_sm._engine.expansion import expansions
 from macv_sm._engine.scoring import fit_all
-from macv_sm._engine.totals import PanelTerms, expand
 from macv_sm._glm.families import read_family
 from macv_sm._models.quantile.smoothed import SmoothedRows
 from tests.helpers import close, panel, unwarned
@@ -59,7 +59,8 @@ def test_expansion_is_the_taylor_series_of_the_leave_out_equation(structure, bal
     bases = orthonormal_bases(rows, [Candidate((), (0, 1, 2))])
     equations = build_equations(rows, bases, read_family(family).rows, structure)
     roots = fit_all(equations)
-    totals = expand(equations, roots.coordinates, roots.alpha)
+    expansion = next(expansions(Expanded(equations, roots.coordinates, roots.alpha)))
+    totals, own = expansion.totals, expansion.panel
     exchangeable = isinstance(structure, correlations.Exchangeable)
 
     def equation(point, without):
@@ -77,13 +78,9 @@ def test_expansion_is_the_taylor_series_of_the_leave_out_equation(structure, bal
                 total[3:] += r[1:] @ r[:-1] / (size - 1) - alpha * scale, r @ r / size - scale
         return total
 
-    point = np.array([*roots.coordinates[0], roots.alpha[0], totals.scale[0]])
+    point = np.array([*roots.coordinates[0], *totals.nuisance[0]])
     close(equation(point, None), 0, 1e-7)
-    own = equations.panels[0]
-    expansion, steps = (
-        PanelExpansion(totals, PanelTerms(equations, roots.coordinates, roots.alpha, own)),
-        np.random.default_rng(0).standard_normal((1, 5, len(own.units))),
-    )
+    steps = np.random.default_rng(0).standard_normal((1, 5, len(own.units)))
     forward, backward = expansion.remainder(steps)[0], expansion.remainder(-steps)[0]
     for k, unit in enumerate(own.units):
         below, middle, above = (equation(point + 3e-4 * sign * steps[0, :, k], unit) for sign in (-1, 0, 1))

@@ -68,6 +68,7 @@ class AbsorbedGlm(Absorbing):
             fits.gaps += [(position, unit, reason) for unit, reason in left.failures.items()]
             fits.leave_unscored(left.is_fitted_exactly)
             fits.note_refits(position, left.refitted)
+            fits.by_newton[position] = self.rows.n_units - len({*left.refitted.tolist(), *left.failures})
         return root.slopes
 
     def _root(self, bases: Bases, coef: Array) -> Root:

@@ -1,19 +1,21 @@
 """The penalties of Pan's QIC, and of the modified QIC with an empirical covariance by visit."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from macv_sm._core.bases import restricted_inverse
 from macv_sm._engine.correlations import cross
 from macv_sm._engine.equations import Equations
-from macv_sm._engine.sandwich import sandwich
+from macv_sm._engine.panels import Panel
 from macv_sm._support import Array
 
 _MOST_VISITS = 500
 
 
 def qic_traces(equations: Equations, coordinates: Array, alpha: Array) -> tuple[Array, Array, Array]:
-    """tr(Omega V), tr(H^-1 sum X' a K C a X) and the Pearson statistic."""
-    rows, correlation = equations.rows, equations.correlation
+    """tr(Omega V), tr(H^-1 sum X' a K C a X) and the Pearson statistic. V is the sandwich over units."""
+    rows, correlation, unit_weights = equations.rows, equations.correlation, equations.moments.unit_weights
     count, size = coordinates.shape
     # Irregular times would give every row its own wave; positions within the subject serve then.
     regular = rows.wave is not None and rows.wave.max() < 2 * rows.sizes.max()
@@ -21,36 +23,37 @@ def qic_traces(equations: Equations, coordinates: Array, alpha: Array) -> tuple[
     visits = int(visit.max()) + 1
     by_visit = visits <= _MOST_VISITS
 
-    def spread(panel_rows: Array, real: Array, values: Array) -> Array:
+    def spread(panel: Panel, values: Array) -> Array:
         """From (..., m, n) by position to (..., visits, n) by visit."""
+        if len(panel.y) == visits and (visit[panel.rows] == np.arange(visits)[:, None]).all() and panel.real.all():
+            return values
         result = np.zeros((*values.shape[:-2], visits, values.shape[-1]))
-        result[..., visit[panel_rows[real]], np.nonzero(real)[1]] = values[..., real]
+        result[..., visit[panel.rows[panel.real]], np.nonzero(panel.real)[1]] = values[..., panel.real]
         return result
 
-    omega, information, middle = np.zeros((3, count, size, size))
-    products, seen, pearson = np.zeros(()), np.zeros(()), np.zeros(count)
-    for panel in equations.panels:
-        a, r, _ = equations.scoring(panel, coordinates)
-        omega += panel.gram(a * a)
-        information += correlation.information(alpha, panel, a)
-        pearson += (r * r).sum(axis=(1, 2))
-        if by_visit:
-            placed, present = spread(panel.rows, panel.real, r), spread(panel.rows, panel.real, panel.real)
-            products, seen = (
-                products + placed @ placed.swapaxes(1, 2),
-                seen + (present * panel.counts * equations.unit_weights[panel.units]) @ present.T,
-            )
-    pan = np.einsum("bkl,blk->b", omega, sandwich(equations, coordinates, alpha))
-    if not by_visit:
-        return pan, np.full(count, np.nan), pearson
-    empirical = (products / np.where(seen > 0, seen, 1))[:, None]
-    for panel in equations.panels:
-        a_x = equations.scoring(panel, coordinates)[0][:, None] * panel.q
-        solved = spread(panel.rows, panel.real, correlation.inverse(alpha, panel)(a_x))
-        solved *= equations.unit_weights[panel.units]  # a score's variance has the square of its weight
-        middle += cross(solved, empirical @ spread(panel.rows, panel.real, a_x))
-    return (
-        pan,
-        np.einsum("bkl,blk->b", restricted_inverse(information, equations.bases.axes), middle),
-        pearson,
-    )
+    held = [equations.scoring(panel, coordinates) for panel in equations.panels] if len(equations.panels) <= 2 else []
+
+    def scored() -> Iterator[tuple[Panel, Array, Array]]:
+        for number, panel in enumerate(equations.panels):
+            yield panel, *(held[number] if held else equations.scoring(panel, coordinates))[:2]
+
+    products, seen = np.zeros(()), np.zeros(())
+    for panel, _, r in scored() if by_visit else ():
+        placed, present = spread(panel, r), spread(panel, panel.real).astype(float)
+        products = products + placed @ placed.swapaxes(1, 2)
+        seen = seen + (present * panel.counts * unit_weights[panel.units]) @ present.T
+    empirical = products / np.where(seen > 0, seen, 1)
+    (omega, information, meat, middle), pearson = np.zeros((4, count, size, size)), np.zeros(count)
+    for panel, a, r in scored():
+        solved, a_x = correlation.solved(alpha, panel, r), a[:, None] * panel.q
+        k_a_x, scores = solved.inverse(a_x), panel.unit_totals(a * solved.value)
+        omega += cross(a_x, a_x)
+        information += cross(k_a_x, a_x)
+        meat += (scores / panel.counts) @ scores.swapaxes(1, 2)
+        pearson += np.einsum("bmn,bmn->b", r, r)
+        if by_visit:  # a score's variance has the square of its weight
+            k_a_x = k_a_x if rows.weights is None else k_a_x * unit_weights[panel.units]
+            middle += cross(spread(panel, k_a_x), empirical[:, None] @ spread(panel, a_x))
+    bread = restricted_inverse(information, equations.bases.axes)
+    modified = np.einsum("bkl,blk->b", bread, middle) if by_visit else np.full(count, np.nan)
+    return np.einsum("bkl,blk->b", omega, bread @ meat @ bread), modified, pearson

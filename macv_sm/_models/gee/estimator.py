@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from macv_sm._core.bases import orthonormal_bases
+from macv_sm._core.bases import Bases, orthonormal_bases
 from macv_sm._core.candidates import Axis, Candidate, blocks_of
 from macv_sm._core.estimator import largest_model_scale
 from macv_sm._core.fits import FitFailed, Fits
@@ -16,6 +17,7 @@ from macv_sm._engine.correlations import Correlation
 from macv_sm._engine.deletion import deletion_steps
 from macv_sm._engine.equations import Equations, build_equations
 from macv_sm._engine.leave_out import fit_block
+from macv_sm._engine.problems import Problems
 from macv_sm._engine.sandwich import sandwich
 from macv_sm._engine.weighting import at_mean_weight_one
 from macv_sm._glm.estimator import FamilyEstimator
@@ -25,6 +27,7 @@ from macv_sm._support import Array
 from macv_sm._weights.problem import summed_losses
 
 _MOST_REFITS = 200
+_MOST_HELD = 1 << 15
 
 
 @dataclass(frozen=True)
@@ -42,8 +45,22 @@ class GeeEstimator(FamilyEstimator):
         return self.structures[candidate.levels[0]]
 
     def equations(self, candidates: Sequence[Candidate], correlation: Correlation | None = None) -> Equations:
-        bases = orthonormal_bases(self.rows, candidates)
+        bases = self._bases(candidates)
         return build_equations(at_mean_weight_one(self.rows), bases, self.family.rows, correlation or Correlation())
+
+    @cached_property
+    def _held_bases(self) -> dict[tuple[tuple[int, ...], ...], Bases]:
+        return {}
+
+    def _bases(self, candidates: Sequence[Candidate]) -> Bases:
+        """All working correlations and the criteria ask for the same ones. A small sample holds on to the latest."""
+        key = tuple(candidate.columns for candidate in candidates)
+        if (bases := self._held_bases.get(key)) is None:
+            bases = orthonormal_bases(self.rows, candidates)
+            if bases.q.size + bases.to_coef.size <= _MOST_HELD:
+                self._held_bases.clear()
+                self._held_bases[key] = bases
+        return bases
 
     def may_coincide(self, first: Candidate, second: Candidate) -> bool:
         sizes = self.rows.sizes
@@ -56,7 +73,9 @@ class GeeEstimator(FamilyEstimator):
         structure = self.structure_of(candidates[0])
         if self.via_statsmodels or not structure.batched:
             return fit_each(self, candidates, self._by_statsmodels, leave_out)
-        return fit_block(self.equations(candidates, structure.correlation(self.rows)), leave_out)
+        return fit_block(
+            self.equations(candidates, structure.correlation(self.rows)), leave_out, self.guesses(candidates)
+        )
 
     def _by_statsmodels(self, candidate: Candidate, leave_out: LeaveOut | None) -> Fits:
         from macv_sm._glm.through_statsmodels import fit_through
@@ -67,8 +86,10 @@ class GeeEstimator(FamilyEstimator):
         fitter = GeeFitter(self.family, self.structure_of(candidate), self.wave_positions)
         return fit_through(fitter, self.equations([candidate]), leave_out)
 
-    def solved_equations(self, candidates: Sequence[Candidate], coef: Array) -> tuple[Equations, Array, Array]:
-        """The equations with the coordinates and alpha that solve them. One candidate unless batched."""
+    def solved_equations(
+        self, candidates: Sequence[Candidate], coef: Array, alpha: Array | None = None
+    ) -> tuple[Equations, Array, Array]:
+        """The equations with the coordinates and ``alpha`` that solve them. One candidate unless batched."""
         structure = self.structure_of(candidates[0])
         if structure.batched:
             equations = self.equations(candidates, structure.correlation(self.rows))
@@ -78,7 +99,8 @@ class GeeEstimator(FamilyEstimator):
             fitter = GeeFitter(self.family, structure, self.wave_positions)
             equations = fitter.held_at(self.equations(candidates), coef[0])
         coordinates = equations.bases.coordinates(coef)
-        alpha = equations.evaluate(coordinates, equations.bases.widths, None, np.ones(len(coef), bool)).alpha
+        if alpha is None or not np.isfinite(alpha).all():
+            alpha = Problems(equations, np.arange(len(coef)), None).moments(coordinates).alpha
         return equations, coordinates, alpha
 
     def covariance(self, candidate: Candidate, coef: Array) -> Array:
@@ -86,12 +108,16 @@ class GeeEstimator(FamilyEstimator):
         return equations.bases.coef_covariance(sandwich(equations, coordinates, alpha)[0], len(coef))
 
     def deletion_steps(self, candidate: Candidate, coef: Array, exact: bool) -> Steps:
-        """Only refits estimate again a working correlation that is not batched. That matters with few clusters."""
+        """With few clusters, a working correlation of many parts is estimated again without each, by refits."""
+        structure, rows = self.structure_of(candidate), self.rows
+        exact = exact or (
+            (structure.is_patterned or not structure.batched)
+            and (rows.n_units if rows.cluster is None else rows.cluster.max() + 1) <= _MOST_REFITS
+        )
         steps = deletion_steps(*self.solved_equations([candidate], coef[None]), exact)
-        clusters = self.rows.n_units if self.rows.cluster is None else self.rows.cluster.max() + 1
-        if self.structure_of(candidate).batched or (clusters > _MOST_REFITS and not exact):
+        if not exact or (structure.batched and (rows.cluster is None or not structure.is_patterned)):
             return steps
-        return replace(steps, to_refit=np.ones(self.rows.n_units, dtype=bool), rough=0)
+        return replace(steps, to_refit=np.ones(rows.n_units, dtype=bool), rough=0)
 
     @property
     def ties_rows(self) -> bool:
@@ -109,6 +135,7 @@ class GeeEstimator(FamilyEstimator):
         for block in blocks_of(candidates, size):
             members = [candidates[position] for position in block]
             deviance[block] = summed_losses(rows.y, self.predict(members, coef[block]), family.loss, rows.total_weights)
-            pan[block], modified[block], pearson[block] = qic_traces(*self.solved_equations(members, coef[block]))
+            solved = self.solved_equations(members, coef[block], stats["alpha"][block] if "alpha" in stats else None)
+            pan[block], modified[block], pearson[block] = qic_traces(*solved)
         scale = 1.0 if family.has_unit_scale else largest_model_scale(rows, candidates, pearson)
         return {"qic": (deviance + 2 * pan) / scale, "qic_modified": (deviance + 2 * modified) / scale}

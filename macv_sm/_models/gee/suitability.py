@@ -75,21 +75,32 @@ class Schedule:
 
 def suited(structures: list[Structure], schedule: Schedule, fewest_columns: int) -> list[Structure]:
     """The structures with their visits, and with a reason on those that cannot be used. If none can, an error."""
-    numbers = None if schedule.waves is None else np.searchsorted(schedule.used, np.arange(len(schedule.waves)))
     found = [
-        structure
-        if structure.batched
-        else replace(
-            structure,
-            visits=numbers if structure.counts_visits else None,
-            unusable=_objection(structure, schedule, fewest_columns),
-            is_checked=True,
-        )
-        for structure in structures
+        structure if structure.batched else _checked(structure, schedule, fewest_columns) for structure in structures
     ]
     if all(structure.unusable for structure in found):
         raise InputError(f"The working correlation {found[0].name!r} cannot be used: {found[0].unusable}.")
     return found
+
+
+def _checked(structure: Structure, schedule: Schedule, fewest_columns: int) -> Structure:
+    unusable, waves, visits = _objection(structure, schedule, fewest_columns), schedule.waves, None
+    if waves is not None and structure.counts_visits:
+        visits = np.searchsorted(schedule.used, np.arange(len(waves)))
+    return replace(structure, visits=visits, unusable=unusable, is_checked=True)
+
+
+def with_pattern(structure: Structure, waves: pd.Index | None) -> Structure:
+    """A checked structure as a batched one, if it is statsmodels' own unstructured or stationary."""
+    if structure.batched or structure.unusable:
+        return structure
+    from statsmodels.genmod import cov_struct
+
+    kinds = {cov_struct.Unstructured: "unstructured", cov_struct.Stationary: "stationary"}
+    kind, visits = kinds.get(type(structure.template), structure.kind), structure.visits
+    if kind == "stationary" and visits is None and waves is not None and not structure.template.grid:
+        visits = wave_positions(waves).astype(int)
+    return replace(structure, kind=kind, visits=visits)
 
 
 def _objection(structure: Structure, schedule: Schedule, fewest_columns: int) -> str:

@@ -1,6 +1,6 @@
 """Fit a GEE candidate with statsmodels' own ``fit``."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from statsmodels.genmod.cov_struct import Autoregressive, Unstructured
@@ -9,6 +9,7 @@ from statsmodels.genmod.generalized_estimating_equations import GEE, GEEResults
 from macv_sm._core.fits import NOT_POSITIVE_DEFINITE, FitFailed
 from macv_sm._engine.correlations import Held
 from macv_sm._engine.equations import Equations
+from macv_sm._engine.roots import THIN_TIMES
 from macv_sm._glm.families import Family
 from macv_sm._glm.structures import Structure
 from macv_sm._glm.through_statsmodels import converged_fit, rows_without, score_noise
@@ -16,7 +17,6 @@ from macv_sm._models.gee.suitability import rarest_pair
 from macv_sm._models.gee.weighted import with_weights
 from macv_sm._support import Array, quiet
 
-_THIN_TIMES = "its unstructured correlation needs more subjects than coefficients at each pair of times"
 _NO_BRACKET = "statsmodels' search for Autoregressive(grid=False) finds no correlation below 1 (use cov_struct='ar1')"
 
 
@@ -36,7 +36,7 @@ class GeeFitter:
             and kind is Unstructured
             and rarest_pair(groups, time)[2] <= equations.bases.widths[0]
         ):
-            raise FitFailed(_THIN_TIMES)
+            raise FitFailed(THIN_TIMES)
 
         def fit() -> GEEResults:
             model = GEE(
@@ -63,25 +63,22 @@ class GeeFitter:
             lowest = self.structure.correlation(rows).lowest(int(rows.sizes.max()))
             if not lowest < results.cov_struct.dep_params < 1:
                 raise FitFailed(NOT_POSITIVE_DEFINITE)
-        elif not self.structure.batched:
+        elif self.structure.is_patterned or not self.structure.batched:
             _inverse_correlations(results.model)
         return axes @ results.params, results
 
-    def at_solution(self, equations: Equations, results: GEEResults) -> tuple[Equations, float]:
+    def at_solution(self, equations: Equations, results: GEEResults) -> Equations:
         rows = equations.rows
         if self.structure.batched:
-            correlation = self.structure.correlation(rows)
-            if correlation.estimated and rows.sizes.max() > 1:
-                return replace(equations, correlation=correlation), float(results.cov_struct.dep_params)
-            return equations if correlation.estimated else replace(equations, correlation=correlation), 0.0
+            return equations.under(self.structure.correlation(rows))
         source, copy = rows.with_copies()
         first_copy = copy[np.unique(rows.unit[source], return_index=True)[1]]
-        return replace(equations, correlation=Held(_inverse_correlations(results.model), first_copy)), 0.0
+        return equations.under(Held(_inverse_correlations(results.model), first_copy))
 
     def held_at(self, equations: Equations, coef: Array) -> Equations:
         with quiet():
             _, results = self.fit(equations, None, equations.bases.coordinates(coef[None])[0])
-            return self.at_solution(equations, results)[0]
+            return self.at_solution(equations, results)
 
 
 def _inverse_correlations(model: GEE) -> list[Array]:

@@ -1,0 +1,60 @@
+/* A number for each of several units at once. Arithmetic on `lanes` is the processor's vector arithmetic. */
+#include <math.h>
+
+#if defined(__GNUC__)
+
+#if defined(__AVX2__)
+#define LANES 4
+#else
+#define LANES 2
+#endif
+
+typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
+typedef long long lane_bits __attribute__((vector_size(8 * LANES), aligned(8)));
+
+static inline lanes splat(double value) { return value - (lanes){0}; }
+
+/* A NaN on the left stays. */
+static inline lanes larger(lanes left, lanes right) {
+#if defined(__AVX2__)
+    return __builtin_ia32_maxpd256(right, left);
+#else
+    lane_bits is_right = (lane_bits)(left < right);
+    return (lanes)((is_right & (lane_bits)right) | (~is_right & (lane_bits)left));
+#endif
+}
+
+static inline lanes root(lanes value) {
+    for (int lane = 0; lane < LANES; lane++) value[lane] = sqrt(value[lane]);
+    return value;
+}
+
+/* For |x| < 700: x = k log 2 + t, with exp(t) by Taylor's series, whose next term is below 5e-18. */
+static inline lanes exponential(lanes x) {
+    const double rounder = 6755399441055744.0; /* 1.5 * 2^52: adding it leaves a whole number in the low bits */
+    lanes shifted = x * 1.4426950408889634 + rounder, k = shifted - rounder;
+    lanes t = (x - k * 0.693147180369123816490) - k * 1.90821492927058770002e-10, t2 = t * t, t4 = t2 * t2;
+    lanes low = (1.0 / 2 + t * (1.0 / 6)) + t2 * (1.0 / 24 + t * (1.0 / 120));
+    lanes middle = (1.0 / 720 + t * (1.0 / 5040)) + t2 * (1.0 / 40320 + t * (1.0 / 362880));
+    lanes high = (1.0 / 3628800 + t * (1.0 / 39916800)) + t2 * (1.0 / 479001600 + t * (1.0 / 6227020800.0));
+    return (1 + (t + t2 * (low + t4 * (middle + t4 * high)))) * (lanes)((((lane_bits)shifted + 1023) & 2047) << 52);
+}
+
+#else
+
+#define LANES 1
+typedef double lanes;
+static inline lanes splat(double value) { return value; }
+static inline lanes larger(lanes left, lanes right) { return left < right ? right : left; }
+#define root sqrt
+#define exponential exp
+
+#endif
+
+static inline int has_avx2(void) {
+#if defined(__GNUC__) && defined(__x86_64__)
+    return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+#else
+    return 0;
+#endif
+}

@@ -1,0 +1,14 @@
+cimport cython
+from libc.math cimport INFINITY, NAN, fabs, isfinite, sqrt
+from libc.string cimport memcpy, memset
+
+import numpy as np
+
+include "products.pxi"
+include "sample.pxi"
+include "fisher.pxi"
+include "changes.pxi"
+include "newton.pxi"
+include "seal.pxi"
+
+HAS_AVX2 = bool(has_avx2())

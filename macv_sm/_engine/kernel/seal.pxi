@@ -1,0 +1,182 @@
+# SEAL's iteration for chosen pairs of candidate and unit: `ladder.PanelLadder.improve` and `curvature`.
+
+cdef enum:
+    # Steps that share a product with a tile's columns, and steps whose sums are held at once.
+    STEPS_TOGETHER = 12
+    STEPS_HELD = 264
+
+
+@cython.final
+cdef class Seal:
+    """`axes` (B, own, K) and `widths` are the candidates' own. A step or a result is q doubles."""
+    cdef Passes passes
+    cdef Sample sample
+    cdef Tile tile
+    cdef Memory memory
+    cdef const double[:, :, ::1] axes
+    cdef const index[:] widths
+    cdef index[::1] pair_at
+    cdef index size, width
+    cdef lanes *eta
+    cdef lanes *changed
+    cdef lanes *d_alpha
+    cdef lanes *forms
+    cdef lanes *sums
+    cdef double *directions
+    cdef list held
+
+    def __init__(self, Passes passes, axes, widths):
+        cdef Memory memory = Memory()
+        cdef index stack = (passes.sample.most + 2) * STEPS_TOGETHER
+        self.passes, self.sample, self.tile, self.memory = passes, passes.sample, passes.tile, memory
+        self.axes, self.widths, self.size, self.width = axes, widths, passes.size, passes.width
+        self.pair_at = np.full(self.sample.groups * LANES, -1, dtype=np.intp)
+        self.eta, self.changed = memory.take(stack), memory.take(stack)
+        self.d_alpha, self.forms = memory.take(STEPS_TOGETHER), memory.take(2 * STEPS_TOGETHER)
+        self.sums = memory.take(STEPS_HELD * (self.size + 2))
+        self.directions = each(memory.take(STEPS_HELD * self.width // LANES + 1))
+        self.held = [None] * len(widths)
+
+    cdef void by_passes(self, index candidate, const double* steps, index count, double* out) noexcept nogil:
+        """All units' second-order change, for at most STEPS_HELD steps."""
+        cdef index number, group, start, batch, first, together, c, k, size = self.size, width = self.width
+        cdef lanes *x
+        cdef lanes *form_sums = self.sums + count * size
+        clear(self.sums, count * (size + 2))
+        for number in range(self.sample.tiles):
+            x = self.tile.load(number, &self.passes.coordinates[candidate, 0])
+            for batch in range((count + STEPS_TOGETHER - 1) // STEPS_TOGETHER):
+                first = batch * STEPS_TOGETHER
+                together = min(STEPS_TOGETHER, count - first)
+                times(steps + first * width, width, together, x, size, self.tile.count, self.eta)
+                for c in range(together if self.sample.forms else 0):
+                    self.d_alpha[c] = splat(steps[(first + c) * width + size])
+                for group in range(self.sample.first_group[number], self.sample.first_group[number + 1]):
+                    start = self.tile.enter(group)
+                    self.tile.second_order(
+                        group, start, self.sample.visits(group), self.eta + start * together, self.d_alpha, together,
+                        self.changed + start * together, self.forms,
+                    )
+                    for c in range(self.sample.forms * together):
+                        form_sums[2 * first + c] += self.forms[c]
+                add_cross(self.changed, together, x, size, self.tile.count, self.sums + first * size, False)
+        for c in range(count):
+            for k in range(width):
+                out[c * width + k] = across(self.sums[c * size + k if k < size else count * size + 2 * c + k - size])
+
+    cdef void by_polarisation(self, index candidate, index own, const double* steps, index count, double* out):
+        """The same from passes along the candidate's `own` axes, alpha's among them, and along each sum of two.
+
+        Their values are held for later iterations.
+        """
+        cdef bint is_new = self.held[candidate] is None
+        if is_new:
+            self.held[candidate] = np.empty(own * (own + 1) // 2 * self.width)
+        cdef double[::1] values = self.held[candidate]
+        cdef index i, j, k, c, row = own, size = self.size, width = self.width, columns = self.widths[candidate]
+        cdef double *along = each(self.sums)
+        cdef double total
+        memset(self.directions, 0, own * width * sizeof(double))
+        for i in range(own):
+            if i < columns:
+                memcpy(self.directions + i * width, &self.axes[candidate, i, 0], size * sizeof(double))
+            else:
+                self.directions[i * width + size] = 1
+            for j in range(i):
+                for k in range(width):
+                    self.directions[row * width + k] = self.directions[i * width + k] + self.directions[j * width + k]
+                row += 1
+        if is_new:
+            self.by_passes(candidate, self.directions, row, &values[0])
+        memset(out, 0, count * width * sizeof(double))
+        for c in range(count):
+            total, row = 0, own
+            for i in range(own):
+                along[i] = inner(self.directions + i * width, steps + c * width, width)
+                total += along[i]
+            for i in range(own):
+                add_scaled(along[i] * (2 * along[i] - total), &values[i * width], width, out + c * width)
+                for j in range(i):
+                    add_scaled(along[i] * along[j], &values[row * width], width, out + c * width)
+                    row += 1
+
+    cdef void less_own(
+        self, index candidate, const index* units, const double* steps, index count, double* out
+    ) noexcept nogil:
+        """Subtract each unit's own part with its changes of the first and second order."""
+        cdef index number, group, start, visits, j, k, lane, pair, size = self.size, width = self.width
+        cdef lanes *x
+        cdef lanes *step = self.passes.step
+        cdef lanes *own = self.passes.own
+        cdef index* pairs
+        for pair in range(count):
+            self.pair_at[self.sample.place_of[units[pair]]] = pair
+        for number in range(self.sample.tiles):
+            x = NULL
+            for group in range(self.sample.first_group[number], self.sample.first_group[number + 1]):
+                pairs, pair = &self.pair_at[group * LANES], -1
+                for lane in range(LANES):
+                    pair = max(pair, pairs[lane])
+                if pair < 0:
+                    continue
+                if x == NULL:
+                    x = self.tile.load(number, &self.passes.coordinates[candidate, 0])
+                start, visits = self.tile.enter(group), self.sample.visits(group)
+                for lane in range(LANES):
+                    for k in range(width):
+                        each(step + k)[lane] = steps[pairs[lane] * width + k] if pairs[lane] >= 0 else 0
+                for j in range(visits):
+                    self.eta[j] = dot(x + (start + j) * size, step, size)
+                memcpy(self.eta + visits, step + size, self.sample.forms * sizeof(lanes))
+                self.passes.take_shares(candidate, group)
+                self.tile.value(group, start, visits, own)
+                self.tile.first_order(group, start, visits, self.eta, 1, self.changed)
+                for j in range(visits + self.sample.forms):
+                    own[j] += self.changed[j]
+                self.tile.second_order(
+                    group, start, visits, self.eta, step + size, 1, self.changed, self.changed + visits
+                )
+                for j in range(visits + self.sample.forms):
+                    own[j] += self.changed[j]
+                if self.sample.forms:  # alpha's target is its product with the scale
+                    step[size] *= step[size + 1] * (self.passes.divisors[candidate, 0] - self.tile.shares[0])
+                    step[size], step[size + 1] = step[size] + own[visits], own[visits + 1]
+                set_total(own, x + start * size, size, visits, step)
+                for lane in range(LANES):
+                    for k in range(width if pairs[lane] >= 0 else 0):
+                        out[pairs[lane] * width + k] -= each(step + k)[lane]
+                    pairs[lane] = -1
+
+    def improve(self, const index[::1] candidates, const index[::1] units, const double[:, ::1] steps):
+        """As `Ladder.improve`. The pairs come in the order of their candidates."""
+        cdef index first = 0, last, candidate, own, pair, k, size = self.size, width = self.width
+        improved, moved = np.empty((steps.shape[0], width)), np.empty(steps.shape[0])
+        cdef double[:, ::1] images = improved
+        cdef double[::1] lengths = moved, work = np.empty(width)
+        cdef double square
+        while first < candidates.shape[0]:
+            candidate, last = candidates[first], first
+            while last < candidates.shape[0] and candidates[last] == candidate:
+                last += 1
+            self.passes.turn_to(candidate)
+            own = self.widths[candidate] + (self.sample.forms > 0)
+            if self.held[candidate] is not None or own * (own + 1) // 2 < min(last - first, STEPS_HELD):
+                self.by_polarisation(candidate, own, &steps[first, 0], last - first, &images[first, 0])
+            else:
+                pair = first
+                while pair < last:
+                    self.by_passes(candidate, &steps[pair, 0], min(last - pair, STEPS_HELD), &images[pair, 0])
+                    pair += STEPS_HELD
+            self.less_own(candidate, &units[first], &steps[first, 0], last - first, &images[first, 0])
+            for pair in range(first, last):
+                memcpy(&work[0], &images[pair, 0], width * sizeof(double))
+                for k in range(width):
+                    images[pair, k] = inner(&self.passes.inverse[candidate, k, 0], &work[0], width)
+                square = 0
+                for k in range(size):
+                    work[k] = images[pair, k] - steps[pair, k]
+                for k in range(size):
+                    square += work[k] * inner(&self.passes.information[candidate, k, 0], &work[0], size)
+                lengths[pair] = sqrt(fabs(square))
+            first = last
+        return improved, moved
