@@ -80,6 +80,7 @@ def _state(record: FittedAverage) -> State:
         "doubts": fits.doubts,
         "leave_out": study.in_callers_order(fits.leave_out),
         "refitted": fits.refitted,
+        "by_newton": fits.by_newton.tolist(),
         "used": study.in_callers_order(outcome.used),
         "own": outcome.candidate_criteria,
         "excluded": outcome.excluded,
@@ -205,6 +206,7 @@ def _record(state: State, study: Study) -> FittedAverage:
         coef[:, 0] += coef[:, : len(centres)] @ (centres - state["centres"][columns[: len(centres)]])
     leave_out = state["leave_out"].take(study.order, axis=1)
     fits = Fits(coef, state["failures"], state["stats"], leave_out, [], state["refitted"], state["doubts"])
+    fits.by_newton[:] = state["by_newton"]
     scored, used = Scored(_candidates(state, study, planned), fits, criteria), state["used"][study.order]
     outcome = Outcome(study.estimator, scored, loss, used, criteria, state["excluded"], state["unscored_units"])
     recipe = Recipe(planned, _restored_scheme(state["scheme"], study), loss, study.options.max_candidates, None)

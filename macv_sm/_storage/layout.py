@@ -12,7 +12,7 @@ from macv_sm._storage.outline import Block, Outliner
 _STATE_KEYS = {
     *("kind", "settings", "options", "scheme", "loss", "terms", "variants", "param_names", "centres", "coef"),
     *("failures", "stats", "doubts", "leave_out", "refitted", "used", "own", "excluded", "unscored_units"),
-    *("weights", "rule", "gap", "fitted", "cov_type", "clusters"),
+    *("weights", "rule", "gap", "fitted", "cov_type", "clusters", "by_newton"),
 }
 _SPARE_BYTES, _SPARE_PER_BYTE = 1 << 24, 10
 # A family may score pairs of rows.
@@ -115,6 +115,9 @@ def _state_costs(state: dict, rows: int, total: int) -> Iterator[int]:
     yield _cost(state["refitted"], "refitted", "array", (None, 2), "i")
     require(state["centres"].shape[0] <= width, "it has more centres than coefficients")
     require(state["refitted"].shape[0] <= count * scored, "it has more refits than candidates and rows allow")
+    counts = state["by_newton"]
+    require(_all_of(counts, int) and len(counts) == count, "its 'by_newton' is of the wrong type")
+    require(all(0 <= own <= scored for own in counts), "it has more Newton steps than its rows allow")
     for train, test in state["scheme"] if isinstance(state["scheme"], list) else []:
         yield sum(_cost(part, "scheme", "array", (None,), "i") for part in (train, test))
         require(train.shape[0] + test.shape[0] <= scored, "a split has more rows than the sample")

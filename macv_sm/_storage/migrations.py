@@ -21,7 +21,13 @@ def _from_3(body: dict) -> None:
     _add(body["sample"], whole_keys={}, uninformative=[], lost_levels={})
 
 
-_STEPS: dict[int, Callable[[dict], None]] = {1: _from_1, 2: _from_2, 3: _from_3}
+def _from_4(body: dict) -> None:
+    """It had no Newton tier."""
+    for average in body["averages"]:
+        _add(average, by_newton=[0] * len(average["terms"]))
+
+
+_STEPS: dict[int, Callable[[dict], None]] = {1: _from_1, 2: _from_2, 3: _from_3, 4: _from_4}
 
 
 def _add(part: dict, **values: object) -> None:

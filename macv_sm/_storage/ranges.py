@@ -66,6 +66,8 @@ def _check_diagnostics(record: FittedAverage) -> None:
     named = [*(unit for _, unit in outcome.excluded.values() if unit is not None), *outcome.unscored_units]
     require(_below(named, units), "its diagnostics name a unit that it lacks")
     require(((fits.refitted >= 0) & (fits.refitted < (count, units))).all(), "its refits are out of range")
+    served = fits.by_newton + np.bincount(fits.refitted[:, 0], minlength=count)
+    require(((fits.by_newton == 0) | (served <= units)).all(), "its tiers have more units than its sample")
     admitted = outcome.admitted
     agree = sorted([*admitted.tolist(), *outcome.excluded]) == list(range(count)) and fits.good[admitted].all()
     require(agree, "its excluded candidates are not those without a criterion")

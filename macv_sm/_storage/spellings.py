@@ -39,6 +39,7 @@ SETTINGS = {
     "response_name": "response_name",
     "absorb": "absorb",
     "checks_times": "checks_times",
+    "batches_patterns": "batches_patterns",
 }
 """The fields of every family's settings."""
 

@@ -93,10 +93,10 @@ def test_plain_seal_error_falls_as_the_cube_of_n(structure):
     assert -3.5 < np.polyfit(np.log(sizes), np.log(errors), 1)[0] < -2.6
 
 
-@pytest.mark.parametrize("case", guard.CASES)
+@pytest.mark.parametrize("case", [*guard.CASES, *guard.DESIGNS])
 def test_guard_holds_on_unbalanced_heavy_tailed_samples(case):
-    found = [guard.one_sample(case, [99, seed]) for seed in range(6)]
-    assert max(result[0] for result in found if result) <= 1e-3
+    found = [guard.one_sample(case, [99, seed]) for seed in range(6 if case in guard.CASES else 3)]
+    assert max(result.error for result in found if result) <= 1e-3
 
 
 @pytest.mark.parametrize("balanced", [True, False])
@@ -147,7 +147,7 @@ class Neighbours(sm.cov_struct.CovStruct):
 @pytest.mark.parametrize(
     "make", [sm.cov_struct.Unstructured, lambda: sm.cov_struct.Stationary(2, grid=True), Neighbours]
 )
-def test_other_structures_go_through_statsmodels(make):
+def test_other_structures_equal_statsmodels(make):
     data, structure = panel(subjects=25), make()
     before = dict(vars(structure))
     keywords = {"time": "t", "cov_struct": structure, "candidates": ["x"]}
@@ -159,9 +159,11 @@ def test_other_structures_go_through_statsmodels(make):
     close(exact.cv_predictions["x"], refit_without_each(data, "id", lambda train, test: fit(train).predict(test)), 1e-6)
     close(exact.get_robustcov_results("unconditional").bse, fit(data).bse, 1e-6)
     close([exact.cov_params(), seal.cov_params()], [jackknife(data, "id", lambda train: fit(train).params)] * 2, 1e-6)
-    # Only the structure that estimates nothing is exact when held fixed.
-    close(seal.cv_predictions, exact.cv_predictions, 1e-3 * data["y"].std() if make is Neighbours else 0.1)
-    assert "holds the working correlation fixed" in " ".join(str(seal.summary()).split())
+    # Held fixed, a structure is exact only if it estimates nothing.
+    is_held = "holds the working correlation fixed" in " ".join(str(seal.summary()).split())
+    assert is_held != isinstance(structure, (sm.cov_struct.Unstructured, sm.cov_struct.Stationary))
+    estimates_unseen = is_held and make is not Neighbours
+    close(seal.cv_predictions, exact.cv_predictions, 0.1 if estimates_unseen else 1e-3 * data["y"].std())
     assert vars(structure).keys() == before.keys() and structure.cov_adjust == []
 
 

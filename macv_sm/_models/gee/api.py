@@ -63,8 +63,8 @@ def gee_average(
         statsmodels' default link. Pass an object for another link. 'nb2' is the negative binomial with its
         ``alpha`` estimated: here once, from the model with all terms, and in a GLM for each candidate.
     cov_struct : str, statsmodels structure, or several
-        'independence', 'exchangeable' and 'ar1' are batched. 'unstructured', 'stationary' and any
-        other structure go through statsmodels.
+        'independence', 'exchangeable', 'ar1', 'unstructured' and 'stationary' are batched. Any other
+        structure goes through statsmodels.
     time : str or array, optional
         Orders each subject's rows. AR(1) lags count rows, not time; 'stationary' and 'unstructured' count
         the distinct times, as do ``lag``, ``lead``, ``diff`` and :class:`RollingOrigin`.
@@ -86,4 +86,5 @@ def gee_average(
         exposure=exposure,
         weights=weights,
     )
-    return fit_average(GeeStudy(source, options, GeeSettings(formula, family, cov_struct, checks_times=True)))
+    settings = GeeSettings(formula, family, cov_struct, checks_times=True, batches_patterns=True)
+    return fit_average(GeeStudy(source, options, settings))

@@ -16,7 +16,7 @@ from macv_sm._inputs.options import Options
 from macv_sm._inputs.prepared import Source, prepare
 from macv_sm._inputs.units import wave_positions
 from macv_sm._models.gee.estimator import GeeEstimator
-from macv_sm._models.gee.suitability import Schedule, suited
+from macv_sm._models.gee.suitability import Schedule, suited, with_pattern
 from macv_sm._support import Array, quiet, warn
 from macv_sm._types import FamilyOption, Structures
 from macv_sm.exceptions import DataWarning
@@ -28,12 +28,16 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class GeeSettings:
-    """An average saved before format 4 lacks ``checks_times``, and its structures take the times as they did then."""
+    """An average saved before format 4 lacks ``checks_times``, and its structures take the times as they did then.
+
+    One from before format 5 lacks ``batches_patterns``, so SEAL held its unstructured and stationary ones fixed.
+    """
 
     formula: str
     family: FamilyOption
     cov_struct: Structures
     checks_times: bool = False
+    batches_patterns: bool = False
 
 
 class GeeStudy(FamilyStudy[GeeSettings]):
@@ -56,6 +60,8 @@ class GeeStudy(FamilyStudy[GeeSettings]):
         if settings.checks_times:
             fewest = min((len(prepared.space.columns(subset)) for subset in prepared.subsets or ()), default=1)
             structures = suited(structures, Schedule(prepared.rows, waves, self.sample.name_of("time")), fewest)
+        if settings.checks_times and settings.batches_patterns:
+            structures = [with_pattern(structure, waves) for structure in structures]
         self.estimator = GeeEstimator(
             prepared.rows,
             self.family,
@@ -120,7 +126,7 @@ class GeeStudy(FamilyStudy[GeeSettings]):
             structure, alpha = self.estimator.structures[level], scored.fits.stats.get("alpha")
             if structure.kind in ("exchangeable", "ar1") and alpha is not None:
                 estimates.append(f"{structure.name} {alpha[position]:.3f}")
-            elif not structure.batched:
+            elif structure.is_patterned or not structure.batched:
                 with quiet():
                     fitted = self.results_of(scored.candidates[position], scored.fits.coef[position]).cov_struct
                 estimates.append(f"{structure.name} {_parameters(fitted)}")
