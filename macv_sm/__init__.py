@@ -26,6 +26,7 @@ from macv_sm._results.margeff import MarginalEffects
 from macv_sm._results.model_average import ModelAverage
 from macv_sm._results.prediction import Prediction
 from macv_sm._version import __version__
+from macv_sm._versions import show_versions
 from macv_sm._weights.api import OptimalWeights, optimal_weights
 from macv_sm.protocols import EstimatingEquation, Loss
 
@@ -63,6 +64,7 @@ __all__ = [
     "quantile_process",
     "quantreg_average",
     "sar_average",
+    "show_versions",
     "simulate",
     "variance_average",
 ]

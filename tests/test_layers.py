@@ -9,7 +9,7 @@ import pytest
 import macv_sm
 
 BASE = {"exceptions", "losses", "protocols", "datasets", "_support", "_checks", "_types", "_version"}
-TOP = {"__init__", "_loading", "_evaluation", "_listing", "simulate", "sklearn"}
+TOP = {"__init__", "_loading", "_evaluation", "_listing", "_versions", "simulate", "sklearn"}
 _OF_STUDY = {"_study", "_inputs", "_core", "_weights"}
 _OF_GLM = {*_OF_STUDY, "_engine", "_glm"}
 _OF_RESULTS = {*_OF_GLM, "_fitted", "_inference", "_reports", "_storage", "_results"}
@@ -34,7 +34,10 @@ FOREIGN = {"_replace", "_make", "_cache", "_results", "_getframe", "_get_init_kw
 
 PACKAGE = Path(macv_sm.__file__).parent
 SOURCES = {
-    ".".join(path.relative_to(PACKAGE).with_suffix("").parts): path.read_text("utf-8") for path in PACKAGE.rglob("*.py")
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts): (
+        path.read_text("utf-8") if path.suffix == ".py" else '"""Compiled."""'
+    )
+    for path in [*PACKAGE.rglob("*.py"), *PACKAGE.rglob("*.pyx")]
 }
 
 

@@ -7,10 +7,13 @@ from dataclasses import dataclass, field, fields
 import numpy as np
 import pandas as pd
 
+from macv_sm._core.tiers import Tier
 from macv_sm._fitted.rare_levels import lone_levels, rare_level
 from macv_sm._fitted.record import FittedAverage
 from macv_sm._support import Array, counted, listing, plain, warn
 from macv_sm.exceptions import CandidateWarning, DataWarning
+
+_TIERS = pd.Index([tier.name.lower() for tier in Tier], name="tier")
 
 
 @dataclass(frozen=True, repr=False)
@@ -35,6 +38,9 @@ class Diagnostics:
         By row label, why one was dropped as uninformative: it is a singleton, or its level's effect is infinite.
     rows_unscored : Index
         The rows that were to be tested but leave the criterion, those of ``units_unscored`` among them.
+    tiers : Series
+        How many pairs of candidate and unit got one ``newton`` step, ``seal``, or an ``exact`` solution. Under folds
+        and other splits, all three are 0.
     """
 
     rows_dropped: pd.Index
@@ -45,6 +51,7 @@ class Diagnostics:
     refitted_share: float
     rows_uninformative: pd.Series = field(default_factory=lambda: pd.Series(dtype=object))
     rows_unscored: pd.Index = field(default_factory=lambda: pd.Index([]))
+    tiers: pd.Series = field(default_factory=lambda: pd.Series(0, _TIERS, name="pairs"))
 
     def keys(self) -> list[str]:
         return [own.name for own in fields(self)]
@@ -65,6 +72,8 @@ class Diagnostics:
             f"{counted(len(self.units_unscored), 'unit')} left out of the criterion",
             f"{counted(len(self.refitted), 'candidate-unit pair')} refitted by the guard ({self.refitted_share:.1%})",
         ]
+        if self.tiers.any():
+            lines.append("pairs by tier: " + ", ".join(f"{count:,} {tier}" for tier, count in self.tiers.items()))
         return "\n".join(lines)
 
 
@@ -91,6 +100,23 @@ def refitted_share(record: FittedAverage) -> float:
     return len(record.fits.refitted) / (max(record.fits.good.sum(), 1) * record.study.estimator.rows.n_units)
 
 
+def _tiers(record: FittedAverage) -> pd.Series:
+    """A pair that has no fit was settled exactly, and so was its lack."""
+    fits, scheme, rows = record.fits, record.recipe.scheme, record.study.estimator.rows
+    pairs = 0 if scheme.part else int(fits.good.sum()) * rows.n_units
+    newton, exact = 0, pairs
+    if not scheme.is_exact:
+        assert fits.leave_out is not None
+        lacking = [
+            k * rows.n_units + np.unique(rows.unit[np.isnan(fits.leave_out[k])])
+            for k in np.flatnonzero(fits.good).tolist()
+            if k in record.outcome.excluded or record.outcome.unscored_units
+        ]
+        refitted = fits.refitted[fits.good[fits.refitted[:, 0]]] @ [rows.n_units, 1]
+        newton, exact = int(fits.by_newton[fits.good].sum()), len(np.unique(np.concatenate([refitted, *lacking])))
+    return pd.Series([newton, max(pairs - newton - exact, 0), exact], _TIERS, name="pairs")
+
+
 def diagnose(record: FittedAverage) -> Diagnostics:
     fits, units, labels = record.fits, record.study.unit_labels, record.label_index()
 
@@ -109,6 +135,7 @@ def diagnose(record: FittedAverage) -> Diagnostics:
         refitted_share=refitted_share(record),
         rows_uninformative=pd.Series(list(reasons.values()), sample.whole_index[list(reasons)], object, name="reason"),
         rows_unscored=record.study.index[np.sort(record.study.order[_unscored_rows(record)])],
+        tiers=_tiers(record),
     )
 
 

@@ -94,7 +94,7 @@ class ModelAverage:
 
     @property
     def diagnostics(self) -> Diagnostics:
-        """Rows dropped, candidates excluded and why, and the units that the guard refitted."""
+        """Rows dropped, candidates excluded and why, the pairs in each tier of leave-out, and the refitted ones."""
         return diagnose(self._record)
 
     @property

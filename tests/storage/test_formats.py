@@ -35,6 +35,13 @@ def test_stored_cases_open_and_can_be_saved_again(name, version, tmp_path):
         assert stored.bootstrap(2).draws == 2
 
 
+def test_an_older_file_still_says_that_its_correlation_was_held():
+    for version in (4, 5):
+        result = macv.load(FILES / f"v{version}" / "gee_unstructured.macv")
+        assert ("SEAL holds the working" in " ".join(str(result.summary()).split())) == (version == 4)
+        assert macv.load(FILES / f"v{version}" / "glm.macv").diagnostics.tiers["newton"].any() == (version == 5)
+
+
 def spellings(path):
     """Each path of keys in the manifest, with the names of the classes that it asks for."""
 
