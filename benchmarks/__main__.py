@@ -1,11 +1,12 @@
 """``python -m benchmarks [name ...]``."""
 
-from benchmarks import absorbed, growth, guard, overdispersion, pages, peers, spaces, stages
+from benchmarks import absorbed, growth, guard, overdispersion, pages, peers, spaces, stages, workloads
 
 pages.run_chosen(
     {
         "machine": pages.machine,
         "peers": peers.against_peers,
+        "workloads": workloads.workloads,
         "stages": stages.stages,
         "summary": stages.summary_share,
         "start-up": stages.start_up,

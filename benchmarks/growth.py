@@ -74,7 +74,7 @@ def growth() -> pd.DataFrame:
             "gee",
             {"subjects": 10_000},
             {"subjects": 100_000},
-            "12; 1,381 MiB",
+            "12; 976 MiB",
         ),
         (
             "Binary GEE, 1,000 subjects: 4 to 40 visits",
@@ -94,7 +94,7 @@ def growth() -> pd.DataFrame:
             "nested_gee",
             {"columns": 5},
             {"columns": 50},
-            "",
+            "15",
         ),
         (
             "Spatial ML, 64 candidates: 5,000 to 50,000 units",

@@ -1,7 +1,8 @@
-"""Does the guard keep its promise? Guarded SEAL against exact refits on small, hostile samples."""
+"""Does the guard keep its promise? Guarded leave-out against exact refits on hostile samples."""
 
 import warnings
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -26,11 +27,23 @@ CASES = {
     "Spatial ML": None,
     "Smoothed quantile": None,
 }
+# Each of these draws its family from the cases above.
+DESIGNS = ("Wide", "Rare levels", "Rows as units", "Larger samples", "Unstructured", "Stationary")
+_DRAWN = ("Binomial, logit", "Binomial, probit", "Poisson, log", "Gamma, log", "Gaussian, identity")
 
 
-def hostile_sample(case: str, rng: np.random.Generator) -> pd.DataFrame:
-    """15 to 120 subjects, often unbalanced, with covariates and errors from Student's t with as few as 2 degrees."""
-    subjects, visits, tails = rng.choice([15, 30, 60, 120]), rng.choice([2, 4, 8]), rng.choice([2, 3, 30])
+class Found(NamedTuple):
+    """The worst error of a prediction, the criterion's relative error, and the shares of the pairs in two tiers."""
+
+    error: float
+    criterion: float
+    newton: float
+    refitted: float
+
+
+def hostile_sample(case: str, rng: np.random.Generator, sizes: Any = (15, 30, 60, 120)) -> pd.DataFrame:
+    """One of these ``sizes`` in subjects, often unbalanced, with heavy-tailed covariates and errors."""
+    subjects, visits, tails = rng.choice(sizes), rng.choice([2, 4, 8]), rng.choice([2, 3, 30])
     sizes = rng.integers(1, visits + 1, subjects) if rng.random() < 0.6 else np.full(subjects, visits)
     sizes[0] = 25 if rng.random() < 0.15 else sizes[0]
     subject = np.repeat(np.arange(subjects), sizes)
@@ -65,9 +78,44 @@ def worst_error(seal: Any, exact: Any, y: pd.Series) -> float:
     )
 
 
-def one_sample(case: str, seed: Any) -> tuple[float, float] | None:
-    """The worst error and the share refitted; None if no candidate can be fitted."""
+def compared(average: Callable[[str], Any], y: pd.Series) -> Found | None:
+    """None if no candidate can be fitted."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            seal, exact = average("seal"), average("exact")
+        except (macv.exceptions.FitError, macv.exceptions.InputError):
+            return None
+    tiers, criterion = seal.diagnostics.tiers, abs(seal.criterion / exact.criterion - 1)
+    return Found(worst_error(seal, exact, y), criterion, tiers["newton"] / tiers.sum(), seal.diagnostics.refitted_share)
+
+
+def _of_design(design: str, rng: np.random.Generator) -> Found | None:
+    case, structures, keep = rng.choice(_DRAWN), ["independence", "exchangeable", "ar1"], ["x3"]
+    sizes = {"Wide": (150, 300), "Larger samples": (300, 600, 1200)}.get(design, (30, 60, 120, 250))
+    data = hostile_sample(case, rng, sizes)
+    subject = data["subject"].to_numpy(int)
+    if design == "Wide":
+        keep += (extra := [f"z{k}" for k in range(rng.choice([10, 25, 40]))])
+        data = data.join(pd.DataFrame(rng.standard_t(rng.choice([3, 30]), (len(data), len(extra))), columns=extra))
+    elif design in ("Rare levels", "Rows as units"):
+        shares = 1 / np.arange(1, rng.choice([4, 8, 16]) + 1) ** 1.5
+        levels = rng.choice(len(shares), len(data), p=shares / shares.sum())
+        data["level"], keep = levels[subject] if rng.random() < 0.5 else levels, [*keep, "C(level)"]
+    elif design in ("Unstructured", "Stationary"):
+        data["time"], structures = data.groupby("subject").cumcount(), [design.lower()]
+        data = data[(data["time"] < 5) & (rng.random(len(data)) >= rng.choice([0, 0.15]))]
+    text, common = " + ".join(["y ~ x1 + x2", *keep]), {"family": CASES[case](), "keep": keep, "n_jobs": 1}
+    if design == "Rows as units":
+        return compared(lambda cv: macv.glm_average(text, data, cv=cv, **common), data["y"])
+    common |= {"cov_struct": structures, "time": "time" if "time" in data else None}
+    return compared(lambda cv: macv.gee_average(text, "subject", data, cv=cv, **common), data["y"])
+
+
+def one_sample(case: str, seed: Any) -> Found | None:
     rng = np.random.default_rng(seed)
+    if case in DESIGNS:
+        return _of_design(case, rng)
     data, text = hostile_sample(case, rng), "y ~ x1 + x2 + x3"
     q, matrix = rng.choice([0.1, 0.5, 0.75]), nearest(rng.random((len(data), 2)), 4)
 
@@ -79,34 +127,27 @@ def one_sample(case: str, seed: Any) -> tuple[float, float] | None:
         structures = ["independence", "exchangeable", "ar1"]
         return macv.gee_average(text, "subject", data, family=CASES[case](), cov_struct=structures, cv=cv, n_jobs=1)
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        try:
-            seal, exact = average("seal"), average("exact")
-        except (macv.exceptions.FitError, macv.exceptions.InputError):
-            return None
-    return worst_error(seal, exact, data["y"]), seal.diagnostics.refitted_share
+    return compared(average, data["y"])
 
 
 def guard(samples: int = 100) -> pd.DataFrame:
     respiratory, epilepsy = macv.datasets.load("respiratory"), macv.datasets.load("epilepsy")
     text = "seizures ~ treat + np.log(base) + np.log(age) + period"
-    real = {
-        "Respiratory trial": (lambda cv: respiratory_average(respiratory, cv=cv), respiratory["status"]),
-        "Epilepsy trial": (
-            lambda cv: macv.gee_average(text, "subject", epilepsy, time="period", family="poisson", cv=cv),
-            epilepsy["seizures"],
-        ),
-    }
     found = {
-        name: [(worst_error(call("seal"), call("exact"), y), call("seal").diagnostics.refitted_share)]
-        for name, (call, y) in real.items()
+        "Respiratory trial": [compared(lambda cv: respiratory_average(respiratory, cv=cv), respiratory["status"])],
+        "Epilepsy trial": [
+            compared(
+                lambda cv: macv.gee_average(text, "subject", epilepsy, time="period", family="poisson", cv=cv),
+                epilepsy["seizures"],
+            )
+        ],
     }
-    for number, case in enumerate(CASES):
-        results = Parallel(-1)(delayed(one_sample)(case, [number, seed]) for seed in range(samples))
-        found[case] = [result for result in results if result is not None]
+    for number, case in enumerate([*CASES, *DESIGNS]):
+        found[case] = Parallel(-1)(delayed(one_sample)(case, [number, seed]) for seed in range(samples))
     rows = []
     for name, results in found.items():
-        errors, shares = np.array(results).T
-        rows.append([name, len(errors), f"{errors.max():.2g}", int((errors > 1e-3).sum()), f"{shares.mean():.1%}"])
-    return pd.DataFrame(rows, columns=["Data", "Samples", "Worst error (sd)", "Samples above 0.001", "Pairs refitted"])
+        errors, criteria, newton, refitted = np.array([result for result in results if result]).T
+        worst = [f"{errors.max():.2g}", int((errors > 1e-3).sum()), f"{criteria.max():.4%}"]
+        rows.append([name, len(errors), *worst, f"{newton.mean():.1%}", f"{refitted.mean():.1%}"])
+    names = ["Data", "Samples", "Worst error (sd)", "Samples above 0.001", "Worst error of the criterion"]
+    return pd.DataFrame(rows, columns=[*names, "Pairs by Newton", "Pairs refitted"])

@@ -8,15 +8,9 @@ from sklearn.linear_model import LassoCV, LogisticRegression
 from sklearn.model_selection import GridSearchCV, GroupKFold
 
 import macv_sm as macv
-from benchmarks.timing import duration, formula, timed
+from benchmarks.timing import decaying, duration, formula, timed
 
 _SEEDS = range(5)
-
-
-def decaying(terms: int, size: float) -> list[float]:
-    """An intercept, then size / k with alternating signs in a scrambled order: no term is exactly 0."""
-    ranks = np.random.default_rng(0).permutation(terms) + 1.0
-    return [0.2, *(size * (-1) ** ranks / ranks)]
 
 
 def search() -> pd.DataFrame:

@@ -46,6 +46,12 @@ def formula(terms: int) -> str:
     return "y ~ " + " + ".join(f"x{k}" for k in range(1, terms + 1))
 
 
+def decaying(terms: int, size: float) -> list[float]:
+    """An intercept, then size / k with alternating signs in a scrambled order: no term is exactly 0."""
+    ranks = np.random.default_rng(0).permutation(terms) + 1.0
+    return [0.2, *(size * (-1) ** ranks / ranks)]
+
+
 def respiratory_average(data: pd.DataFrame, **keywords: Any) -> macv.ModelAverage:
     return macv.gee_average(RESPIRATORY, "subject", data, time="month", family="binomial", n_jobs=1, **keywords)
 

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Install the committed package from a built wheel and from a git URL, and run the example outside the checkout.
+# Install the committed package from a source archive and from a git URL, and run the example outside the checkout.
 set -euo pipefail
 checkout=$(cd "$(dirname "$0")/.." && pwd)
 scratch=$(mktemp -d)
@@ -8,11 +8,16 @@ cd "$scratch"
 git clone -q "$checkout" source
 cp source/examples/respiratory.py .
 "${PYTHON:-python3}" -m venv env
-env/bin/python -m pip wheel -q --no-deps -w wheels ./source
+env/bin/python -m pip install -q build
+env/bin/python -m build --sdist -o dist source > /dev/null
 rm -rf source
-for origin in wheels/*.whl "git+file://$checkout"; do
-    env/bin/python -m pip install -q "$origin"
+
+check() {
+    env/bin/python -m pip install -q --no-cache-dir "$1"
     env/bin/python respiratory.py | grep "This average.* 502\.54"
-    env/bin/python -c "import macv_sm; assert 'Davis' in macv_sm.datasets.credits()"
+    env/bin/python -c "import macv_sm; assert 'Davis' in macv_sm.datasets.credits(); macv_sm.show_versions()" | grep "^kernel *$2"
     env/bin/python -m pip uninstall -q -y macv-sm
-done
+}
+check dist/*.tar.gz compiled
+check "git+file://$checkout" compiled
+CC=no-such-compiler check "git+file://$checkout" "NumPy (no compiled"

@@ -12,8 +12,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import macv_sm as macv
-from benchmarks.spaces import decaying
-from benchmarks.timing import formula
+from benchmarks.timing import decaying, formula
 from macv_sm._core import parallel
 from tests.helpers import close, panel, trial, unwarned
 from tests.storage.cases import Line
