@@ -12,8 +12,8 @@ from macv_sm._support import Array
 # Newton's errors share a sign, so they add up in the criterion. This limits the mean of their bounds, as a share of the
 # residuals. A bound is nearly sharp for a few columns and looser for more, so the limit is per column within a range.
 _MEAN_ERROR, _COLUMNS_COUNTED = 1.25e-5, (4, 24)
-# The tolerance is shared between the terms that an expansion drops and how closely its root is found.
-_FOR_DROPPED, _FOR_ROOT = 0.9, 0.1
+# The tolerance's shares for the first terms that an expansion drops and for its root. The rest is for higher terms.
+_FOR_DROPPED, _FOR_ROOT = 0.8, 0.1
 _SEAL_STEPS = 10
 _RATIO, _LIMITS = 0.8, 40
 
@@ -42,8 +42,14 @@ class Ladder(Protocol):
     def first_steps(self, harmless: Array) -> FirstSteps:
         """Errors below each candidate's ``harmless`` one need not be told apart."""
 
-    def improve(self, candidates: Array, units: Array, steps: Array) -> tuple[Array, Array]:
-        """One iteration d <- J^-1 (remainder(d) - u) of SEAL for (pairs, q) steps, and the length of each change."""
+    def improve(self, candidates: Array, units: Array, steps: Array) -> tuple[Array, Array, Array]:
+        """One iteration d <- J^-1 (remainder(d) - u) of SEAL for (pairs, q) steps, and the length of each change.
+
+        Last is the length that its change in parameters that move no prediction themselves will add to the next one.
+        """
+
+    def seal_error(self, candidates: Array, units: Array, steps: Array) -> Array:
+        """The error judged again at SEAL's own steps, which may move a parameter that Newton's hardly did."""
 
 
 class Accuracy(NamedTuple):
@@ -74,7 +80,11 @@ def climb(ladder: Ladder, accuracy: Accuracy | None) -> Climbed:
     # A pair for which SEAL is not enough still gets a better start from it.
     if len(pairs := np.flatnonzero(~is_enough & np.isfinite(first.seal_error))):
         settled = _by_seal(ladder, first, pairs, _FOR_ROOT * accuracy.largest)
-        tiers.put(settled[first.seal_error.take(settled) <= _FOR_DROPPED * accuracy.largest], Tier.SEAL)
+        candidates, units = np.divmod(settled, first.rate.shape[1])
+        error = np.maximum(
+            first.seal_error[candidates, units], ladder.seal_error(candidates, units, steps[candidates, units])
+        )
+        tiers.put(settled[error <= _FOR_DROPPED * accuracy.largest], Tier.SEAL)
     return Climbed(steps, tiers, first.rate)
 
 
@@ -83,12 +93,13 @@ def _by_seal(ladder: Ladder, first: FirstSteps, pairs: Array, precision: float) 
     steps, settled = first.steps.reshape(first.rate.size, -1), []
     current, last_moved = steps.take(pairs, axis=0), np.full(len(pairs), np.inf)
     for iteration in range(_SEAL_STEPS):
-        current, moved = ladder.improve(*np.divmod(pairs, first.rate.shape[1]), current)
+        current, moved, pending = ladder.improve(*np.divmod(pairs, first.rate.shape[1]), current)
         # Once two changes have been seen, twice their ratio stands in for a bound that is far from sharp.
         rate = np.minimum(first.rate.take(pairs), 0.1 + 2 * moved / last_moved if iteration else 1.0)
-        is_settled = first.sensitivity.take(pairs) * moved * rate <= precision * (1 - rate)
+        is_settled = first.sensitivity.take(pairs) * (moved * rate + pending) <= precision * (1 - rate)
         steps[pairs[is_settled]] = current.compress(is_settled, axis=0)
         settled.append(pairs[is_settled])
+        moved += pending
         if not len(going := np.flatnonzero(~is_settled & (moved < last_moved))):
             break
         pairs, current, last_moved = pairs[going], current.take(going, axis=0), moved[going]

@@ -134,5 +134,5 @@ class _KernelLadder(PanelLadder):
         self._passes.newton(found)
         return found
 
-    def improve(self, candidates: Array, units: Array, steps: Array) -> tuple[Array, Array]:
+    def _iterate(self, candidates: Array, units: Array, steps: Array) -> tuple[Array, Array]:
         return self._seal.improve(*map(np.ascontiguousarray, (candidates, units, steps)))

@@ -90,6 +90,10 @@ class Correlation:
         """The matrix is positive definite for a single alpha between this and 1."""
         return -1.0
 
+    def excess_turn(self, alpha: Array) -> Array | float:
+        """(B, 1): by what share K's relative change may pass alpha's over its distance from that range's ends."""
+        return 0.0
+
     def counts(self, rows: Rows) -> Array:
         """(forms, units): how many terms each unit adds to each form's mean."""
         raise NotImplementedError
@@ -184,6 +188,10 @@ class Autoregressive(Correlation):
     """AR(1) with lags counted in rows. K is tridiagonal."""
 
     estimated = True
+
+    def excess_turn(self, alpha: Array) -> Array:
+        """The log of its spectrum has a slope of up to 2 / (1 - alpha^2)."""
+        return 2 / (1 + np.abs(alpha[:, None])) - 1
 
     def _coefficients(self, alpha: Array, panel: Panel, order: int) -> tuple[Array, Array]:
         alpha = alpha[:, None, None]

@@ -59,19 +59,40 @@ class PanelLadder:
         self, sensitivity: Array, length: Array, leverage: Array, twist: Array, turn: Array, swell: Array
     ) -> tuple[Array, Array, Array, Array]:
         """The members of ``FirstSteps`` after its steps. ``swell`` is the largest relative change in a scale."""
-        totals, rows = self.totals, self.point.equations.rows
-        noise, pull = totals.noise[:, None], totals.pull[:, None]
-        # The fourth root of tr((E*E)^2) bounds E's norm, and unlike tr(E*E) hardly grows with the columns.
-        amplification = 1 + np.abs(np.einsum("bkl,blk->b", totals.mismatch, totals.mismatch))[:, None] ** 0.25
-        length = length + turn * pull
+        totals, equations = self.totals, self.point.equations
+        noise, amplification = totals.noise[:, None], totals.amplification[:, None]
+        length = length + turn * totals.pull[:, None]
         strain = Strain(sensitivity, length, self.measured.steepest[:, None] * length, turn, leverage)
-        per_length = 2 * totals.pull / (totals.noise * len(rows) * totals.dispersion * totals.room)
-        drift = turn * swell + per_length[:, None] * length**2
+        drift = turn * swell
+        if equations.moments.parts:
+            # The step's own square moves alpha too, which acts on the residuals' pull and on the step.
+            paired = equations.rows.sizes[equations.rows.sizes > 1].sum()
+            per_length = 2 / (totals.noise * paired * totals.dispersion * totals.room)
+            drift += per_length[:, None] * length**2 * (totals.pull[:, None] + length)
+            twist = twist + 2 * turn * equations.correlation.excess_turn(self.point.alpha)
         cubic = seal_error(strain, noise, amplification)
         rate = leverage * amplification + (strain.bend + turn) * growth(strain, amplification)
         return newton_error(strain, twist, drift, noise, amplification) + cubic, cubic, rate, sensitivity
 
-    def improve(self, candidates: Array, units: Array, steps: Array) -> tuple[Array, Array]:
+    def _turn(self, candidates: Array, steps: Array) -> Array:
+        size, moments = self.totals.size, self.point.equations.moments
+        if not moments.parts:
+            return np.zeros(len(steps))
+        return moments.reach(steps.T[None, size : size + moments.parts])[0] / self.totals.room[candidates]
+
+    def seal_error(self, candidates: Array, units: Array, steps: Array) -> Array:
+        totals, found, turn = self.totals, self.measured, self._turn(candidates, steps)
+        length = found.length[candidates, units] + turn * totals.pull[candidates]
+        sensitivity, leverage = found.sensitivity[candidates, units], found.leverage[candidates, units]
+        strain = Strain(sensitivity, length, found.steepest[candidates] * length, turn, leverage)
+        return seal_error(strain, totals.noise[candidates], totals.amplification[candidates])
+
+    def improve(self, candidates: Array, units: Array, steps: Array) -> tuple[Array, Array, Array]:
+        improved, moved = self._iterate(candidates, units, steps)
+        # A change in K acts on the step, and on the unit's own residuals, which are about as long.
+        return improved, moved, self._turn(candidates, improved - steps) * self.measured.length[candidates, units]
+
+    def _iterate(self, candidates: Array, units: Array, steps: Array) -> tuple[Array, Array]:
         point, totals, size = self.point, self.totals, self.totals.size
         if self._curvature is None:
             self._curvature = curvature(point, _APPLICATIONS * len(units) / len(point.coordinates))

@@ -21,6 +21,8 @@ _FULL_PRECISION = 1e-9
 _ROUGH_SHARE, _MILD_STEP = 0.2, 0.4
 # Where an iteration on the whole sample's Jacobian converges this fast, a refit needs no information of its own.
 _BORROWING_RATE = 0.5
+# Past this the bound says nothing, and a short step may be only a lull.
+_UNBOUNDED_RATE = 1.0
 # The most numbers in the steps of the candidates that climb together.
 _MOST_STEPS = 1 << 20
 
@@ -28,14 +30,14 @@ _MOST_STEPS = 1 << 20
 class Approximated(NamedTuple):
     """``tiers`` is (B, units). The (candidate, unit) ``pairs`` are left to refits, which start with these ``moves``.
 
-    A pair that ``is_mild`` may take its steps by its candidate's ``inverses``.
+    Their ``rates`` are as in ``FirstSteps``, for steps by their candidates' ``inverses``.
     """
 
     predictions: Array
     tiers: Array
     pairs: Array
     moves: Array
-    is_mild: Array
+    rates: Array
     inverses: Array
 
 
@@ -115,7 +117,7 @@ def _in_tiers(point: Expanded, leave_out: LeaveOut, possible: Array) -> Approxim
         tiers,
         np.column_stack([candidates, units]),
         steps[candidates, units, :size],
-        (rate[candidates, units] > 0) & (rate[candidates, units] < _BORROWING_RATE),
+        np.where(rate[candidates, units] > 0, rate[candidates, units], np.inf),
         ladder.totals.inverse_jacobian[:, :size, :size],
     )
 
@@ -131,8 +133,8 @@ def _by_seal(point: Expanded, leave_out: LeaveOut, possible: Array) -> Approxima
         tiers[candidates, panel.units[position]] = Tier.EXACT
         pairs.append(np.column_stack([candidates, panel.units[position]]))
         moves.append(steps[candidates, :size, position])
-    is_mild, inverses = np.zeros(sum(map(len, pairs)), dtype=bool), expansion.inverse_jacobian[:, :size, :size]
-    return Approximated(predictions, tiers, np.concatenate(pairs), np.concatenate(moves), is_mild, inverses)
+    rates, inverses = np.full(sum(map(len, pairs)), np.inf), expansion.inverse_jacobian[:, :size, :size]
+    return Approximated(predictions, tiers, np.concatenate(pairs), np.concatenate(moves), rates, inverses)
 
 
 def _predict(equations: Equations, candidates: Array, units: Array, coordinates: Array, predictions: Array) -> None:
@@ -160,7 +162,8 @@ def _refit(equations: Equations, roots: Roots, found: Approximated, roughly: boo
             nudge, mean = 1e-6 * equations.eta_scale, equations.model.mean
             steepest = np.maximum.reduceat(np.abs(mean(eta + nudge) - mean(eta)), np.unique(pair, return_index=True)[1])
             at_once[is_short] = np.minimum(np.nan_to_num(1e-6 * allowed / steepest), 1e-3)[is_short]
-        borrowed = Borrowed(found.inverses, found.is_mild[part] & is_short)
+            at_once[found.rates[part] >= _UNBOUNDED_RATE] = 0.0
+        borrowed = Borrowed(found.inverses, (found.rates[part] < _BORROWING_RATE) & is_short)
         refits = find_roots(equations, candidates, units, start, full, _FULL_PRECISION, at_once, borrowed=borrowed)
         _predict(equations, candidates, units, refits.coordinates, found.predictions)
         gaps += [(candidates[k], units[k], REASONS[refits.failure[k]]) for k in np.flatnonzero(refits.failure)]

@@ -76,6 +76,11 @@ class Totals:
         return inverse @ excess.swapaxes(1, 2) @ self.information @ excess
 
     @cached_property
+    def amplification(self) -> Array:
+        """The fourth root of tr((E*E)^2) bounds E's norm, and unlike tr(E*E) hardly grows with the columns."""
+        return 1 + np.abs(np.einsum("bkl,blk->b", self.mismatch, self.mismatch)) ** 0.25
+
+    @cached_property
     def pull(self) -> Array:
         """How far the coefficients would follow alpha across its ``room``, in the metric H."""
         slopes = self.jacobian[:, : self.size, self.size :]

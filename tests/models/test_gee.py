@@ -99,6 +99,19 @@ def test_guard_holds_on_unbalanced_heavy_tailed_samples(case):
     assert max(result.error for result in found if result) <= 1e-3
 
 
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(39, id="SEAL moves alpha further than Newton's step"),
+        pytest.param(299, id="alpha's last change has yet to reach the coefficients"),
+        pytest.param(1053, id="a refit pauses near a singular matrix"),
+        pytest.param(1083, id="few subjects have pairs"),
+    ],
+)
+def test_guard_holds_where_only_the_correlation_bends_the_equations(seed):
+    assert guard.one_sample("Gaussian, identity", [8, seed]).error <= 1e-3
+
+
 @pytest.mark.parametrize("balanced", [True, False])
 @pytest.mark.parametrize(("kind", "make_family", "link"), LINKS)
 def test_engines_agree_with_statsmodels(kind, make_family, link, balanced):

@@ -183,8 +183,8 @@ cdef class Scorer:
                     small = size <= (
                         early_tolerance[problem] if is_shrinking and iteration < early_iterations else tolerance
                     )
-                    small = small or (0.9 * last_size < size < 1e-7 and not borrows)
-                    converged = small and with_alpha and not retreat
+                    converged = small or (0.9 * last_size < size < 1e-7 and not borrows)
+                    converged = converged and with_alpha and not retreat
                     drifting = size > 0.05 and inner(step, self.score, width) < 1e-11 and not retreat and can_separate
                     lost = retreat and not most_moved > 1e-12 * most_base
 
