@@ -1,3 +1,5 @@
+from functools import wraps
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -6,7 +8,7 @@ from statsmodels.othermod.betareg import BetaModel
 
 import macv_sm as macv
 from macv_sm.exceptions import InputError, InputTypeError, UnavailableError
-from tests.helpers import close, panel, refit_without_each, unwarned
+from tests.helpers import close, jackknife, panel, refit_without_each, unwarned
 
 
 def sample():
@@ -92,6 +94,27 @@ def test_models_without_scores_are_refitted(make):
         1e-4,
     )
     assert "refitted exactly" in " ".join(str(result.summary()).split())
+
+
+@pytest.mark.parametrize("groups", [None, "id"])
+@pytest.mark.parametrize("norm", ["HuberT", "TukeyBiweight", "Hampel", "AndrewWave"])
+def test_robust_regressions_refitted_at_once_equal_statsmodels(norm, groups, monkeypatch):
+    data = panel(subjects=35, balanced=False).assign(y=lambda frame: frame["y"] + 5 * (frame.index % 11 == 0))
+    model, fitted = getattr(sm.robust.norms, norm), []
+
+    def fit(train):
+        return smf.rlm("y ~ x + z", train, M=model()).fit(conv="coefs", tol=1e-11, maxiter=500)
+
+    expected = refit_without_each(data, groups, lambda train, test: fit(train).predict(test))
+    covariance, by_statsmodels = jackknife(data, groups, lambda train: fit(train).params), sm.RLM.fit
+    monkeypatch.setattr(
+        sm.RLM, "fit", wraps(by_statsmodels)(lambda *a, **k: fitted.append(1) or by_statsmodels(*a, **k))
+    )
+    result = macv.average([smf.rlm("y ~ x + z", data, M=model())], groups=groups, n_jobs=1)
+    close(result.cv_predictions.iloc[:, 0], expected, 1e-5)
+    close(result.cov_params(), covariance, 1e-6)
+    refits = 2 * result.diagnostics.tiers["exact"]  # for the predictions and for the jackknife
+    assert len(fitted) < refits / 4
 
 
 def test_exposure_and_plain_arrays():

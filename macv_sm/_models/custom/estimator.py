@@ -28,6 +28,7 @@ from macv_sm._models.custom.adapter import ModelEquation
 from macv_sm._models.custom.balancing import balanced_fit, fitted
 from macv_sm._models.custom.deletion import newton_steps, seal_steps
 from macv_sm._models.custom.numerical import NumericalExpansion, Scores, influence_values, newton
+from macv_sm._models.custom.robust import is_plain_rlm, robust_refits
 from macv_sm._models.custom.union import Union
 from macv_sm._support import Array, quiet
 from macv_sm.exceptions import InputError
@@ -166,6 +167,13 @@ class Equations(Estimator):
             )
         return values
 
+    def _refits_at_once(self, equation: EstimatingEquation, params: Array) -> dict[int, Array]:
+        if not (isinstance(equation, ModelEquation) and is_plain_rlm(equation)):
+            return {}
+        own = self.rows.with_copies()[0]
+        with quiet():
+            return robust_refits(equation, self.source[own], self.rows.unit[own], params)
+
     def fit(self, candidates: Sequence[Candidate], leave_out: LeaveOut | None) -> Fits:
         return fit_each(self, candidates, self._fit_one, leave_out)
 
@@ -197,8 +205,10 @@ class Equations(Estimator):
                 predictions[rows.of_unit(unit)] = predict(estimates[unit], unit)
             return predictions, doubtful[0]
 
+        known = {} if leave_out is None else self._refits_at_once(equation, params)
+
         def refit(unit: int) -> Array:
-            return predict(self._solve(equation, unit, params)[0], unit)
+            return predict(known[unit] if unit in known else self._solve(equation, unit, params)[0], unit)
 
         leave_units_out(fits, rows, leave_out, refit, by_seal if is_root else None)
         return fits
@@ -273,6 +283,9 @@ class Equations(Estimator):
                 residual[nearest] *= np.abs(residual[nearest]) > 1e-3 * np.std(residual)
                 return quantile_steps(rows, steps.bases, residual, equation.quantile, len(coef))
         if not (has_scores(equation) and self._solve(equation, None, params)[1]):
+            if rows.cluster is None:
+                for unit, found in self._refits_at_once(equation, params).items():
+                    steps.values[unit, columns], steps.to_refit[unit] = found - params, False
             return steps
 
         def predict(point: Array, unit: int | None) -> Array:
