@@ -5,7 +5,7 @@ import pytest
 import statsmodels.api as sm
 
 import macv_sm as macv
-from tests.helpers import close, panel, trial
+from tests.helpers import close, panel, said, trial
 from tests.models.test_gee import statsmodels_gee
 
 STRUCTURES = {
@@ -63,6 +63,14 @@ def test_seal_estimates_the_correlation_again(structure):
         plain, exact = average(data, "count", structure, guard=False), average(data, "count", structure, cv="exact")
         errors.append(np.median(np.abs(plain.cv_predictions - exact.cv_predictions)))
     assert errors[0] / errors[1] > 8**2.5
+
+
+@pytest.mark.parametrize("structure", STRUCTURES)
+def test_the_summary_gives_statsmodels_correlations(structure):
+    data = sample("count", 50, "missed visits")
+    values = np.asarray(reference(data, "count", structure).cov_struct.dep_params)
+    values = values[np.triu_indices(4, 1)] if values.ndim == 2 else values[1:]
+    assert ", ".join(f"{value:.3f}" for value in values) + "." in said(average(data, "count", structure))
 
 
 def test_the_trial_agrees_with_the_statsmodels_engine():

@@ -114,10 +114,9 @@ class GeeEstimator(FamilyEstimator):
             (structure.is_patterned or not structure.batched)
             and (rows.n_units if rows.cluster is None else rows.cluster.max() + 1) <= _MOST_REFITS
         )
-        steps = deletion_steps(*self.solved_equations([candidate], coef[None]), exact)
-        if not exact or (structure.batched and (rows.cluster is None or not structure.is_patterned)):
-            return steps
-        return replace(steps, to_refit=np.ones(rows.n_units, dtype=bool), rough=0)
+        refits_all = exact and (not structure.batched or (structure.is_patterned and rows.cluster is not None))
+        steps = deletion_steps(*self.solved_equations([candidate], coef[None]), exact and not refits_all)
+        return replace(steps, to_refit=np.ones(rows.n_units, dtype=bool), rough=0) if refits_all else steps
 
     @property
     def ties_rows(self) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 from macv_sm._checks import as_list
 from macv_sm._core.candidates import Candidate
 from macv_sm._core.leave_out import Scored
+from macv_sm._engine.patterned import Patterned
 from macv_sm._glm.families import range_of_mean, read_family
 from macv_sm._glm.structures import read_structures, unfitted
 from macv_sm._glm.study import FamilyStudy
@@ -128,9 +129,21 @@ class GeeStudy(FamilyStudy[GeeSettings]):
                 estimates.append(f"{structure.name} {alpha[position]:.3f}")
             elif structure.is_patterned or not structure.batched:
                 with quiet():
-                    fitted = self.results_of(scored.candidates[position], scored.fits.coef[position]).cov_struct
-                estimates.append(f"{structure.name} {_parameters(fitted)}")
+                    values = self._parameters(scored.candidates[position], scored.fits.coef[position])
+                estimates.append(f"{structure.name} {_listed(values)}")
         return [f"Working correlation in the heaviest candidate with it: {'; '.join(estimates)}."] if estimates else []
+
+    def _parameters(self, candidate: Candidate, coef: Array) -> Array:
+        """The working correlation's, in statsmodels' order."""
+        structure = self.estimator.structure_of(candidate)
+        if structure.is_patterned:
+            equations, _, alpha = self.estimator.solved_equations([candidate], coef[None])
+            if isinstance(pattern := equations.correlation, Patterned):
+                matrix = pattern.off_diagonal(alpha.T, len(pattern.cells))[:, :, 0]
+                if structure.kind == "unstructured":
+                    return matrix[np.triu_indices(len(matrix), 1)]
+                return np.pad(matrix[0, 1:], (0, structure.template.max_lag))[: structure.template.max_lag]
+        return _dependence(self.results_of(candidate, coef).cov_struct)
 
     def results_of(self, candidate: Candidate, coef: Array) -> "Results":
         from statsmodels.genmod.generalized_estimating_equations import GEE
@@ -152,12 +165,15 @@ class GeeStudy(FamilyStudy[GeeSettings]):
         return model.fit(start_params=self.candidate_params(candidate, coef), ctol=tolerance, maxiter=200)
 
 
-def _parameters(structure: "CovStruct") -> str:
+def _dependence(structure: "CovStruct") -> Array:
     """A matrix is read along the rows of its upper triangle."""
     structure, given = getattr(structure, "structure", structure), structure.dep_params  # within Weighted
     values = np.asarray(() if given is None else list(given.values()) if isinstance(given, dict) else given, float)
     values = values[np.triu_indices(len(values), 1)] if values.ndim == 2 else values.ravel()
-    values = values[1:] if type(structure).__name__ == "Stationary" else values  # it starts with lag 0
+    return values[1:] if type(structure).__name__ == "Stationary" else values  # it starts with lag 0
+
+
+def _listed(values: Array) -> str:
     if len(values) > 10:
         return f"{values.min():.3f} to {values.max():.3f}"
     return ", ".join(f"{value:.3f}" for value in values) or "has no parameters"
