@@ -74,6 +74,8 @@ class Equations:
     limits_steps: bool
 
     def select(self, candidates: Array) -> "Equations":
+        if np.array_equal(candidates, np.arange(len(self.bases.widths))) and candidates.dtype != bool:
+            return self
         return replace(self, bases=self.bases.select(candidates))
 
     def under(self, correlation: Correlation) -> "Equations":
@@ -164,6 +166,14 @@ class Equations:
                 for values in terms:
                     values[inside, :, position[left_out[inside]]] = 0.0
             yield panel, *terms
+
+    def largest_change_above(self, steps: Array, harmless: float) -> Array:
+        """``largest_change``, or a bound on it that is below ``harmless``."""
+        q = self.bases.q
+        bound = np.sqrt(np.einsum("bk,bk->b", steps, steps) * np.einsum("nk,nk->n", q, q).max()) / self.eta_scale
+        if len(long := np.flatnonzero(~(bound < harmless))):
+            bound[long] = self.largest_change(steps[long])
+        return bound
 
     def largest_change(self, steps: Array) -> Array:
         """How far each of ``steps`` moves any row's eta, in its natural unit."""

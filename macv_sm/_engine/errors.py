@@ -27,7 +27,7 @@ class Strain(NamedTuple):
 
 def growth(strain: Strain, amplification: Array) -> Array:
     """How much further than under Fisher's information the equation without the unit carries a dropped term."""
-    return amplification**3 / (1 - strain.leverage)
+    return amplification * amplification * amplification / (1 - strain.leverage)
 
 
 def seal_error(strain: Strain, noise: Array, amplification: Array) -> Array:

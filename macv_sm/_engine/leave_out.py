@@ -154,14 +154,14 @@ def _refit(equations: Equations, roots: Roots, found: Approximated, roughly: boo
         candidates, units = found.pairs[part].T
         move, full = found.moves[part], roots.coordinates[candidates]
         # A wild step could lead to another root than the one near the full fit.
-        reach = equations.largest_change(move)
+        reach = equations.largest_change_above(move, _MILD_STEP)
         start, is_short = full + np.where(reach[:, None] < 1, move, 0.0), reach < _MILD_STEP
         at_once = np.zeros(len(candidates))
         if roughly:
-            pair, _, eta = equations.own_rows(units, start)
+            eta, sizes = equations.own_rows(units, start)[2], equations.rows.sizes[units]
             nudge, mean = 1e-6 * equations.eta_scale, equations.model.mean
-            steepest = np.maximum.reduceat(np.abs(mean(eta + nudge) - mean(eta)), np.unique(pair, return_index=True)[1])
-            at_once[is_short] = np.minimum(np.nan_to_num(1e-6 * allowed / steepest), 1e-3)[is_short]
+            steepest = np.maximum.reduceat(np.abs(mean(eta + nudge) - mean(eta)), np.cumsum(sizes) - sizes)
+            at_once[is_short] = np.minimum(np.fmax(1e-6 * allowed / steepest, 0.0), 1e-3)[is_short]
             at_once[found.rates[part] >= _UNBOUNDED_RATE] = 0.0
         borrowed = Borrowed(found.inverses, (found.rates[part] < _BORROWING_RATE) & is_short)
         refits = find_roots(equations, candidates, units, start, full, _FULL_PRECISION, at_once, borrowed=borrowed)

@@ -62,12 +62,16 @@ class GeeEstimator(FamilyEstimator):
                 self._held_bases[key] = bases
         return bases
 
-    def may_coincide(self, first: Candidate, second: Candidate) -> bool:
+    @cached_property
+    def _symmetric_kinds(self) -> set[str]:
+        """The structures that treat all rows of all subjects alike."""
         sizes = self.rows.sizes
-        symmetric = {"independence", "exchangeable", *(["ar1"] if sizes.max() <= 2 else [])}
-        return (
-            sizes.min() == sizes.max() and {self.structure_of(first).kind, self.structure_of(second).kind} <= symmetric
-        )
+        if sizes.min() < sizes.max():
+            return set()
+        return {"independence", "exchangeable", *(["ar1"] if sizes.max() <= 2 else [])}
+
+    def may_coincide(self, first: Candidate, second: Candidate) -> bool:
+        return {self.structure_of(first).kind, self.structure_of(second).kind} <= self._symmetric_kinds
 
     def fit(self, candidates: Sequence[Candidate], leave_out: LeaveOut | None) -> Fits:
         structure = self.structure_of(candidates[0])
