@@ -1,6 +1,6 @@
 """``python -m benchmarks [name ...]``."""
 
-from benchmarks import absorbed, growth, guard, overdispersion, pages, peers, spaces, stages, workloads
+from benchmarks import absorbed, cliffs, growth, guard, overdispersion, pages, peers, spaces, stages, workloads
 
 pages.run_chosen(
     {
@@ -11,6 +11,7 @@ pages.run_chosen(
         "summary": stages.summary_share,
         "start-up": stages.start_up,
         "growth": growth.growth,
+        "cliffs": cliffs.cliffs,
         "cores": growth.cores,
         "absorbed": absorbed.against_pyfixest,
         "absorbed-growth": absorbed.growth,

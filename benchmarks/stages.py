@@ -42,7 +42,8 @@ def _shares(call: Callable[[], Any]) -> dict[str, str]:
     shares = {stage: sum(longest.get(key, 0) for key in keys) / stats.total_tt for stage, keys in _STAGES.items()}
     leave_out = shares["fits and leave-out"] - shares["fits"]
     parts = {"Formula": shares["input"], "Fits": shares["fits"], "Leave-out": leave_out, "Weights": shares["weights"]}
-    return {name: f"{share:.0%}" for name, share in parts.items()}
+    ratio = f"{leave_out / shares['fits']:.1f}"
+    return {name: f"{share:.0%}" for name, share in parts.items()} | {"Leave-out over fits": ratio}
 
 
 def stages() -> pd.DataFrame:
