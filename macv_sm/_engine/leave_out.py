@@ -20,7 +20,8 @@ from macv_sm._support import Array
 _FULL_PRECISION = 1e-9
 _ROUGH_SHARE, _MILD_STEP = 0.2, 0.4
 # Where an iteration on the whole sample's Jacobian converges this fast, a refit needs no information of its own.
-_BORROWING_RATE = 0.5
+# With this many columns its own costs so much that every refit first tries without.
+_BORROWING_RATE, _WIDE = 0.5, 32
 # Past this the bound says nothing, and a short step may be only a lull.
 _UNBOUNDED_RATE = 1.0
 # The most numbers in the steps of the candidates that climb together.
@@ -156,14 +157,16 @@ def _refit(equations: Equations, roots: Roots, found: Approximated, roughly: boo
         # A wild step could lead to another root than the one near the full fit.
         reach = equations.largest_change_above(move, _MILD_STEP)
         start, is_short = full + np.where(reach[:, None] < 1, move, 0.0), reach < _MILD_STEP
-        at_once = np.zeros(len(candidates))
+        at_once, rates = np.zeros(len(candidates)), found.rates[part]
+        borrows = ((rates < _BORROWING_RATE) & is_short) | ((size >= _WIDE) & (reach < 1))
         if roughly:
             eta, sizes = equations.own_rows(units, start)[2], equations.rows.sizes[units]
             nudge, mean = 1e-6 * equations.eta_scale, equations.model.mean
             steepest = np.maximum.reduceat(np.abs(mean(eta + nudge) - mean(eta)), np.cumsum(sizes) - sizes)
             at_once[is_short] = np.minimum(np.fmax(1e-6 * allowed / steepest, 0.0), 1e-3)[is_short]
-            at_once[found.rates[part] >= _UNBOUNDED_RATE] = 0.0
-        borrowed = Borrowed(found.inverses, (found.rates[part] < _BORROWING_RATE) & is_short)
+            at_once[borrows] *= np.clip(1 / rates[borrows] - 1, 0, 1)
+            at_once[rates >= _UNBOUNDED_RATE] = 0.0
+        borrowed = Borrowed(found.inverses, borrows)
         refits = find_roots(equations, candidates, units, start, full, _FULL_PRECISION, at_once, borrowed=borrowed)
         _predict(equations, candidates, units, refits.coordinates, found.predictions)
         gaps += [(candidates[k], units[k], REASONS[refits.failure[k]]) for k in np.flatnonzero(refits.failure)]
