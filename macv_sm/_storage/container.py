@@ -1,6 +1,7 @@
 """The file: a zip of ``manifest.json`` and plain ``.npy`` arrays, written atomically and read piece by piece."""
 
 import contextlib
+import errno
 import hashlib
 import io
 import json
@@ -72,6 +73,8 @@ class _Digesting:
 def write(path: FilePath, content: Json, arrays: list[Array]) -> None:
     """Either the whole new file appears at ``path``, or what was there stays."""
     target = os.path.realpath(path)
+    if not os.path.isdir(folder := os.path.dirname(target)):
+        raise FileNotFoundError(errno.ENOENT, "There is no such folder to save in", folder)
     temporary = f"{target}.{secrets.token_hex(4)}.tmp"
     try:
         with open(temporary, "xb") as stream:

@@ -76,6 +76,11 @@ def test_files_of_every_format_version_open(name, version):
     assert f"{expected['criterion']:.4f}" in str(result.summary())
 
 
+def test_a_missing_folder_is_named(tmp_path):
+    with pytest.raises(FileNotFoundError, match=r"no such folder.*absent'$"):
+        example("ols").save(tmp_path / "absent" / "average.macv")
+
+
 def test_labels_of_every_type_survive(path):
     data = panel().assign(x=lambda frame: frame["x"].mask(frame.index == 4), band=lambda frame: pd.cut(frame["z"], 2))
     dates = pd.Timestamp("2020-03-01", tz="Europe/Paris") + pd.to_timedelta(data["t"] * 20, "D")
