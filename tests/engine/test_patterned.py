@@ -73,6 +73,16 @@ def test_the_summary_gives_statsmodels_correlations(structure):
     assert ", ".join(f"{value:.3f}" for value in values) + "." in said(average(data, "count", structure))
 
 
+@pytest.mark.parametrize("weights", [None, "size"])
+@pytest.mark.parametrize("structure", STRUCTURES)
+def test_a_candidate_never_leaves_the_root_that_was_averaged(structure, weights):
+    result = average(sample("count", 50, "missed visits"), "count", structure, weights=weights)
+    fit = result.candidate(result.weights.index[0])
+    assert fit.converged
+    close(fit.bse, result.get_robustcov_results("unconditional").bse, 1e-7)
+    close(np.array(fit.fit_history["params"]) - result.params.to_numpy(), 0, 1e-7)
+
+
 def test_the_trial_agrees_with_the_statsmodels_engine():
     keywords = {"cov_struct": ["unstructured", "stationary"], "candidates": ["treat + baseline"]}
     batched, slow = (trial("respiratory", cv=4, engine=engine, **keywords) for engine in ("auto", "statsmodels"))

@@ -162,7 +162,16 @@ class GeeStudy(FamilyStudy[GeeSettings]):
         keywords = {**self.model_keywords(), **with_weights(working, equations.rows.weights, estimator.rows.unit)}
         model = self.statsmodels_model(GEE, candidate, groups=np.asarray(groups), time=time, **keywords)
         tolerance = 1e-8 * score_noise(equations) * estimator.rows.magnitude[list(candidate.columns)].max()
-        return model.fit(start_params=self.candidate_params(candidate, coef), ctol=tolerance, maxiter=200)
+        params = self.candidate_params(candidate, coef)
+        if (
+            structure.is_patterned
+        ):  # statsmodels' iteration can be repelled by our root, so the correlation is held there
+            model.ddof_scale, model.scaletype, model.update_dep = len(params), None, False
+            model.update_cached_means(params)
+            model.cov_struct.update(params)
+        results = model.fit(start_params=params, ctol=tolerance, maxiter=200)
+        model.update_dep = True
+        return results
 
 
 def _dependence(structure: "CovStruct") -> Array:
