@@ -163,9 +163,7 @@ class GeeStudy(FamilyStudy[GeeSettings]):
         model = self.statsmodels_model(GEE, candidate, groups=np.asarray(groups), time=time, **keywords)
         tolerance = 1e-8 * score_noise(equations) * estimator.rows.magnitude[list(candidate.columns)].max()
         params = self.candidate_params(candidate, coef)
-        if (
-            structure.is_patterned
-        ):  # statsmodels' iteration can be repelled by our root, so the correlation is held there
+        if structure.is_patterned:  # our root may repel statsmodels' iteration, so the correlation is held there
             model.ddof_scale, model.scaletype, model.update_dep = len(params), None, False
             model.update_cached_means(params)
             model.cov_struct.update(params)
