@@ -44,6 +44,10 @@ class Loss(Protocol):
         ...
 
 
+def _inside(probability: Array) -> Array:
+    return np.minimum(np.maximum(probability, _EPSILON), 1 - _EPSILON)  # quicker than clip on a few rows
+
+
 def _y_log_y(y: Array) -> Array:
     return y * np.log(np.where(y > 0, y, 1))
 
@@ -160,7 +164,7 @@ class BinomialDeviance:
     convex = True
 
     def value(self, y: Array, prediction: Array) -> Array:
-        p = np.clip(prediction, _EPSILON, 1 - _EPSILON)
+        p = _inside(prediction)
         if np.count_nonzero(y * (1 - y)):
             deviance = 2 * (_y_log_y(y) + _y_log_y(1 - y) - y * np.log(p) - (1 - y) * np.log(1 - p))
         else:  # each response is 0 or 1, so one logarithm will do
@@ -170,11 +174,11 @@ class BinomialDeviance:
         return np.where(np.abs(prediction - p) < 1e-12, deviance, np.nan)
 
     def gradient(self, y: Array, prediction: Array) -> Array:
-        p = np.clip(prediction, _EPSILON, 1 - _EPSILON)
+        p = _inside(prediction)
         return 2 * (p - y) / (p * (1 - p))
 
     def curvature(self, y: Array, prediction: Array) -> Array:
-        p = np.clip(prediction, _EPSILON, 1 - _EPSILON)
+        p = _inside(prediction)
         return 2 * (y / p**2 + (1 - y) / (1 - p) ** 2)
 
 

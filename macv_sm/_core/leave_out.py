@@ -46,7 +46,7 @@ def score_candidates(
         for fits, criteria in results:
             scored.fits.absorb(fits, block := next(places))
             scored.candidate_criteria[block], fits.leave_out = criteria, None  # freed before the next is made
-    _merge_twins(estimator, scored, (1e-6 if scheme.is_exact else 2 * GUARD_TOLERANCE) * np.std(rows.y))
+    _merge_twins(estimator, scored, (1e-6 if scheme.is_exact else 2 * GUARD_TOLERANCE) * rows.spread)
     return scored
 
 

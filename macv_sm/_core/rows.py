@@ -52,6 +52,11 @@ class Rows:
         return len(self.y)
 
     @cached_property
+    def spread(self) -> float:
+        """The standard deviation of the response."""
+        return float(np.std(self.y))
+
+    @cached_property
     def sizes(self) -> Array:
         return np.bincount(self.unit)
 

@@ -37,18 +37,18 @@ class FirstSteps(NamedTuple):
 
 
 class Ladder(Protocol):
-    """B candidates with q parameters, at their estimates, for n units."""
+    """B candidates with q parameters, at their estimates, for n units. ``pairs`` are flat positions in (B, n)."""
 
     def first_steps(self, harmless: Array) -> FirstSteps:
         """Errors below each candidate's ``harmless`` one need not be told apart."""
 
-    def improve(self, candidates: Array, units: Array, steps: Array) -> tuple[Array, Array, Array]:
+    def improve(self, pairs: Array, steps: Array) -> tuple[Array, Array, Array]:
         """One iteration d <- J^-1 (remainder(d) - u) of SEAL for (pairs, q) steps, and the length of each change.
 
         Last is the length that its change in parameters that move no prediction themselves will add to the next one.
         """
 
-    def seal_error(self, candidates: Array, units: Array, steps: Array) -> Array:
+    def seal_error(self, pairs: Array, steps: Array) -> Array:
         """The error judged again at SEAL's own steps, which may move a parameter that Newton's hardly did."""
 
 
@@ -80,25 +80,23 @@ def climb(ladder: Ladder, accuracy: Accuracy | None) -> Climbed:
     # A pair for which SEAL is not enough still gets a better start from it.
     if len(pairs := np.flatnonzero(~is_enough & np.isfinite(first.seal_error))):
         settled = _by_seal(ladder, first, pairs, _FOR_ROOT * accuracy.largest)
-        candidates, units = np.divmod(settled, first.rate.shape[1])
-        error = np.maximum(
-            first.seal_error[candidates, units], ladder.seal_error(candidates, units, steps[candidates, units])
-        )
+        own = steps.reshape(tiers.size, -1).take(settled, axis=0)
+        error = np.maximum(first.seal_error.take(settled), ladder.seal_error(settled, own))
         tiers.put(settled[error <= _FOR_DROPPED * accuracy.largest], Tier.SEAL)
     return Climbed(steps, tiers, first.rate)
 
 
 def _by_seal(ladder: Ladder, first: FirstSteps, pairs: Array, precision: float) -> Array:
-    """Put SEAL's steps in place of Newton's, and return the ``pairs``, flat positions, whose roots were found."""
+    """Put SEAL's steps in place of Newton's, and return the ``pairs`` whose roots were found."""
     steps, settled = first.steps.reshape(first.rate.size, -1), []
     current, last_moved = steps.take(pairs, axis=0), np.full(len(pairs), np.inf)
     for iteration in range(_SEAL_STEPS):
-        current, moved, pending = ladder.improve(*np.divmod(pairs, first.rate.shape[1]), current)
+        current, moved, pending = ladder.improve(pairs, current)
         # Once two changes have been seen, twice their ratio stands in for a bound that is far from sharp.
         rate = np.minimum(first.rate.take(pairs), 0.1 + 2 * moved / last_moved if iteration else 1.0)
         is_settled = first.sensitivity.take(pairs) * (moved * rate + pending) <= precision * (1 - rate)
-        steps[pairs[is_settled]] = current.compress(is_settled, axis=0)
         settled.append(pairs[is_settled])
+        steps[settled[-1]] = current.compress(is_settled, axis=0)
         moved += pending
         if not len(going := np.flatnonzero(~is_settled & (moved < last_moved))):
             break

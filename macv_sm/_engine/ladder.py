@@ -78,19 +78,21 @@ class PanelLadder:
         size, moments = self.totals.size, self.point.equations.moments
         if not moments.parts:
             return np.zeros(len(steps))
-        return moments.reach(steps.T[None, size : size + moments.parts])[0] / self.totals.room[candidates]
+        return moments.reach(steps.T[None, size : size + moments.parts])[0] / self.totals.room.take(candidates)
 
-    def seal_error(self, candidates: Array, units: Array, steps: Array) -> Array:
-        totals, found, turn = self.totals, self.measured, self._turn(candidates, steps)
-        length = found.length[candidates, units] + turn * totals.pull[candidates]
-        sensitivity, leverage = found.sensitivity[candidates, units], found.leverage[candidates, units]
-        strain = Strain(sensitivity, length, found.steepest[candidates] * length, turn, leverage)
-        return seal_error(strain, totals.noise[candidates], totals.amplification[candidates])
+    def seal_error(self, pairs: Array, steps: Array) -> Array:
+        totals, found, candidates = self.totals, self.measured, pairs // self.point.equations.rows.n_units
+        turn = self._turn(candidates, steps)
+        length = found.length.take(pairs) + turn * totals.pull.take(candidates)
+        bend = found.steepest.take(candidates) * length
+        strain = Strain(found.sensitivity.take(pairs), length, bend, turn, found.leverage.take(pairs))
+        return seal_error(strain, totals.noise.take(candidates), totals.amplification.take(candidates))
 
-    def improve(self, candidates: Array, units: Array, steps: Array) -> tuple[Array, Array, Array]:
-        improved, moved = self._iterate(candidates, units, steps)
+    def improve(self, pairs: Array, steps: Array) -> tuple[Array, Array, Array]:
+        candidates = pairs // (count := self.point.equations.rows.n_units)
+        improved, moved = self._iterate(candidates, pairs - candidates * count, steps)
         # A change in K acts on the step, and on the unit's own residuals, which are about as long.
-        return improved, moved, self._turn(candidates, improved - steps) * self.measured.length[candidates, units]
+        return improved, moved, self._turn(candidates, improved - steps) * self.measured.length.take(pairs)
 
     def _iterate(self, candidates: Array, units: Array, steps: Array) -> tuple[Array, Array]:
         point, totals, size = self.point, self.totals, self.totals.size

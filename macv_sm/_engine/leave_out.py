@@ -105,20 +105,19 @@ def _in_tiers(point: Expanded, leave_out: LeaveOut, possible: Array) -> Approxim
     rows, predictions = equations.rows, ladder.measured.predictions
     residuals = np.sqrt(np.einsum("bn,bn->b", errors := predictions - rows.y, errors) / len(rows))
     sizes = rows.sizes if rows.total_weights is None else rows.unit_sums(rows.total_weights)
-    steps, tiers, rate = climb(
-        ladder, leave_out.accuracy(float(np.std(rows.y)), residuals, equations.bases.widths, sizes)
-    )
+    steps, tiers, rate = climb(ladder, leave_out.accuracy(rows.spread, residuals, equations.bases.widths, sizes))
     tiers[~possible] = Tier.EXACT
-    candidates, units = np.nonzero(tiers == Tier.SEAL)
-    moved = point.coordinates.take(candidates, axis=0) + steps[candidates, units][:, :size]
+    steps = steps.reshape(tiers.size, -1)
+    candidates, units = np.divmod(pairs := np.flatnonzero(tiers == Tier.SEAL), rows.n_units)
+    moved = point.coordinates.take(candidates, axis=0) + steps.take(pairs, axis=0)[:, :size]
     _predict(equations, candidates, units, moved, predictions)
-    candidates, units = np.nonzero((tiers == Tier.EXACT) & possible)
+    rate = rate.take(pairs := np.flatnonzero((tiers == Tier.EXACT) & possible))
     return Approximated(
         predictions,
         tiers,
-        np.column_stack([candidates, units]),
-        steps[candidates, units, :size],
-        np.where(rate[candidates, units] > 0, rate[candidates, units], np.inf),
+        np.column_stack(np.divmod(pairs, rows.n_units)),
+        steps[pairs, :size],
+        np.where(rate > 0, rate, np.inf),
         ladder.totals.inverse_jacobian[:, :size, :size],
     )
 
@@ -128,7 +127,7 @@ def _by_seal(point: Expanded, leave_out: LeaveOut, possible: Array) -> Approxima
     predictions, tiers = np.empty((count, len(rows))), np.full(possible.shape, Tier.SEAL, dtype=np.int8)
     pairs, moves = [], []
     for expansion in expansions(point):
-        panel, (steps, doubtful) = expansion.panel, leave_out.steps(expansion, float(np.std(rows.y)))
+        panel, (steps, doubtful) = expansion.panel, leave_out.steps(expansion, rows.spread)
         scatter(panel, expansion.predictions(steps), predictions)
         candidates, position = np.nonzero(doubtful & possible[:, panel.units])
         tiers[candidates, panel.units[position]] = Tier.EXACT
@@ -150,7 +149,7 @@ def _refit(equations: Equations, roots: Roots, found: Approximated, roughly: boo
     """
     gaps, size = [], roots.coordinates.shape[1]
     batch = max(8, min(equations.problems_at_once, 32 * PANEL_ELEMENTS // size**2))
-    allowed = _ROUGH_SHARE * GUARD_TOLERANCE * np.std(equations.rows.y)
+    allowed = _ROUGH_SHARE * GUARD_TOLERANCE * equations.rows.spread
     for part in (slice(first, first + batch) for first in range(0, len(found.pairs), batch)):
         candidates, units = found.pairs[part].T
         move, full = found.moves[part], roots.coordinates[candidates]

@@ -8,7 +8,8 @@ from macv_sm._support import Array
 from macv_sm._types import SmoothLoss
 from macv_sm._weights.problem import WeightProblem
 
-_ENTERING = 4
+# With few rows a wider working set costs little, and saves steps.
+_ENTERING, _FEW_ROWS = 4, 1000
 _MAX_STEPS = 500
 _ROWS_AT_ONCE = 1 << 15
 
@@ -17,6 +18,7 @@ def newton_weights(problem: WeightProblem, loss: SmoothLoss) -> Array:
     weights = np.zeros(len(problem.candidate_criteria))
     weights[np.nanargmin(problem.candidate_criteria)] = 1.0
     best_gap, stalls = np.inf, 0
+    most_entering = _ENTERING * (4 if len(problem.y) <= _FEW_ROWS else 1)
     for _ in range(_MAX_STEPS):
         average = problem.average(weights)
         per_row = problem.weighted(loss.value(problem.y, average))
@@ -29,7 +31,7 @@ def newton_weights(problem: WeightProblem, loss: SmoothLoss) -> Array:
         best_gap = min(best_gap, gap)
         if not gap > 1e-13 * size or stalls > 3:
             break
-        entering = np.argsort(reduced, kind="stable")[: _ENTERING + len(support)]
+        entering = np.argsort(reduced, kind="stable")[: most_entering + len(support)]
         working = np.array(sorted({*support.tolist(), *entering[reduced[entering] < 0].tolist()}))
         # Differences from the average are small and well scaled, where the columns are nearly collinear.
         moves = np.empty((len(working), len(average)))
@@ -95,7 +97,7 @@ def _simplex_quadratic(hessian: Array, gradient: Array, start: Array, gap: float
         slope = gradient + hessian @ (point - start)
         if not is_blocked:
             reduced = np.where(free[:-1], np.inf, slope - point @ slope)
-            if reduced[best := reduced.argmin()] > -1e-6 * gap:
+            if reduced[best := reduced.argmin()] > -1e-2 * gap:
                 break
             free[best] = True
     return point / point.sum()

@@ -181,11 +181,3 @@ cdef inline double inner(const double* left, const double* right, index count) n
     for k in range(whole, count):
         result += left[k] * right[k]
     return result
-
-
-cdef inline void add_scaled(double scale, const double* values, index count, double* out) noexcept nogil:
-    cdef index k, whole = count // LANES
-    for k in range(whole):
-        (<lanes*>out)[k] += scale * (<lanes*>values)[k]
-    for k in range(whole * LANES, count):
-        out[k] += scale * values[k]

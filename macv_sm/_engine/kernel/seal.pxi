@@ -1,9 +1,26 @@
-# SEAL's iteration for chosen pairs of candidate and unit: `ladder.PanelLadder.improve` and `curvature`.
+# SEAL's iteration for chosen pairs of candidate and unit: `ladder.PanelLadder._iterate` and `curvature`.
 
 cdef enum:
     # Steps that share a product with a tile's columns, and steps whose sums are held at once.
     STEPS_TOGETHER = 12
     STEPS_HELD = 264
+    # Small products take the steps of this many times LANES pairs at once.
+    STACKED = 3
+
+
+cdef inline void gather(const double* values, index count, index width, lanes* out) noexcept nogil:
+    """Up to STACKED * LANES rows as a stack. The last row fills it up."""
+    cdef index c, k
+    for c in range(STACKED * LANES):
+        for k in range(width):
+            each(out + c // LANES * width + k)[c % LANES] = values[min(c, count - 1) * width + k]
+
+
+cdef inline void scatter(lanes* stack, index count, index width, double* out) noexcept nogil:
+    cdef index c, k
+    for c in range(min(count, STACKED * LANES)):
+        for k in range(width):
+            out[c * width + k] = each(stack + c // LANES * width + k)[c % LANES]
 
 
 @cython.final
@@ -22,6 +39,8 @@ cdef class Seal:
     cdef lanes *d_alpha
     cdef lanes *forms
     cdef lanes *sums
+    cdef lanes *given
+    cdef lanes *mapped
     cdef double *directions
     cdef list held
 
@@ -35,6 +54,7 @@ cdef class Seal:
         self.d_alpha, self.forms = memory.take(STEPS_TOGETHER), memory.take(2 * STEPS_TOGETHER)
         self.sums = memory.take(STEPS_HELD * (self.size + 2))
         self.directions = each(memory.take(STEPS_HELD * self.width // LANES + 1))
+        self.given, self.mapped = memory.take(STACKED * self.width), memory.take(STACKED * self.width)
         self.held = [None] * len(widths)
 
     cdef void by_passes(self, index candidate, const double* steps, index count, double* out) noexcept nogil:
@@ -69,36 +89,43 @@ cdef class Seal:
 
         Their values are held for later iterations.
         """
-        cdef bint is_new = self.held[candidate] is None
-        if is_new:
-            self.held[candidate] = np.empty(own * (own + 1) // 2 * self.width)
-        cdef double[::1] values = self.held[candidate]
-        cdef index i, j, k, c, row = own, size = self.size, width = self.width, columns = self.widths[candidate]
-        cdef double *along = each(self.sums)
-        cdef double total
+        cdef index i, j, k, c, group, row = own, size = self.size, width = self.width, rows = own * (own + 1) // 2
+        cdef double[:, ::1] values
+        cdef lanes *along
+        cdef lanes *shares
+        cdef lanes total
         memset(self.directions, 0, own * width * sizeof(double))
         for i in range(own):
-            if i < columns:
+            if i < self.widths[candidate]:
                 memcpy(self.directions + i * width, &self.axes[candidate, i, 0], size * sizeof(double))
             else:
                 self.directions[i * width + size] = 1
-            for j in range(i):
-                for k in range(width):
-                    self.directions[row * width + k] = self.directions[i * width + k] + self.directions[j * width + k]
-                row += 1
-        if is_new:
-            self.by_passes(candidate, self.directions, row, &values[0])
-        memset(out, 0, count * width * sizeof(double))
-        for c in range(count):
-            total, row = 0, own
+        if self.held[candidate] is None:
             for i in range(own):
-                along[i] = inner(self.directions + i * width, steps + c * width, width)
-                total += along[i]
-            for i in range(own):
-                add_scaled(along[i] * (2 * along[i] - total), &values[i * width], width, out + c * width)
                 for j in range(i):
-                    add_scaled(along[i] * along[j], &values[row * width], width, out + c * width)
+                    for k in range(width):
+                        self.directions[row * width + k] = self.directions[i * width + k]
+                        self.directions[row * width + k] += self.directions[j * width + k]
                     row += 1
+            values = found = np.empty((rows, width))
+            self.by_passes(candidate, self.directions, rows, &values[0, 0])
+            self.held[candidate] = found.T.copy()
+        values = self.held[candidate]
+        for c in range((count + STACKED * LANES - 1) // (STACKED * LANES)):
+            k = c * STACKED * LANES
+            gather(steps + k * width, count - k, width, self.given)
+            times(self.directions, width, own, self.given, width, STACKED, self.mapped)
+            for group in range(STACKED):
+                along, shares, total, row = self.mapped + group * own, self.sums + group * rows, splat(0), own
+                for i in range(own):
+                    total += along[i]
+                for i in range(own):
+                    shares[i] = along[i] * (2.0 * along[i] - total)
+                    for j in range(i):
+                        shares[row] = along[i] * along[j]
+                        row += 1
+            times(&values[0, 0], rows, width, self.sums, rows, STACKED, self.mapped)
+            scatter(self.mapped, count - k, width, out + k * width)
 
     cdef void less_own(
         self, index candidate, const index* units, const double* steps, index count, double* out
@@ -147,13 +174,29 @@ cdef class Seal:
                         out[pairs[lane] * width + k] -= each(step + k)[lane]
                     pairs[lane] = -1
 
+    cdef void solve(
+        self, index candidate, const double* steps, index count, double* images, double* lengths
+    ) noexcept nogil:
+        """Apply J^-1 to up to STACKED * LANES `images`, and measure how far each is from its step."""
+        cdef index group, k, size = self.size, width = self.width
+        gather(images, count, width, self.given)
+        times(&self.passes.inverse[candidate, 0, 0], width, width, self.given, width, STACKED, self.mapped)
+        scatter(self.mapped, count, width, images)
+        gather(steps, count, width, self.given)
+        for group in range(STACKED):
+            for k in range(size):
+                self.sums[group * size + k] = self.mapped[group * width + k] - self.given[group * width + k]
+        times(&self.passes.information[candidate, 0, 0], size, size, self.sums, size, STACKED, self.mapped)
+        for group in range(STACKED):
+            self.given[group] = root(magnitude(dot(self.sums + group * size, self.mapped + group * size, size)))
+        scatter(self.given, count, 1, lengths)
+
     def improve(self, const index[::1] candidates, const index[::1] units, const double[:, ::1] steps):
-        """As `Ladder.improve`. The pairs come in the order of their candidates."""
-        cdef index first = 0, last, candidate, own, pair, k, size = self.size, width = self.width
-        improved, moved = np.empty((steps.shape[0], width)), np.empty(steps.shape[0])
+        """As `PanelLadder._iterate`. The pairs come in the order of their candidates."""
+        cdef index first = 0, last, candidate, own, pair
+        improved, moved = np.empty((steps.shape[0], self.width)), np.empty(steps.shape[0])
         cdef double[:, ::1] images = improved
-        cdef double[::1] lengths = moved, work = np.empty(width)
-        cdef double square
+        cdef double[::1] lengths = moved
         while first < candidates.shape[0]:
             candidate, last = candidates[first], first
             while last < candidates.shape[0] and candidates[last] == candidate:
@@ -168,15 +211,7 @@ cdef class Seal:
                     self.by_passes(candidate, &steps[pair, 0], min(last - pair, STEPS_HELD), &images[pair, 0])
                     pair += STEPS_HELD
             self.less_own(candidate, &units[first], &steps[first, 0], last - first, &images[first, 0])
-            for pair in range(first, last):
-                memcpy(&work[0], &images[pair, 0], width * sizeof(double))
-                for k in range(width):
-                    images[pair, k] = inner(&self.passes.inverse[candidate, k, 0], &work[0], width)
-                square = 0
-                for k in range(size):
-                    work[k] = images[pair, k] - steps[pair, k]
-                for k in range(size):
-                    square += work[k] * inner(&self.passes.information[candidate, k, 0], &work[0], size)
-                lengths[pair] = sqrt(fabs(square))
-            first = last
+            while first < last:
+                self.solve(candidate, &steps[first, 0], last - first, &images[first, 0], &lengths[first])
+                first = min(first + STACKED * LANES, last)
         return improved, moved
