@@ -113,7 +113,8 @@ def growth() -> pd.DataFrame:
     ]
     rows = []
     for name, case, small, large, target in comparisons:
-        (before, _), (after, peak) = _measure(case, small, 3), _measure(case, large, 1)
+        rounds = [[*_measure(case, small, 3), *_measure(case, large, 1)] for _ in range(3)]  # in turn, against drift
+        before, _, after, peak = np.median(rounds, axis=0)
         rows.append(
             [
                 name,

@@ -77,11 +77,15 @@ def gee() -> Iterator[Row]:
         task, ours, "statsmodels, each fitted once", theirs, 130, "coefficients", _coefficient_gap(result, fits), 1e-5
     )
     sampled = data["subject"] % 5 == 1
-    if found := in_r("geepack", data=data.assign(sampled=sampled.astype(int)), candidates=table):
+    rounds = []
+    for _ in range(5):
+        if not (found := in_r("geepack", data=data.assign(sampled=sampled.astype(int)), candidates=table)):
+            return
+        rounds.append([timed(lambda: respiratory_average(data), 45)[0], found[0] / sampled.mean()])
         # geepack estimates the correlation differently, so the agreement is close and not exact.
         gap = np.abs(found[1] - result.cv_predictions[sampled].to_numpy().T.ravel()).max()
-        peer = "`geese.fit` leave-out (projected from 23 subjects)"
-        yield row(task, ours, peer, found[0] / sampled.mean(), 2000, "predictions", gap, 0.02)
+    ours, theirs = np.median(rounds, axis=0)
+    yield row(task, ours, "`geese.fit` leave-out (projected from 23 subjects)", theirs, 2000, "predictions", gap, 0.02)
 
 
 def spatial() -> Iterator[Row]:
