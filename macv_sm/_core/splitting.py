@@ -99,5 +99,5 @@ class SplitScorer:
         coef, unit = np.repeat(fits.coef, 2, axis=0), np.abs(fits.coef[0, : moves.shape[1]]) @ rows.magnitude or 1.0
         coef[1, : moves.shape[1]] += 1e-3 * unit * np.sqrt(np.arange(len(moves)) + np.pi) @ moves
         predictions, moved = tester.predict([candidate] * 2, coef)
-        blind = np.abs(moved - predictions) > 1e-9 * (np.abs(predictions) + np.std(rows.y))
+        blind = np.abs(moved - predictions) > 1e-9 * (np.abs(predictions) + rows.spread)
         return np.where(blind, np.nan, predictions), blind

@@ -47,7 +47,7 @@ def fit_count_block(equations: Equations, leave_out: LeaveOut | None) -> Fits:
     rival = rivals(counts, peaks)
     predictions, pairs, steps = _approximate(counts, peaks, rival, leave_out, gaps)
     # Newton's error is about the square of its last step, and a prediction's is that times the mean.
-    rough = min(np.sqrt(0.02 * GUARD_TOLERANCE * np.std(rows.y) / rows.y.max()), _ROUGH_PRECISION)
+    rough = min(np.sqrt(0.02 * GUARD_TOLERANCE * rows.spread / rows.y.max()), _ROUGH_PRECISION)
     precision = max(rough, PRECISION) if leave_out.is_guarded else PRECISION
     for batch, points, failures in _refits(counts, peaks, rival, pairs, steps, precision):
         pair, own, eta = equations.own_rows(batch[:, 1], points[:, :-1])
@@ -72,7 +72,7 @@ def _approximate(
     for first in range(0, count, together):
         own = slice(first, first + together)
         for expansion in expansions(counts.select(np.arange(count)[own]), peaks.points[own]):
-            units, (steps, doubtful) = expansion.panel.units, leave_out.steps(expansion, float(np.std(rows.y)))
+            units, (steps, doubtful) = expansion.panel.units, leave_out.steps(expansion, rows.spread)
             scatter(expansion.panel, expansion.predictions(steps), predictions[own])
             # Unguarded SEAL refits only where its quadratic has no root, and one across alpha = 0 is none.
             doubtful |= rival[own, units] > 0 if leave_out.guard else expansion.overshoot(steps) > 0
@@ -100,7 +100,7 @@ def count_steps(equations: Equations, exact: bool) -> Steps:
     rival = rivals(counts, peaks)
     steps, doubtful = np.zeros((rows.n_units, peaks.points.shape[1])), np.ones(rows.n_units, dtype=bool)
     for expansion in expansions(counts, peaks.points):
-        found, flagged = seal(expansion, STEP_TOLERANCE * np.std(rows.y), STEP_PRECISION)
+        found, flagged = seal(expansion, STEP_TOLERANCE * rows.spread, STEP_PRECISION)
         influence = expansion.influence(found)
         flagged |= expansion.error(found) > _STEP_ERROR * np.maximum(influence, np.median(influence))
         steps[expansion.panel.units], doubtful[expansion.panel.units] = found[0].T, flagged[0]

@@ -36,7 +36,7 @@ def deletion_steps(equations: Equations, coordinates: Array, alpha: Array, exact
     if is_wide and not exact and type(equations.correlation) is Correlation and equations.penalty is None:
         return Steps.of_coordinates(_by_newton(equations, coordinates), bases, rows.x.shape[1])
     steps, doubtful = np.zeros((rows.n_units, size)), np.ones(rows.n_units, dtype=bool)
-    point, tolerance = Expanded(equations, coordinates, alpha), STEP_TOLERANCE * float(np.std(rows.y))
+    point, tolerance = Expanded(equations, coordinates, alpha), STEP_TOLERANCE * rows.spread
     if len(rows) * size**3 > _MOST_FOR_SEAL or isinstance(equations.correlation, Patterned):
         climbed = climb(ladder_at(point), None if exact else Accuracy(tolerance, np.full(1, np.inf), rows.sizes))
         steps, doubtful = climbed.steps[0, :, :size], climbed.tiers[0] == Tier.EXACT

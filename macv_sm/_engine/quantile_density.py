@@ -29,7 +29,7 @@ def quantile_steps(rows: Rows, bases: Bases, residual: Array, q: float, width: i
     """
     from scipy.special import ndtr
 
-    least = 1e-8 * np.std(rows.y)
+    least = 1e-8 * rows.spread
     residual = np.where(np.abs(residual) < 1e-2 * least, 0.0, residual)
     if smoothing:
         scores = q - ndtr(-residual / smoothing)

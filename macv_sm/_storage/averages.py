@@ -213,7 +213,7 @@ def _record(state: State, study: Study) -> FittedAverage:
     errors = Errors(state["cov_type"], tuple(Clustering(*saved) for saved in state["clusters"]))
     record = FittedAverage(study, recipe, outcome, state["weights"], state["rule"], state["gap"], errors)
     ranges.check_record(record)
-    fitted, spread = predict(record, target_of(record)), np.std(study.estimator.rows.y)
+    fitted, spread = predict(record, target_of(record)), study.estimator.rows.spread
     if not np.allclose(fitted, state["fitted"], rtol=1e-6, atol=1e-6 * spread):
         raise StorageError(
             "The saved average no longer gives the fitted values that it gave when saved. If `namespace` was "

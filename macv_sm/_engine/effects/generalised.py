@@ -62,7 +62,7 @@ class AbsorbedGlm(Absorbing):
         problem, start = self._start
         root = find_root(problem, x, start)
         if leave_out is not None and fits.leave_out is not None:
-            tolerance = GUARD_TOLERANCE * np.std(self.rows.y) if leave_out.guard else np.inf
+            tolerance = GUARD_TOLERANCE * self.rows.spread if leave_out.guard else np.inf
             left = leave_units_out(self._units, x, root, 0.0 if leave_out.is_exact else tolerance)
             fits.leave_out[position] = problem.model.mean(left.eta)
             fits.gaps += [(position, unit, reason) for unit, reason in left.failures.items()]
@@ -76,7 +76,7 @@ class AbsorbedGlm(Absorbing):
         return find_root(problem, self._design(bases, 0), follow(problem, start, self.varying.x @ coef))
 
     def deletion_steps(self, candidate: Candidate, coef: Array, exact: bool) -> Steps:
-        bases, tolerance = self.bases_of([candidate]), 0.0 if exact else STEP_TOLERANCE * np.std(self.rows.y)
+        bases, tolerance = self.bases_of([candidate]), 0.0 if exact else STEP_TOLERANCE * self.rows.spread
         left = leave_units_out(self._units, self._design(bases, 0), self._root(bases, coef), tolerance, for_steps=True)
         values = bases.coef(left.steps @ bases.axes[0, :, : bases.widths[0]].T, len(coef))
         return replace(self.linear_steps(bases, coef), values=values, rough=len(left.failures))

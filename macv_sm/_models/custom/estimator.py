@@ -197,7 +197,7 @@ class Equations(Estimator):
             predictions = np.full(len(rows), np.nan)
             try:
                 expansion = NumericalExpansion.around(self._scores(equation), predict, rows.starts[:-1], params)
-                steps, doubtful = leave_out.steps(expansion, float(np.std(rows.y)))
+                steps, doubtful = leave_out.steps(expansion, rows.spread)
             except np.linalg.LinAlgError:  # no usable expansion
                 return predictions, np.ones(rows.n_units, dtype=bool)
             estimates = expansion.estimates(steps)
@@ -303,7 +303,7 @@ class Equations(Estimator):
         if getattr(equation, "is_least_squares", False) or (copies != 1).any():
             found, to_refit = first(), np.zeros(rows.n_units, dtype=bool)
         else:
-            found, to_refit = seal_steps(expansion, float(np.std(rows.y)), first)
+            found, to_refit = seal_steps(expansion, rows.spread, first)
             to_refit |= exact | (lost > 0)
             found = np.where(lost[:, None] > 0, first(), found) if lost.any() else found
         values = np.zeros_like(steps.values)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from macv_sm._models.custom.adapter import ModelEquation
+from macv_sm._models.custom.classes import is_supported
 from macv_sm._support import Array
 
 _ELEMENTS, _ITERATIONS, _PRECISION = 1 << 16, 100, 1e-7
@@ -41,7 +42,7 @@ def robust_refits(equation: ModelEquation, positions: Array, unit: Array, params
 
 def is_plain_rlm(equation: ModelEquation) -> bool:
     model_class = equation.model_class
-    is_rlm = model_class.__name__ == "RLM" and model_class.__module__.startswith("statsmodels.")
+    is_rlm = is_supported(model_class) and model_class.__name__ == "RLM"
     return is_rlm and equation.fit_kwargs.keys() <= _HARMLESS_OPTIONS
 
 

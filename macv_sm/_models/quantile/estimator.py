@@ -141,11 +141,11 @@ class QuantileRegression(Estimator):
         rows, q, weights = self.rows, self.q, self.rows.weights
         width = hall_sheather(q, effective_size(len(rows), weights))
         residual = rows.y - rows.x @ coef
-        residual[np.abs(residual) < 1e-10 * np.std(rows.y)] = 0.0
+        residual[np.abs(residual) < 1e-10 * rows.spread] = 0.0
         spread = (
             min(weighted_std(rows.y, weights), np.ptp(weighted_quantile(residual, [0.25, 0.75], weights)) / 1.34)
             or weighted_std(residual, weights)
-            or 1e-8 * np.std(rows.y)
+            or 1e-8 * rows.spread
         )
         bandwidth = float(spread * (ndtri(q + width) - ndtri(q - width)))
         return residual, bandwidth, 0.75 * np.maximum(1 - (residual / bandwidth) ** 2, 0) / bandwidth

@@ -113,7 +113,7 @@ class SpatialLag(Estimator):
 
     def _fit_likelihood(self, bases: Bases, which: int, leave_out: LeaveOut | None, fits: Fits) -> None:
         rows, determinant = self.rows, self.determinant(which)
-        unit = float(np.std(rows.y)) or 1.0
+        unit = rows.spread or 1.0
         y, lag = rows.y / unit, self.lags[which] / unit
         fits.failures = list(bases.failures)
         free = lag - bases.projectors @ (lag @ bases.q) @ bases.q.T
