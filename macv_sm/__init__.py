@@ -5,7 +5,8 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from macv_sm import datasets, exceptions, losses, protocols, simulate
-from macv_sm._evaluation import Evaluation, evaluate
+from macv_sm._evaluation.api import evaluate
+from macv_sm._evaluation.result import Evaluation
 from macv_sm._fitted.diagnostics import Diagnostics
 from macv_sm._inputs.forward import RollingOrigin
 from macv_sm._listing import candidate_set
@@ -28,6 +29,7 @@ from macv_sm._results.prediction import Prediction
 from macv_sm._version import __version__
 from macv_sm._versions import show_versions
 from macv_sm._weights.api import OptimalWeights, optimal_weights
+from macv_sm._weights.priors import Regularization
 from macv_sm.protocols import EstimatingEquation, Loss
 
 if TYPE_CHECKING:
@@ -45,6 +47,7 @@ __all__ = [
     "OptimalWeights",
     "Prediction",
     "QuantileProcess",
+    "Regularization",
     "RollingOrigin",
     "SpatialAverage",
     "__version__",

@@ -39,6 +39,7 @@ class _Averager(BaseEstimator):
     n_jobs: int | None
     cov_type: CovType
     absorb: Absorb
+    rule: str
 
     def _frame(self, features: ArrayLike, reset: bool) -> pd.DataFrame:
         """The absorbed features keep their labels, and the others become numbers."""
@@ -70,6 +71,7 @@ class _Averager(BaseEstimator):
             "keep": self.keep,
             "max_terms": self.max_terms,
             "loss": self.loss,
+            "rule": self.rule,
             "n_jobs": self.n_jobs,
             "cov_type": self.cov_type,
             "data": frame,
@@ -113,7 +115,7 @@ class ModelAverageRegressor(RegressorMixin, _Averager):
         Working correlations, which make the candidates GEEs; ``fit`` then needs ``groups``.
     candidates : str or list of str
         'auto' is all subsets up to 10 features, and beyond that 'search', or 'screen' with few rows.
-    keep, max_terms, cv, loss, n_jobs, cov_type
+    keep, max_terms, cv, loss, rule, n_jobs, cov_type
         As in :func:`macv_sm.gee_average`. Unnamed features are ``x0``, ``x1``, ...; ``cv`` may be a splitter.
     absorb : str or list of str, optional
         Features whose levels get fixed effects, as in :func:`macv_sm.ols_average`. They are not terms.
@@ -138,6 +140,7 @@ class ModelAverageRegressor(RegressorMixin, _Averager):
         n_jobs: int | None = None,
         cov_type: CovType = "encompassing",
         absorb: Absorb = None,
+        rule: str = "optimal",
     ) -> None:
         self.family, self.q, self.cov_struct, self.candidates, self.keep = (
             family,
@@ -147,7 +150,7 @@ class ModelAverageRegressor(RegressorMixin, _Averager):
             keep,
         )
         self.max_terms, self.cv, self.loss, self.n_jobs = max_terms, cv, loss, n_jobs
-        self.cov_type, self.absorb = cov_type, absorb
+        self.cov_type, self.absorb, self.rule = cov_type, absorb, rule
 
     def fit(
         self,
@@ -189,10 +192,11 @@ class ModelAverageClassifier(ClassifierMixin, _Averager):
         n_jobs: int | None = None,
         cov_type: CovType = "encompassing",
         absorb: Absorb = None,
+        rule: str = "optimal",
     ) -> None:
         self.cov_struct, self.candidates, self.keep = cov_struct, candidates, keep
         self.max_terms, self.cv, self.loss, self.n_jobs = max_terms, cv, loss, n_jobs
-        self.cov_type, self.absorb = cov_type, absorb
+        self.cov_type, self.absorb, self.rule = cov_type, absorb, rule
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -16,6 +16,8 @@ from macv_sm._core.tiers import LeaveOut
 from macv_sm._core.timeline import Origins
 from macv_sm._support import Array
 
+_CHUNK = 1 << 15
+
 
 class Weighted(NamedTuple):
     """An average, reduced to the candidates that have weight."""
@@ -25,12 +27,18 @@ class Weighted(NamedTuple):
     weights: Array
 
     def predict(self, estimator: "Estimator") -> Array:
-        total = np.zeros(len(estimator.rows))
-        for start in range(0, len(self.weights), 16):
-            part = slice(start, start + 16)
+        average, total = self.for_predicting(estimator), np.zeros(len(estimator.rows))
+        for start in range(0, len(average.weights), step := max(16, _CHUNK // max(len(total), 1))):
+            part = slice(start, start + step)
             with np.errstate(all="ignore"):
-                total += self.weights[part] @ estimator.predict(self.candidates[part], self.coef[part])
+                total += average.weights[part] @ estimator.predict(average.candidates[part], average.coef[part])
         return total
+
+    def for_predicting(self, estimator: "Estimator") -> "Weighted":
+        """Many linear predictions are one, from the averaged coefficients."""
+        if len(self.weights) <= 16 or not estimator.predicts_linearly:
+            return self
+        return Weighted(self.candidates[:1], (self.weights @ self.coef)[None], np.ones(1))
 
 
 @dataclass(frozen=True)
@@ -89,6 +97,11 @@ class Estimator(ABC):
     def predict(self, candidates: Sequence[Candidate], coef: Array) -> Array:
         """(candidates, rows) predictions on the response scale."""
         return coef @ self.rows.x.T
+
+    @property
+    def predicts_linearly(self) -> bool:
+        """Whether ``predict`` is affine in the coefficients, and the same function for every candidate."""
+        return False
 
     def predict_as_new(self, average: Weighted) -> Array:
         """Its own rows, for an ``average`` from other rows: each as if its response were unknown."""

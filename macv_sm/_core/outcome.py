@@ -17,6 +17,7 @@ from macv_sm._core.schemes import Scheme
 from macv_sm._support import Array, counted
 from macv_sm._types import NamedLoss
 from macv_sm._weights.problem import WeightProblem, summed_losses
+from macv_sm._weights.solve import Solution, solve
 from macv_sm.exceptions import FitError
 
 _LARGEST_COPIED = 1 << 22
@@ -54,6 +55,10 @@ class Outcome:
         if predictions.size > _LARGEST_COPIED:
             return WeightProblem(rows.y[used], predictions, self.loss, weights, criteria, used=used)
         return WeightProblem(rows.y[used], predictions[:, used], self.loss, weights, criteria)
+
+    @cached_property
+    def optimal(self) -> Solution:
+        return solve(self.problem)
 
     @cached_property
     def information_criteria(self) -> dict[str, Array]:

@@ -13,7 +13,6 @@ from macv_sm._core.parallel import Runner, one_blas_thread
 from macv_sm._core.schemes import Scheme
 from macv_sm._core.terms import TermSpace
 from macv_sm._types import NamedLoss
-from macv_sm._weights.solve import Solution, solve
 from macv_sm.exceptions import LimitError
 
 
@@ -36,7 +35,7 @@ class Recipe:
     max_memory: float | None
 
 
-def run(estimator: Estimator, recipe: Recipe, runner: Runner) -> tuple[Outcome, Solution]:
+def run(estimator: Estimator, recipe: Recipe, runner: Runner) -> Outcome:
     fresh, space, strategy = recipe.candidate_set
     scored: Scored | None = None
     search, fitter = None, estimator
@@ -52,11 +51,10 @@ def run(estimator: Estimator, recipe: Recipe, runner: Runner) -> tuple[Outcome, 
             more = score_candidates(fitter, fresh, recipe.scheme, recipe.loss, runner)
             scored = more if scored is None else joined(scored, more)
             outcome = admit(estimator, scored, recipe.scheme, recipe.loss)
-            solution = solve(outcome.problem)
-            parents = {} if search is None else search.next(scored.candidates, outcome.problem, solution)
+            parents = {} if search is None else search.next(scored.candidates, outcome.problem, outcome.optimal)
             if fresh := list(parents):
                 fitter = estimator.starting_from(fresh, scored.fits.coef[list(parents.values())])
-    return outcome, solution
+    return outcome
 
 
 def check_limits(count: int, rows: int, max_candidates: int, max_memory: float | None) -> None:

@@ -11,7 +11,7 @@ from macv_sm._core.estimator import Estimator, Weighted
 from macv_sm._core.outcome import Outcome
 from macv_sm._core.parallel import Runner
 from macv_sm._core.pipeline import CandidateSet, Recipe, run
-from macv_sm._core.rules import GIVEN, OPTIMAL, RULES
+from macv_sm._core.rules import GIVEN, REGULARIZED, RULES, regularize
 from macv_sm._support import Array
 from macv_sm.exceptions import FitError
 
@@ -21,21 +21,25 @@ Item = TypeVar("Item")
 _MOST_TASKS = 200
 
 
-def rerun(estimator: Estimator, recipe: Recipe) -> tuple[Outcome, Array]:
-    """The outcome on a subsample, and its optimal weights."""
+def rerun(estimator: Estimator, recipe: Recipe) -> Outcome:
+    """The outcome on a subsample."""
     if estimator.rows.n_units < 2 or np.ptp(estimator.rows.y) == 0:
         raise FitError("The subsample has a single unit or a constant response.")
-    outcome, solution = run(estimator, replace(recipe, scheme=recipe.scheme.on_subsample(estimator.rows)), Runner())
-    return outcome, solution.weights
+    return run(estimator, replace(recipe, scheme=recipe.scheme.on_subsample(estimator.rows)), Runner())
 
 
 @dataclass(frozen=True)
 class Procedure:
-    """How an average was made: its recipe and its rule for the weights, or the ``given`` weights."""
+    """How an average was made: its recipe and its rule for the weights, or the ``given`` weights.
+
+    The regularised rule has a ``strength``, and may have the user's ``prior`` for each of the recipe's candidates.
+    """
 
     recipe: Recipe
     rule: str
     given: dict[Candidate, float]
+    strength: float = 1.0
+    prior: Array | None = None
 
     def apply(self, estimator: Estimator) -> Weighted:
         outcome, weights = self.run(estimator)
@@ -44,11 +48,18 @@ class Procedure:
     def run(self, estimator: Estimator) -> tuple[Outcome, Array]:
         if self.rule == GIVEN:
             listed = CandidateSet(list(self.given), None, "listed")
-            outcome, _ = rerun(estimator, replace(self.recipe, candidate_set=listed))
+            outcome = rerun(estimator, replace(self.recipe, candidate_set=listed))
             weights = np.array(list(self.given.values())) * np.isfinite(outcome.candidate_criteria)
             return outcome, weights / weights.sum()
-        outcome, optimal = rerun(estimator, self.recipe)
-        return outcome, optimal if self.rule == OPTIMAL else RULES[self.rule].weights(outcome)
+        outcome = rerun(estimator, self.recipe)
+        return outcome, self.weigh(outcome)
+
+    def weigh(self, outcome: Outcome) -> Array:
+        if self.rule != REGULARIZED:
+            return RULES[self.rule].weights(outcome)
+        if self.prior is not None and not self.prior[outcome.admitted].any():
+            raise FitError("Every candidate that the prior allows is excluded.")
+        return regularize(outcome, self.strength, self.prior)[0].weights
 
 
 def split_units(estimator: Estimator, held_out: int, rng: np.random.Generator) -> tuple[Array, Array]:

@@ -6,12 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from macv_sm._core.outcome import Outcome
+from macv_sm._core.parallel import one_blas_thread
 from macv_sm._support import Array
 from macv_sm._weights.problem import WeightProblem, summed_losses
-from macv_sm._weights.solve import solve
+from macv_sm._weights.regularized import Penalty, Units, regularized
+from macv_sm._weights.solve import Solution, solve
 from macv_sm.losses import Squared
 
-OPTIMAL, GIVEN = "optimal", "given"
+OPTIMAL, REGULARIZED, GIVEN = "optimal", "regularized", "given"
 """Saved files hold these, and the names of the other rules. Weights that the user gives have no rule."""
 
 
@@ -33,7 +35,20 @@ class Rule:
 
 
 def _optimal(outcome: Outcome, values: Array) -> Array:
-    return solve(outcome.problem).weights
+    return outcome.optimal.weights
+
+
+def regularize(outcome: Outcome, strength: float = 1.0, prior: Array | None = None) -> tuple[Solution, Penalty]:
+    rows, used = outcome.estimator.rows, outcome.used
+    units = Units(rows.unit[used], None if rows.counts is None else rows.counts[used])
+    # The user's own models have columns, but no terms.
+    sizes = np.array([len(candidate.terms or candidate.columns) for candidate in outcome.scored.candidates])
+    with one_blas_thread():
+        return regularized(outcome.problem, outcome.optimal, units, sizes, strength, prior)
+
+
+def _regularized(outcome: Outcome, values: Array) -> Array:
+    return regularize(outcome)[0].weights
 
 
 def _equal(outcome: Outcome, values: Array) -> Array:
@@ -68,6 +83,7 @@ RULES = {
     rule.name: rule
     for rule in (
         Rule(OPTIMAL, None, _optimal, "optimal"),
+        Rule(REGULARIZED, None, _regularized, "regularised"),
         Rule("equal", None, _equal, "equal"),
         Rule("cv", None, _select, "best by CV"),
         Rule("qic", "qic", _select, "best by QIC"),

@@ -22,8 +22,8 @@ from macv_sm._inputs.clusters import Errors
 from macv_sm._study.labels import Description
 from macv_sm._study.study import Study
 from macv_sm._support import Array
-from macv_sm._weights.solve import solve
-from macv_sm.exceptions import InputError
+from macv_sm._weights.regularized import Penalty
+from macv_sm.exceptions import InputError, UnavailableError
 
 StudyType = TypeVar("StudyType", bound=Study, covariant=True)
 T = TypeVar("T")
@@ -32,6 +32,8 @@ T = TypeVar("T")
 @dataclass(frozen=True, eq=False)
 class FittedAverage(Generic[StudyType]):
     """``rule`` made the ``weights``. ``gap`` is the solver's, and None if they did not come from it.
+
+    Regularised weights have a ``penalty``.
 
     ``shared`` keeps what follows from the fits and the ``errors`` alone, for records with other weights.
     """
@@ -43,6 +45,7 @@ class FittedAverage(Generic[StudyType]):
     rule: str
     gap: float | None
     errors: Errors
+    penalty: Penalty | None = None
     shared: dict = field(default_factory=dict, repr=False)
 
     @property
@@ -81,7 +84,7 @@ class FittedAverage(Generic[StudyType]):
         """Positions of the candidates with weight, heaviest first."""
         return np.argsort(-self.weights, kind="stable")[: np.count_nonzero(self.weights)]
 
-    @property
+    @cached_property
     def average(self) -> Weighted:
         return self.outcome.weighted(self.weights)
 
@@ -94,6 +97,14 @@ class FittedAverage(Generic[StudyType]):
 
     @cached_property
     def procedure(self) -> Procedure:
+        if self.penalty is not None:
+            prior = self.penalty.prior if self.penalty.is_prior_given else None
+            if prior is not None and self.recipe.candidate_set.candidates is None:
+                raise UnavailableError(
+                    f"With candidates={self.recipe.candidate_set.strategy!r} another sample has other candidates, for "
+                    "which your prior has no weights. Leave out prior=, or list the candidates."
+                )
+            return Procedure(self.recipe, self.rule, {}, self.penalty.strength, prior)
         given: dict[Candidate, float] = {}
         for position in self.heaviest if self.rule == GIVEN else []:
             candidate = self.candidates[position]
@@ -108,15 +119,15 @@ class FittedAverage(Generic[StudyType]):
     def optimality_gap(self) -> float:
         if self.gap is not None:
             return self.gap
-        best = solve(self.outcome.problem)
+        best = self.outcome.optimal
         return max(self.criterion - best.criterion, 0.0) + best.gap
 
     @property
     def nobs(self) -> int:
         return len(self.study.sample.index)
 
-    def with_weights(self, weights: Array, rule: str) -> Self:
-        return self._with_labels(replace(self, weights=weights, rule=rule, gap=None))
+    def with_weights(self, weights: Array, rule: str, gap: float | None = None, penalty: Penalty | None = None) -> Self:
+        return self._with_labels(replace(self, weights=weights, rule=rule, gap=gap, penalty=penalty))
 
     def with_errors(self, errors: Errors) -> Self:
         return self._with_labels(replace(self, errors=errors, shared={}))

@@ -1,34 +1,45 @@
 """The same fits under another rule, the user's own weights, or other standard errors."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import TypeAlias
 
 import numpy as np
-import pandas as pd
-from numpy.typing import ArrayLike
 
 from macv_sm._checks import choose, suggestion
-from macv_sm._core.rules import GIVEN, RULES, available_rules
+from macv_sm._core.rules import GIVEN, REGULARIZED, RULES, available_rules, regularize
 from macv_sm._fitted.diagnostics import exclusion_reasons
 from macv_sm._fitted.record import FittedAverage, StudyType
 from macv_sm._inputs.options import COV_TYPES, CovType
 from macv_sm._support import Array, warn
 from macv_sm._types import Clusters
+from macv_sm._weights.api import warn_if_short
+from macv_sm._weights.priors import ByCandidate, by_candidate, read_prior, read_strength, refuse_penalty
 from macv_sm.exceptions import DataWarning, InputError, UnavailableError
 
-GivenWeights: TypeAlias = Mapping[str, float] | pd.Series | ArrayLike
 
-
-def reweighted(record: FittedAverage[StudyType], method: str | GivenWeights) -> FittedAverage[StudyType]:
+def reweighted(
+    record: FittedAverage[StudyType], method: str | ByCandidate, strength: float = 1.0, prior: ByCandidate | None = None
+) -> FittedAverage[StudyType]:
+    if isinstance(method, str) and choose(method, RULES, "method") == REGULARIZED:
+        return _regularized(record, strength, prior)
+    refuse_penalty(strength, prior)
     if not isinstance(method, str):
         return record.with_weights(_checked(record, method), GIVEN)
-    rule = RULES[choose(method, RULES, "method")]
-    if not rule.applies_to(record.outcome):
+    if not (rule := RULES[method]).applies_to(record.outcome):
         known = available_rules(record.outcome)
         raise UnavailableError(f"{rule.name!r} does not apply to {record.study.title}. Use one of {known}.")
     warn_of_criteria(record, [rule.name])
     return record.with_weights(rule.weights(record.outcome), rule.name)
+
+
+def _regularized(
+    record: FittedAverage[StudyType], strength: float, prior: ByCandidate | None
+) -> FittedAverage[StudyType]:
+    is_live = np.isfinite(record.outcome.candidate_criteria)
+    masses = None if prior is None else read_prior(prior, record.label_index(), is_live)
+    solution, penalty = regularize(record.outcome, read_strength(strength), masses)
+    warn_if_short(solution)
+    return record.with_weights(solution.weights, REGULARIZED, solution.gap, penalty)
 
 
 def warn_of_criteria(record: FittedAverage, rules: Iterable[str]) -> None:
@@ -47,18 +58,8 @@ def with_errors(
     return record.with_errors(errors if cluster is None else record.study.errors(errors.cov_type, cluster))
 
 
-def _checked(record: FittedAverage, given: GivenWeights) -> Array:
-    weights = np.zeros(len(record.weights))
-    try:
-        if isinstance(given, Mapping | pd.Series):
-            for label, weight in given.items():
-                weights[record.position_of(label)] += weight
-        elif np.shape(given) == weights.shape:
-            weights[:] = given
-        else:
-            raise InputError(f"Give one weight for each of the {len(weights)} candidates, or a dict by label.")
-    except TypeError:
-        raise InputError("The weights must be numbers.") from None
+def _checked(record: FittedAverage, given: ByCandidate) -> Array:
+    weights = by_candidate(given, record.label_index(), "weights")
     if not ((weights >= 0).all() and abs(weights.sum() - 1) <= 1e-6):
         raise InputError(f"The weights must be at least 0 and sum to 1; these sum to {weights.sum():g}.")
     for position, reason in exclusion_reasons(record).items():

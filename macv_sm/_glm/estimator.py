@@ -47,6 +47,10 @@ class FamilyEstimator(Estimator):
     def takes_fractions(self) -> bool:
         return not self.via_statsmodels
 
+    @property
+    def predicts_linearly(self) -> bool:
+        return self.family.is_linear
+
     def predict(self, candidates: Sequence[Candidate], coef: Array) -> Array:
         eta = coef @ self.rows.x.T
         return self.family.rows.mean(eta if self.rows.offset is None else eta + self.rows.offset)

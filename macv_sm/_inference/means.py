@@ -63,17 +63,19 @@ def row_means(record: FittedAverage, target: Target, variance: Variance | None =
 
 
 def partial_means(
-    record: FittedAverage, variable: Variable, grid: list[Hashable], groups: Groups, with_errors: bool
+    record: FittedAverage, variable: Variable, grid: list[Hashable], groups: Groups, members: Array, with_errors: bool
 ) -> Iterator[tuple[Array, Array]]:
-    """For each value: the weighted candidates' mean predictions by group, and the average's errors and curve."""
+    """For each value, by group: the mean predictions of the ``members``; the average's, with its errors and curve."""
     for level in grid:
-        estimator, errors = record.study.with_change(variable.set_to(level)), np.full((4, groups.count), np.nan)
+        estimator, average = record.study.with_change(variable.set_to(level)), np.full((5, groups.count), np.nan)
         if with_errors:
-            errors = _errors_of_means(variance_of(record), estimator, groups)
-        yield groups.means(record.outcome.predict(estimator, record.heaviest)), errors
+            average = _means_with_errors(variance_of(record), estimator, groups)
+        else:
+            average[0] = groups.means(record.average.predict(estimator)[None])[0]
+        yield groups.means(record.outcome.predict(estimator, members)), average
 
 
-def _errors_of_means(variance: Variance, estimator: Estimator, groups: Groups) -> Array:
+def _means_with_errors(variance: Variance, estimator: Estimator, groups: Groups) -> Array:
     by_row = row_contrasts(estimator, variance)
     contrasts = None if by_row is None else groups.means(by_row.T).T
-    return variance.of_quantity(lambda predict: groups.means(predict(estimator)), len(estimator.rows), contrasts)[1:]
+    return variance.of_quantity(lambda predict: groups.means(predict(estimator)), len(estimator.rows), contrasts)

@@ -35,6 +35,9 @@ _SHARED_DOCS = """{cluster}candidates : str or list of str
         Refit exactly where SEAL may be off by over 0.001 standard deviations of the response.
     loss : str, loss object or function, optional
         The default follows the model. See :mod:`macv_sm.losses`.
+    rule : str
+        How the weights are found: 'optimal' is the paper's; 'regularized' is steadier, and usually predicts better
+        in small samples; or any other method of ``reweight``.
     cov_type : 'encompassing' or 'unconditional'
         The standard errors. The default's intervals hold their level; Burnham and Anderson's treat the weights
         as given.

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from macv_sm._checks import choose, in_range, whole_number
+from macv_sm._core.rules import OPTIMAL, RULES
 from macv_sm._inputs.forward import RollingOrigin
 from macv_sm._types import LossOption
 from macv_sm.exceptions import InputError, InputTypeError
@@ -33,6 +34,7 @@ class Options:
     cv: CrossValidation = "seal"
     guard: bool = True
     loss: LossOption = None
+    rule: str = OPTIMAL
     engine: Engine = "auto"
     missing: Missing = "drop"
     n_jobs: int | None = None
@@ -55,6 +57,9 @@ def read_options(arguments: Mapping[str, Any]) -> Options:
             given[name] = list(given[name])  # our own copy, and a generator is read once
     options = Options(**given)
     choose(options.engine, ("auto", "statsmodels"), "engine")
+    if not isinstance(options.rule, str):
+        raise InputTypeError("`rule` must be a name, such as 'regularized'. Pass weights of your own to reweight().")
+    choose(options.rule, RULES, "rule")
     choose(options.cov_type, COV_TYPES, "cov_type")
     choose(options.missing, ("drop", "raise"), "`missing` option")
     if isinstance(options.cv, str):

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 def partial(
     record: FittedAverage, variable: str, points: int, by: Column | None, alpha: float | None, ax: Axes | None
 ) -> Figure:
-    study, weights = record.study, record.weights[record.heaviest]
+    study, members = record.study, record.heaviest[:MOST_CURVES]
     design = study.explanatory_design()
     varied = Variable(design, choose(variable, design.columns, "variable"))
     if study.absorbs(variable):
@@ -37,21 +37,21 @@ def partial(
     discrete = varied.is_discrete or values.nunique() <= 2 or isinstance(values.dtype, pd.PeriodDtype)
     grid = varied.levels() if discrete else varied.grid(whole_number(points, "points", 2))
     level = "" if alpha is None else f"{100 * (1 - in_range(alpha, 'alpha')):g}% interval"
-    found = partial_means(record, varied, grid, groups, alpha is not None)
-    curves, errors = (np.stack(parts, axis=-1) for parts in zip(*found))
+    found = partial_means(record, varied, grid, groups, members, alpha is not None)
+    curves, average = (np.stack(parts, axis=-1) for parts in zip(*found))
     if values.dtype.kind == "m" and not discrete:
         grid, values = list(pd.Series(grid) / pd.Timedelta("1D")), values / pd.Timedelta("1D")
     ax, places = canvas(ax), np.arange(len(grid)) if discrete else np.asarray(grid)
     if groups.labels is None:
-        _members(ax, places, curves[:MOST_CURVES, 0], weights)
+        _members(ax, places, curves[:, 0], record.weights[members])
     for group, name in enumerate(["average"] if groups.labels is None else groups.labels):
-        colour, mean = DARK if groups.labels is None else PALETTE[group], weights @ curves[:, group]
+        colour, mean = DARK if groups.labels is None else PALETTE[group], average[0, group]
         own = places + 0.3 * (group - (groups.count - 1) / 2) / groups.count if discrete else places
         # A label that starts with an underscore would be left out of the key.
         ax.plot(own, mean, color=colour, linewidth=2.2, marker="o" if discrete else None, label=_shown(text(name, 30)))
         if alpha is not None:
             bounds = Means(
-                pd.Series(mean), errors[0, group], errors[1:, group], variance_of(record), study.mean_range
+                pd.Series(mean), average[1, group], average[2:, group], variance_of(record), study.mean_range
             ).bounds(alpha)
             _band(ax, own, bounds, colour, discrete, level if groups.labels is None else "")
     if discrete:

@@ -13,10 +13,13 @@ from macv_sm._fitted import tables
 from macv_sm._fitted.record import FittedAverage
 from macv_sm._inference.coefficients import candidate_params, coefficient_table
 from macv_sm._reports.canvas import BLUE, DARK, GREY, ORANGE, canvas, colour_key, figure_of, text
+from macv_sm._support import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+_MOST_MARKED, _MOST_POINTS = 30, 500
 
 
 def _bars(values: pd.Series, ax: Axes | None, label: str) -> Figure:
@@ -88,7 +91,8 @@ def candidate_map(record: FittedAverage, top: int, ax: Axes | None) -> Figure:
         rotation_mode="anchor",
         fontsize="small",
     )
-    more = f" (the {len(chosen)} heaviest of {len(record.heaviest):,})" if len(chosen) < len(record.heaviest) else ""
+    more = f"\n(the {len(chosen)} heaviest of {len(record.heaviest):,}, with {heights.sum():.0%} of the weight)"
+    more *= len(chosen) < len(record.heaviest)
     ax.set(ylim=(heights.sum(), 0), xlim=(-0.6, len(terms) - 0.4), ylabel=f"Candidates by weight{more}")
     handles = colour_key({"positive": BLUE, "negative": ORANGE, "mixed signs": GREY})
     ax.legend(handles=handles, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
@@ -108,21 +112,23 @@ def coefficients(record: FittedAverage, names: str | Iterable[str] | None, alpha
     scaled = len(names) > 1 and bank.shape[1] > 0
     spreads = dict(zip(table.index, bank.std(axis=0))) if scaled else {}
     good, rng = np.isfinite(record.outcome.candidate_criteria), np.random.default_rng(0)
+    least = record.weights[record.heaviest[_MOST_MARKED - 1]] if len(record.heaviest) > _MOST_MARKED else 0.0
     for place, name in enumerate(names):
         unit = spreads.get(name) or 1.0
         values = by_candidate[name].to_numpy() * unit
-        held = np.flatnonzero(good & (values != 0))
+        held = _thinned(np.flatnonzero(good & (values != 0)), record.weights)
         shares = record.weights[held]
         heights = place - 0.15 + rng.uniform(-0.12, 0.12, len(held))
         ax.scatter(values[held], heights, s=8, color=GREY, alpha=0.5, linewidths=0, label="candidate")
+        is_heavy = (shares > 0) & (shares >= least)
         ax.scatter(
-            values[held][shares > 0],
-            heights[shares > 0],
-            s=8 + 160 * shares[shares > 0],
+            values[held][is_heavy],
+            heights[is_heavy],
+            s=8 + 160 * shares[is_heavy],
             color=BLUE,
             alpha=0.7,
             linewidths=0,
-            label="with weight",
+            label=f"the {_MOST_MARKED} heaviest" if least else "with weight",
         )
         estimate, lower, upper = table.loc[name, ["coef", "lower", "upper"]] * unit
         ax.errorbar(
@@ -152,6 +158,14 @@ def coefficients(record: FittedAverage, names: str | Iterable[str] | None, alpha
         xlabel="Coefficient per standard deviation of its column" if scaled else "Coefficient",
     )
     return figure_of(ax)
+
+
+def _thinned(positions: Array, weights: Array) -> Array:
+    """Of very many candidates: the heaviest, and others at even steps in order of weight."""
+    if len(positions) <= _MOST_POINTS:
+        return positions
+    ranked = positions[np.argsort(-weights[positions], kind="stable")]
+    return np.union1d(ranked[:_MOST_MARKED], ranked[np.linspace(0, len(ranked) - 1, _MOST_POINTS).astype(int)])
 
 
 def influence(record: FittedAverage, label: int, ax: Axes | None) -> Figure:

@@ -124,6 +124,17 @@ def _comparison(record: FittedAverage) -> Cells:
     return Cells(["Cross-validation", "criterion"], rows, "lr")
 
 
+def _penalty_notes(record: FittedAverage) -> list[str]:
+    if (penalty := record.penalty) is None:
+        return []
+    held = record.weights[record.heaviest]
+    return [
+        f"The weights minimise the criterion plus {penalty.temperature:.4g} times their divergence from "
+        f"{'the given' if penalty.is_prior_given else 'the default'} prior (strength={penalty.strength:g}). They are "
+        f"as spread as equal weights on {np.exp(-held @ np.log(held)):,.0f} of the candidates."
+    ]
+
+
 def _notes(record: FittedAverage, variance: Variance | None) -> list[str]:
     study, recipe, fits = record.study, record.recipe, record.fits
     notes = [*missing_value_notes(study.sample), *study.notes()]
@@ -153,6 +164,7 @@ def _notes(record: FittedAverage, variance: Variance | None) -> list[str]:
         notes.append(f"{counted(count, 'row')} not in the criterion: the training rows lack an effect for their level.")
     notes += filter(None, [study.held_out_note(recipe.scheme.timeline(study.estimator.rows) is not None)])
     notes += recipe.scheme.notes(study.estimator.rows)
+    notes += _penalty_notes(record)
     meaning = "" if recipe.loss.convex else " (the loss is not known to be convex, so this shows stationarity only)"
     closing = f"Optimality gap {record.optimality_gap:.1e}{meaning}."
     if recipe.scheme.is_guarded or len(fits.refitted):

@@ -7,6 +7,7 @@ from macv_sm._core.pipeline import run
 from macv_sm._core.rules import OPTIMAL
 from macv_sm._fitted.diagnostics import warn_of_trouble
 from macv_sm._fitted.record import FittedAverage
+from macv_sm._fitted.reweighting import reweighted
 from macv_sm._results.model_average import ModelAverage
 from macv_sm._study.study import Study
 from macv_sm._types import Clusters
@@ -18,9 +19,12 @@ Average = TypeVar("Average", bound=ModelAverage)
 def fit_record(study: Study, cluster: Clusters | None = None) -> FittedAverage:
     """Whoever calls this warns of trouble, once for all its records. ``cluster`` is for a sample that has none."""
     recipe, errors = study.recipe(), study.errors(study.options.cov_type, cluster)
-    outcome, solution = run(study.estimator, recipe, Runner(study.options.n_jobs, study.options.progress))
-    warn_if_short(solution)
-    return FittedAverage(study, recipe, outcome, solution.weights, OPTIMAL, solution.gap, errors)
+    outcome = run(study.estimator, recipe, Runner(study.options.n_jobs, study.options.progress))
+    record = FittedAverage(study, recipe, outcome, outcome.optimal.weights, OPTIMAL, outcome.optimal.gap, errors)
+    if study.options.rule != OPTIMAL:
+        return reweighted(record, study.options.rule)
+    warn_if_short(outcome.optimal)
+    return record
 
 
 def fit_as(result_class: type[Average], study: Study, cluster: Clusters | None = None) -> Average:

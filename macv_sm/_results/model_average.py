@@ -14,7 +14,7 @@ from macv_sm._checks import checks_keywords
 from macv_sm._fitted import predictions, tables
 from macv_sm._fitted.diagnostics import Diagnostics, diagnose
 from macv_sm._fitted.record import FittedAverage
-from macv_sm._fitted.reweighting import GivenWeights, reweighted, with_errors
+from macv_sm._fitted.reweighting import reweighted, with_errors
 from macv_sm._inference import coefficients, hypotheses
 from macv_sm._inference.bootstrap import draw
 from macv_sm._inference.conformal import conformal_interval
@@ -27,6 +27,7 @@ from macv_sm._results.margeff import MarginalEffects
 from macv_sm._results.prediction import Prediction
 from macv_sm._storage.averages import save
 from macv_sm._types import Clusters, Column, Constraints, FilePath, Table
+from macv_sm._weights.priors import ByCandidate, Regularization, shown
 from macv_sm.exceptions import InputError
 
 if TYPE_CHECKING:
@@ -74,7 +75,10 @@ class ModelAverage:
 
     @property
     def optimality_gap(self) -> float:
-        """For a convex loss, the most by which ``criterion`` exceeds its minimum over all weights."""
+        """For a convex loss, the most by which ``criterion`` exceeds its minimum over all weights.
+
+        For regularised weights it is the same for the criterion plus the penalty.
+        """
         return self._record.optimality_gap
 
     @property
@@ -144,14 +148,27 @@ class ModelAverage:
         """The candidate ``label`` as a statsmodels results object, built now."""
         return tables.candidate_results(self._record, label)
 
-    def reweight(self, method: str | GivenWeights) -> Self:
+    @checks_keywords
+    def reweight(self, method: str | ByCandidate, *, strength: float = 1.0, prior: ByCandidate | None = None) -> Self:
         """The same fits under other weights.
 
-        ``method`` is 'equal'; 'cv', 'qic', 'qic_modified', 'aic' or 'bic', which select one candidate;
-        'smoothed_aic', 'smoothed_bic' or 'mallows'; 'optimal'; or the weights themselves, as an array or
-        by label.
+        Parameters
+        ----------
+        method : str, array or dict
+            'optimal', 'regularized' or 'equal'; 'cv', 'qic', 'qic_modified', 'aic' or 'bic', which select one
+            candidate; 'smoothed_aic', 'smoothed_bic' or 'mallows'; or the weights themselves, in order or by label.
+        strength : float
+            For 'regularized': a multiple of the penalty. 0 gives the optimal weights, and a very large one the prior.
+        prior : array or dict, optional
+            For 'regularized': the weights to shrink towards, in order or by label. Only their ratios count, and a
+            candidate without any gets no weight. The default is near to equal, and leans to larger candidates.
         """
-        return type(self)(reweighted(self._record, method))
+        return type(self)(reweighted(self._record, method, strength, prior))
+
+    @property
+    def regularization(self) -> Regularization | None:
+        """The strength, temperature and prior of regularised weights; None under any other rule."""
+        return shown(self._record.penalty, self._record.label_index())
 
     @property
     def model(self) -> ModelNames:

@@ -44,9 +44,10 @@ class WeightProblem:
 
     def average(self, weights: Array) -> Array:
         # Only weighted rows are read, so that 0 times an excluded candidate's NaN never arises.
-        total = np.zeros(len(self.y))
-        for position in np.flatnonzero(weights).tolist():
-            total += weights[position] * self.of(position)
+        total, held, step = np.zeros(len(self.y)), np.flatnonzero(weights), max(1, _CHUNK // len(self.y))
+        for start in range(0, len(held), step):
+            part = held[start : start + step]
+            total += weights[part] @ self.of(part)
         return total
 
     def criterion(self, weights: Array) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 
 from macv_sm import losses
 from macv_sm._support import Array
-from macv_sm._types import SmoothLoss
+from macv_sm._types import NamedLoss, SmoothLoss
 from macv_sm._weights.linear import linear_weights
 from macv_sm._weights.newton import newton_weights
 from macv_sm._weights.problem import WeightProblem
@@ -28,9 +28,8 @@ class Solution:
 def solve(problem: WeightProblem) -> Solution:
     loss = problem.loss
     with np.errstate(all="ignore"):
-        if isinstance(loss, losses.Check | losses.Absolute):
-            low, high = (loss.q - 1, loss.q) if isinstance(loss, losses.Check) else (-1.0, 1.0)
-            weights, slope = linear_weights(problem, low, high)
+        if (slopes := kink_slopes(loss)) is not None:
+            weights, slope = linear_weights(problem, *slopes)
             weights = _share_among_twins(problem, weights)
             criterion = problem.criterion(weights)
             gap = criterion - (problem.price(slope).min() - problem.y @ slope)
@@ -44,14 +43,21 @@ def solve(problem: WeightProblem) -> Solution:
             criterion = problem.criterion(weights)
             gap = weights[support] @ prices[support] - prices.min()
         size = np.abs(problem.weighted(loss.value(problem.y, average))).sum()
-        # An exact fit has a criterion of about 0, so the gap is also judged against the rounding of y.
-        rounding = (
-            1e-13
-            * np.abs(problem.y).max()
-            / (np.std(problem.y) or np.inf)
-            * np.nanmax(np.abs(problem.candidate_criteria))
-        )
-    return Solution(weights, criterion, max(float(gap), 0.0), slope, float(size), bool(gap <= 1e-6 * size + rounding))
+    return Solution(weights, criterion, max(float(gap), 0.0), slope, float(size), is_close_enough(problem, gap, size))
+
+
+def kink_slopes(loss: NamedLoss) -> tuple[float, float] | None:
+    """The slopes in the residual on both sides of 0, for a loss that is linear on each."""
+    if isinstance(loss, losses.Check):
+        return loss.q - 1, loss.q
+    return (-1.0, 1.0) if isinstance(loss, losses.Absolute) else None
+
+
+def is_close_enough(problem: WeightProblem, gap: float, size: float) -> bool:
+    """An exact fit has a criterion of about 0, so the gap is also judged against the rounding of y."""
+    y, largest = problem.y, np.nanmax(np.abs(problem.candidate_criteria))
+    with np.errstate(all="ignore"):
+        return bool(gap <= 1e-6 * size + 1e-13 * np.abs(y).max() / (np.std(y) or np.inf) * largest)
 
 
 def _share_among_twins(problem: WeightProblem, weights: Array) -> Array:

@@ -96,6 +96,10 @@ class Absorbing(Estimator):
             is_known[rows[_singletons(self.levels[rows][:, nested])]] = False
         return is_known
 
+    @property
+    def predicts_linearly(self) -> bool:
+        return self.effects.model is None
+
     def predict(self, candidates: Sequence[Candidate], coef: Array) -> Array:
         eta = np.array([self._eta(row) for row in coef]).reshape(len(coef), len(self.rows))
         eta[:, ~self.scorable] = np.nan
@@ -114,7 +118,7 @@ class Absorbing(Estimator):
 
     def predict_as_new(self, average: Weighted) -> Array:
         """Each row's effects come from the other rows."""
-        rows, total = self.rows, np.zeros(len(self.rows))
+        rows, total, average = self.rows, np.zeros(len(self.rows)), average.for_predicting(self)
         for coef, weight in zip(average.coef, average.weights):
             offset = rows.x @ coef + (0 if rows.offset is None else rows.offset)
             singly = replace(rows, offset=offset, unit=np.arange(len(rows)))

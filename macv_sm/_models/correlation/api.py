@@ -27,6 +27,7 @@ def correlation_average(
     cv: CrossValidation = "exact",
     guard: bool = True,
     loss: LossOption = None,
+    rule: str = "optimal",
     cov_type: CovType = "encompassing",
     cluster: Clusters | None = None,
     engine: Engine = "auto",

@@ -29,6 +29,7 @@ def average(
     cv: CrossValidation = "seal",
     guard: bool = True,
     loss: LossOption = None,
+    rule: str = "optimal",
     cov_type: CovType = "encompassing",
     cluster: Clusters | None = None,
     engine: Engine = "auto",

@@ -44,6 +44,7 @@ def glm_average(
     cv: CrossValidation = "seal",
     guard: bool = True,
     loss: LossOption = None,
+    rule: str = "optimal",
     cov_type: CovType = "encompassing",
     cluster: Clusters | None = None,
     engine: Engine = "auto",

@@ -37,6 +37,7 @@ def ols_average(
     cv: CrossValidation = "exact",
     guard: bool = True,
     loss: LossOption = None,
+    rule: str = "optimal",
     cov_type: CovType = "encompassing",
     cluster: Clusters | None = None,
     engine: Engine = "auto",

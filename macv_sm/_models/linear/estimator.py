@@ -31,6 +31,10 @@ class LeastSquares(Estimator):
             return fit_each(self, candidates, self._by_statsmodels, leave_out)
         return fit_least_squares(self.rows, candidates, leave_out is not None)
 
+    @property
+    def predicts_linearly(self) -> bool:
+        return True
+
     def forecasts(self, candidates: Sequence[Candidate], origins: Origins) -> HeldOut | None:
         return None if self.via_statsmodels else rolling_forecasts(self.rows, candidates, origins)
 

@@ -107,6 +107,10 @@ class QuantileRegression(Estimator):
         equations = build_equations(rows, bases, model, Correlation())
         return replace(equations, guessed_start=start @ bases.q, constant_start=start @ bases.q)
 
+    @property
+    def predicts_linearly(self) -> bool:
+        return True
+
     def covariance(self, candidate: Candidate, coef: Array) -> Array:
         """statsmodels' kernel estimate; with groups, Powell's sandwich with the scores summed by group."""
         rows, q = at_mean_weight_one(self.rows), self.q

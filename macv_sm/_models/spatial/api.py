@@ -45,6 +45,7 @@ def sar_average(
     cv: CrossValidation = "seal",
     guard: bool = True,
     loss: LossOption = None,
+    rule: str = "optimal",
     cov_type: CovType = "encompassing",
     engine: Engine = "auto",
     missing: Missing = "drop",

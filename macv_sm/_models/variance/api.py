@@ -33,6 +33,7 @@ def variance_average(
     cv: CrossValidation = "seal",
     guard: bool = True,
     loss: LossOption = None,
+    rule: str = "optimal",
     cov_type: CovType = "encompassing",
     cluster: Clusters | None = None,
     engine: Engine = "auto",

@@ -1,0 +1,101 @@
+"""A scikit-learn estimator as a rival, fitted to the columns of the full model."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from macv_sm._core.rows import Rows
+from macv_sm._fitted.record import FittedAverage
+from macv_sm._inference.encompassing import widest_of
+from macv_sm._study.formula_study import FormulaStudy
+from macv_sm._support import Array, quiet
+from macv_sm.exceptions import InputError, InputTypeError, UnavailableError
+
+
+@dataclass(frozen=True)
+class Learner:
+    """``columns`` of the bank have these ``names``, and are the user's own once their ``centres`` are added."""
+
+    label: str
+    template: Any
+    columns: list[int]
+    names: list[str]
+    centres: Array
+
+    def _features(self, rows: Rows) -> pd.DataFrame:
+        return pd.DataFrame(rows.x[:, self.columns] + self.centres, columns=self.names)
+
+    def predict(self, train: Rows, test: Rows) -> Array:
+        from sklearn.base import clone, is_classifier
+
+        model, features = clone(self.template), self._features(train)
+        weights = {} if train.weights is None else {_weight_keyword(model): train.weights.copy()}
+        try:
+            with quiet():
+                if folds := _folds_of_units(model, features, train):
+                    model.set_params(**folds)
+                model.fit(features, train.y.copy(), **weights)
+                if is_classifier(model):
+                    return model.predict_proba(self._features(test))[:, list(model.classes_).index(1)]
+                return np.asarray(model.predict(self._features(test)), dtype=float).reshape(len(test))
+        except ValueError as error:
+            raise InputError(f"The rival {self.label!r} failed on a split: {error}") from error
+
+
+def learner_name(method: Any) -> str:
+    """Its class, or that of a pipeline's last step."""
+    return learner_name(method.steps[-1][1]) if hasattr(method, "steps") else type(method).__name__
+
+
+def read_learner(record: FittedAverage, label: str, method: Any, seed: int | None) -> Learner:
+    if isinstance(method, type):
+        raise InputTypeError(f"A rival must be an instance: write {method.__name__}().")
+    if not all(hasattr(method, name) for name in ("fit", "predict", "get_params")):
+        raise InputTypeError(f"Each of `methods` must be a name or a scikit-learn estimator, not {method!r}.")
+    from sklearn.base import clone, is_classifier
+
+    study, rows = record.study, record.study.estimator.rows
+    if not isinstance(study, FormulaStudy):
+        raise UnavailableError(f"{study.title} has no one table of columns on which to fit {label!r}.")
+    if rows.offset is not None or rows.absorbed is not None:
+        what = "absorbed effects" if rows.offset is None else "offset or exposure"
+        raise UnavailableError(f"{label!r} has no place for this average's {what}, so the contest would not be fair.")
+    if rows.weights is not None and not _weight_keyword(method):
+        raise UnavailableError(f"The rows have weights, but the fit of {label!r} takes no sample_weight.")
+    if is_classifier(method) and not (hasattr(method, "predict_proba") and np.isin(rows.y, (0, 1)).all()):
+        raise InputError(f"{label!r} is a classifier, so it needs predict_proba, and a response of 0 and 1.")
+    widest = widest_of(record).terms
+    if not (columns := [column for term, own in widest.items() if term != "Intercept" for column in own]):
+        raise UnavailableError(f"The formula has no columns on which to fit {label!r}.")
+    template = clone(method)
+    unseeded = [name for name, value in template.get_params().items() if _is(name, "random_state") and value is None]
+    template.set_params(**dict.fromkeys(unseeded, None if seed is None else seed % 2**32))
+    return Learner(label, template, columns, [study.param_names[k] for k in columns], study.centres[columns])
+
+
+def _is(path: str, name: str) -> bool:
+    return path.rpartition("__")[2] == name
+
+
+def _weight_keyword(model: Any) -> str:
+    """'' if its fit takes no weights."""
+    from sklearn.utils.validation import has_fit_parameter
+
+    if hasattr(model, "steps"):
+        name, last = model.steps[-1]
+        return (inner := _weight_keyword(last)) and f"{name}__{inner}"
+    if has_fit_parameter(model, "sample_weight"):
+        return "sample_weight"
+    is_search = hasattr(model, "refit") and hasattr(model, "estimator")
+    return _weight_keyword(model.estimator) if is_search else ""
+
+
+def _folds_of_units(model: Any, features: pd.DataFrame, train: Rows) -> dict[str, list[tuple[Array, Array]]]:
+    """A splitter that needs groups, such as GroupKFold, gets the units."""
+    return {
+        name: list(splitter.split(features, train.y, train.unit))
+        for name, splitter in model.get_params().items()
+        if _is(name, "cv") and "Group" in type(splitter).__name__
+    }

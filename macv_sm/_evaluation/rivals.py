@@ -1,0 +1,116 @@
+"""The methods that ``evaluate`` compares. Each predicts a split's test rows from its training rows."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from macv_sm._checks import choose
+from macv_sm._core.candidates import Candidate
+from macv_sm._core.estimator import Estimator
+from macv_sm._core.fits import COLLINEAR, FitFailed
+from macv_sm._core.outcome import Outcome
+from macv_sm._core.repeating import Procedure
+from macv_sm._core.rules import OPTIMAL, REGULARIZED, available_rules
+from macv_sm._core.steps import identified
+from macv_sm._evaluation.learners import Learner, learner_name, read_learner
+from macv_sm._evaluation.result import AVERAGING
+from macv_sm._fitted.record import FittedAverage
+from macv_sm._fitted.reweighting import warn_of_criteria
+from macv_sm._inference.encompassing import fit_of
+from macv_sm._inputs.candidates import unique_labels
+from macv_sm._support import Array, quiet
+from macv_sm.exceptions import InputError, UnavailableError
+
+FULL = "full"
+
+Methods: TypeAlias = Iterable[Any] | Mapping[str, Any]
+"""Names and scikit-learn estimators, with or without labels."""
+
+
+class Training(NamedTuple):
+    """One split: the candidates on its training rows, and the estimator of its test rows."""
+
+    outcome: Outcome
+    tester: Estimator
+
+
+Rival: TypeAlias = Callable[[Training], Array]
+"""It raises ``FitFailed`` if it has no fit."""
+
+
+@dataclass(frozen=True)
+class _Weighing:
+    procedure: Procedure
+
+    def __call__(self, split: Training) -> Array:
+        return split.outcome.weighted(self.procedure.weigh(split.outcome)).predict(split.tester)
+
+
+@dataclass(frozen=True)
+class _FullModel:
+    model: Candidate
+
+    def __call__(self, split: Training) -> Array:
+        trainer, model = split.outcome.estimator, self.model
+        trainer.prepare([model])
+        with quiet():
+            fits = trainer.fit([model], None)
+            if fits.failures[0] == COLLINEAR and trainer.rows.x.shape[1]:  # as when the training rows lack a level
+                model = identified(trainer.varying, model)[0]
+                fits = trainer.fit([model], None)
+            if fits.failures[0]:
+                raise FitFailed(fits.failures[0])
+            return split.tester.predict([model], fits.coef)[0]
+
+
+@dataclass(frozen=True)
+class _Learning:
+    learner: Learner
+
+    def __call__(self, split: Training) -> Array:
+        return self.learner.predict(split.outcome.estimator.rows, split.tester.rows)
+
+
+def read_rivals(record: FittedAverage, methods: Methods | None, seed: int | None) -> dict[str, Rival]:
+    """Averaging comes first. Its rule is the optimal one, unless the user's is regularised or was given as rule=."""
+    is_own = record.rule in (REGULARIZED, record.study.options.rule)
+    averaging = record.procedure if is_own else Procedure(record.recipe, OPTIMAL, {})
+    rules = available_rules(record.outcome)
+    if methods is None:
+        methods = [rule for rule in rules if rule not in (averaging.rule, REGULARIZED)]
+    pairs = _labelled(methods)
+    rivals: dict[str, Rival] = {AVERAGING: _Weighing(averaging)}
+    for label, method in pairs:
+        if not isinstance(method, str):
+            rivals[label] = _Learning(read_learner(record, label, method, seed))
+        elif choose(method, [*rules, FULL], "method") == FULL:
+            rivals[label] = _FullModel(_full_model(record))
+        else:
+            rivals[label] = _Weighing(Procedure(record.recipe, method, {}))
+    warn_of_criteria(record, [method for _, method in pairs if isinstance(method, str) and method != FULL])
+    return rivals
+
+
+def _labelled(methods: Methods) -> list[tuple[str, Any]]:
+    if isinstance(methods, str) or hasattr(methods, "fit") or not isinstance(methods, Iterable):
+        methods = [methods]
+    pairs = [
+        own if isinstance(own, tuple) and len(own) == 2 else (own if isinstance(own, str) else learner_name(own), own)
+        for own in (methods.items() if isinstance(methods, Mapping) else methods)
+    ]
+    if AVERAGING in (labels := unique_labels(str(label) for label, _ in pairs)):
+        raise InputError(f"{AVERAGING!r} is always compared, and labels the average itself. Leave it out of `methods`.")
+    return [(label, method) for label, (_, method) in zip(labels, pairs)]
+
+
+def _full_model(record: FittedAverage) -> Candidate:
+    """The encompassing model at the first of its levels, so that no test row helps to choose it."""
+    widest = record.study.widest(record.outcome.scored, np.isfinite(record.outcome.candidate_criteria).astype(float))
+    try:
+        if not widest.variants:
+            raise FitFailed(widest.failure)
+        return fit_of(record, min(widest.variants, key=lambda model: model.levels)).candidate
+    except FitFailed as failure:
+        raise UnavailableError(f"There is no full model to compare with: {failure}.") from None

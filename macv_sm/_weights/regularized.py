@@ -1,0 +1,106 @@
+"""The regularised rule's temperature and prior. ``docs/method.md`` gives the reasons for them."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from macv_sm._support import Array
+from macv_sm._types import SmoothLoss
+from macv_sm._weights.deviations import Deviations
+from macv_sm._weights.entropic import entropic_solution
+from macv_sm._weights.problem import WeightProblem
+from macv_sm._weights.solve import Solution, kink_slopes, solve
+
+_LEAST_FACTOR, _MOST_FACTOR = 0.25, 10.0
+_TILT = 1.2
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """T sum_s w_s log(w_s / prior_s), where the ``temperature`` T includes the ``strength``."""
+
+    strength: float
+    temperature: float
+    prior: Array
+    is_prior_given: bool
+
+
+class Units(NamedTuple):
+    """For each row: its unit, and how often a bootstrap drew that."""
+
+    of_row: Array
+    counts: Array | None = None
+
+
+def regularized(
+    problem: WeightProblem,
+    optimal: Solution,
+    units: Units,
+    sizes: Array | None = None,
+    strength: float = 1.0,
+    prior: Array | None = None,
+) -> tuple[Solution, Penalty]:
+    """``sizes`` are the candidates' numbers of terms. A ``prior`` must give some mass to one that is not barred."""
+    is_live = np.isfinite(problem.candidate_criteria)
+    with np.errstate(all="ignore"):
+        temperature = min(strength * _temperature(problem, optimal, units), 1e100 * max(optimal.size, 1.0))
+    masses = is_live * (_tilted(optimal.weights, is_live, sizes) if prior is None else prior)
+    masses = masses / masses.sum()
+    if not masses[is_live].all():
+        problem = replace(problem, candidate_criteria=np.where(masses > 0, problem.candidate_criteria, np.nan))
+        optimal = solve(problem)
+    penalty = Penalty(float(strength), float(temperature), masses, prior is not None)
+    return entropic_solution(problem, optimal, masses, temperature), penalty
+
+
+def _tilted(optimal: Array, is_live: Array, sizes: Array | None) -> Array:
+    """Equal weights, leaning to large candidates as far as the optimal weights use the terms."""
+    if sizes is None or not (span := np.ptp(sizes[is_live])):
+        return np.ones(len(optimal))
+    beyond = np.clip(sizes - sizes[is_live].min(), 0, span)
+    # The last factor is 1 for all subsets. It keeps a chain of nested models from piling up at its end.
+    slope = _TILT * (optimal @ beyond / span) * min(1.0, span / (4 * np.var(sizes[is_live])))
+    return np.exp(slope * (beyond - span))
+
+
+def _temperature(problem: WeightProblem, optimal: Solution, units: Units) -> float:
+    """The criterion's noise, times a factor that falls as units, and evidence against equal weights, grow."""
+    chosen = np.flatnonzero(np.isfinite(problem.candidate_criteria))
+    equal = problem.average(np.isfinite(problem.candidate_criteria) / len(chosen))
+    order = np.argsort(units.of_row, kind="stable")
+    starts = np.flatnonzero(np.diff(units.of_row[order], prepend=-1))
+    copies = np.ones(len(starts)) if units.counts is None else units.counts[order[starts]]
+
+    def unit_sums(values: Array) -> Array:
+        arranged = values.take(order, axis=-1)
+        return arranged if len(starts) == len(order) else np.add.reduceat(arranged, starts, axis=-1)
+
+    slope, curvature = _derivatives(problem, problem.average(optimal.weights))
+    deviations, scatter, bend = Deviations(problem, chosen, equal), 0.0, 0.0
+    for part in map(deviations.of, deviations.slices()):
+        scores = unit_sums(part * slope)
+        scatter += np.einsum("su,su->u", scores, scores) @ (1 / copies)
+        bend += np.einsum("sn,sn->n", part, part) @ curvature
+    if not (scatter > 0 and bend > 0):
+        return 0.0
+    noise, bits = 2 * scatter / bend, np.log2(len(chosen))
+    evidence = max(problem.weighted(problem.loss.value(problem.y, equal)).sum() - optimal.criterion, 0.0) / noise
+    count = copies @ (unit_sums(problem.weighted(np.ones(len(slope)))) > 0)
+    factor = _MOST_FACTOR * (10 * bits / count) ** 2 * bits / (bits + 4 * evidence)
+    return float(noise * np.clip(factor, _LEAST_FACTOR, _MOST_FACTOR))
+
+
+def _derivatives(problem: WeightProblem, average: Array) -> tuple[Array, Array]:
+    """The weighted slope and curvature by row. A kink's curvature is the density of the residuals there."""
+    residuals, row_weights = problem.y - average, problem.weighted(np.ones(len(average)))
+    if (slopes := kink_slopes(problem.loss)) is None:
+        loss = cast(SmoothLoss, problem.loss)
+        return row_weights * loss.gradient(problem.y, average), row_weights * np.abs(loss.curvature(problem.y, average))
+    (low, high), held = slopes, residuals[row_weights > 0]
+    # Silverman's width, on the mean absolute deviation, which neither ties nor a few outliers wreck.
+    width = 1.1 * np.abs(held - np.median(held)).mean() * len(held) ** -0.2
+    density = np.exp(-((residuals / width) ** 2) / 2) / (width * np.sqrt(2 * np.pi))
+    # Rounding must not choose the side of a row at the kink.
+    side = np.clip(0.5 + residuals / (1e-3 * width), 0, 1)
+    return -row_weights * (low + (high - low) * side), row_weights * (high - low) * density
