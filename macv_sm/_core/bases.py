@@ -179,3 +179,12 @@ def solve_each(matrices: Array, right: Array) -> Array:
         solution = np.linalg.solve(np.where(singular[..., None, None], np.eye(matrices.shape[-1]), matrices), right)
         solution[singular] = np.nan
         return solution
+
+
+def added_span(values: Array, beside: Array | None = None) -> Array:
+    """An orthonormal basis of what ``values`` add to the orthonormal ``beside``."""
+    values = values / np.maximum(np.linalg.norm(values, axis=0), 1e-300)
+    if beside is not None:
+        values = values - beside @ (beside.T @ values)
+    vectors, sizes, _ = np.linalg.svd(values, full_matrices=False)
+    return vectors[:, sizes > 1e-10]

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -17,6 +17,14 @@ from macv_sm._core.timeline import Origins
 from macv_sm._support import Array
 
 _CHUNK = 1 << 15
+
+
+class Scoring(Protocol):
+    """What a lasso needs of a GLM's family. ``_engine/row_models.py`` describes both."""
+
+    def start(self, y: Array) -> tuple[float, float, Array]: ...
+
+    def scoring(self, eta: Array, y: Array) -> tuple[Array, Array, Array]: ...
 
 
 class Weighted(NamedTuple):
@@ -68,6 +76,11 @@ class Estimator(ABC):
     def varying(self) -> Rows:
         """The rows as the slopes see them, for judging rank and association."""
         return self.rows
+
+    @property
+    def scoring(self) -> Scoring | None:
+        """The likelihood under which a lasso selects terms. None means least squares."""
+        return None
 
     @property
     def scorable(self) -> Array:

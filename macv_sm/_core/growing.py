@@ -4,10 +4,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from macv_sm._core.bases import added_span
 from macv_sm._core.candidates import Axis, Candidate
 from macv_sm._core.rows import Rows
 from macv_sm._core.terms import Subset, TermSpace
-from macv_sm._support import Array
 from macv_sm._weights.problem import WeightProblem
 from macv_sm._weights.solve import Solution
 
@@ -24,12 +24,12 @@ def screened(space: TermSpace, rows: Rows) -> list[Subset]:
 
     root = np.ones(len(rows)) if rows.total_weights is None else np.sqrt(rows.total_weights)
     kept = rows.x[:, list(space.columns(tuple(sorted(space.kept))))]
-    base = _span(np.column_stack([kept, *([] if rows.offset is None else [rows.offset])]) * root[:, None])
+    base = added_span(np.column_stack([kept, *([] if rows.offset is None else [rows.offset])]) * root[:, None])
     residual = rows.y * root - base @ (base.T @ (rows.y * root))
     keys = {}
     for term in space.optional:
         values = rows.x[:, list(space.columns(tuple(sorted(space.kept | space.margins[term] | {term}))))]
-        added = _span(values * root[:, None], base)
+        added = added_span(values * root[:, None], base)
         share = min(float(((added.T @ residual) ** 2).sum() / (residual @ residual)), 1.0)
         spare = max(len(rows) - base.shape[1] - added.shape[1], 1)
         keys[term] = (betainc(spare / 2, added.shape[1] / 2, 1 - share) if added.shape[1] else 2.0, -share)
@@ -45,15 +45,6 @@ def screened(space: TermSpace, rows: Rows) -> list[Subset]:
             current = grown
             subsets.append(tuple(sorted(current)))
     return subsets or seeds(space)
-
-
-def _span(values: Array, beside: Array | None = None) -> Array:
-    """An orthonormal basis of what ``values`` add to the orthonormal ``beside``."""
-    values = values / np.maximum(np.linalg.norm(values, axis=0), 1e-300)
-    if beside is not None:
-        values = values - beside @ (beside.T @ values)
-    vectors, sizes, _ = np.linalg.svd(values, full_matrices=False)
-    return vectors[:, sizes > 1e-10]
 
 
 def seeds(space: TermSpace) -> list[Subset]:

@@ -9,8 +9,9 @@ from macv_sm._core.estimator import Estimator
 from macv_sm._core.fits import DIVERGED, Fits
 from macv_sm._core.parallel import Runner
 from macv_sm._core.rows import Rows
-from macv_sm._core.schemes import Scheme, Scorer
+from macv_sm._core.schemes import Scheme, Scorer, SplitScheme
 from macv_sm._core.seal import GUARD_TOLERANCE
+from macv_sm._core.splitting import StandIns
 from macv_sm._support import Array
 from macv_sm._weights.problem import summed_losses
 from macv_sm.losses import Loss
@@ -26,10 +27,19 @@ class Scored:
 
 
 def score_candidates(
-    estimator: Estimator, candidates: list[Candidate], scheme: Scheme, loss: Loss, runner: Runner
+    estimator: Estimator,
+    candidates: list[Candidate],
+    scheme: Scheme,
+    loss: Loss,
+    runner: Runner,
+    stand_ins: StandIns = (),
 ) -> Scored:
     estimator.prepare(candidates)
-    scorer, rows = scheme.scorer(estimator, candidates), estimator.rows
+    rows = estimator.rows
+    if isinstance(scheme, SplitScheme):
+        scorer = scheme.scorer(estimator, candidates, stand_ins)
+    else:
+        scorer = scheme.scorer(estimator, candidates)
     blocks = blocks_of(candidates, estimator.block_size)
     # Wide blocks take longest. Starting with them lets workers finish together.
     blocks.sort(key=lambda block: -len(block) * len({column for k in block for column in candidates[k].columns}))

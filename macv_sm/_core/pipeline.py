@@ -10,7 +10,9 @@ from macv_sm._core.estimator import Estimator
 from macv_sm._core.leave_out import Scored, joined, score_candidates
 from macv_sm._core.outcome import Outcome, admit
 from macv_sm._core.parallel import Runner, one_blas_thread
-from macv_sm._core.schemes import Scheme
+from macv_sm._core.path import along_path
+from macv_sm._core.schemes import Scheme, SplitScheme
+from macv_sm._core.splitting import StandIns
 from macv_sm._core.terms import TermSpace
 from macv_sm._types import NamedLoss
 from macv_sm.exceptions import LimitError
@@ -38,9 +40,13 @@ class Recipe:
 def run(estimator: Estimator, recipe: Recipe, runner: Runner) -> Outcome:
     fresh, space, strategy = recipe.candidate_set
     scored: Scored | None = None
+    stand_ins: StandIns = ()
     search, fitter = None, estimator
     with one_blas_thread():
-        if fresh is None:
+        if fresh is None and strategy == "path":
+            assert space is not None and isinstance(recipe.scheme, SplitScheme)
+            fresh, stand_ins = along_path(estimator, space, recipe.scheme.splits(estimator.rows), runner)
+        elif fresh is None:
             assert space is not None
             subsets = growing.screened(space, estimator.varying) if strategy == "screen" else growing.seeds(space)
             fresh = crossed(space, subsets, estimator.axes)
@@ -48,7 +54,7 @@ def run(estimator: Estimator, recipe: Recipe, runner: Runner) -> Outcome:
         while fresh:
             count = len(fresh) + (0 if scored is None else len(scored.candidates))
             check_limits(count, len(estimator.rows), recipe.max_candidates, recipe.max_memory)
-            more = score_candidates(fitter, fresh, recipe.scheme, recipe.loss, runner)
+            more = score_candidates(fitter, fresh, recipe.scheme, recipe.loss, runner, stand_ins)
             scored = more if scored is None else joined(scored, more)
             outcome = admit(estimator, scored, recipe.scheme, recipe.loss)
             parents = {} if search is None else search.next(scored.candidates, outcome.problem, outcome.optimal)

@@ -12,7 +12,7 @@ from macv_sm._core.candidates import Candidate
 from macv_sm._core.estimator import Estimator
 from macv_sm._core.fits import Fits
 from macv_sm._core.rows import Rows
-from macv_sm._core.splitting import SplitScorer
+from macv_sm._core.splitting import SplitScorer, StandIns
 from macv_sm._core.tiers import LeaveOut
 from macv_sm._core.timeline import Origins, Timeline
 from macv_sm._core.timeline import Split as Split
@@ -89,8 +89,9 @@ class SplitScheme(Scheme):
     @abstractmethod
     def splits(self, rows: Rows) -> Sequence[Split]: ...
 
-    def scorer(self, estimator: Estimator, candidates: Sequence[Candidate]) -> Scorer:
-        scorer = SplitScorer(estimator, self.splits(estimator.rows), self.timeline(estimator.rows) is not None)
+    def scorer(self, estimator: Estimator, candidates: Sequence[Candidate], stand_ins: StandIns = ()) -> Scorer:
+        is_forward = self.timeline(estimator.rows) is not None
+        scorer = SplitScorer(estimator, self.splits(estimator.rows), is_forward, stand_ins)
         scorer.prepare(candidates)
         return scorer
 

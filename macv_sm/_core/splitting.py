@@ -1,7 +1,8 @@
 """Predictions from one fit for each training set. A level that a training set lacks costs only its own rows."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import TypeAlias
 
 import numpy as np
 
@@ -16,12 +17,16 @@ from macv_sm._support import Array
 _MOST_SPLITS_HELD = 20
 _MOST_BLIND_SHARE = 0.25
 
+StandIns: TypeAlias = Sequence[Mapping[Candidate, Candidate]]
+"""For each split, the model that its training rows chose in each candidate's place."""
+
 
 @dataclass
 class SplitScorer:
     estimator: Estimator
     splits: Sequence[Split]
     is_forward: bool
+    stand_ins: StandIns = ()
     held: list[tuple[Estimator, Estimator]] = field(default_factory=list)
 
     def _split(self, train: Array, test: Array) -> tuple[Estimator, Estimator]:
@@ -36,7 +41,9 @@ class SplitScorer:
 
     def __call__(self, candidates: Sequence[Candidate]) -> Fits:
         rows, fits = self.estimator.rows, self.estimator.fit(candidates, None)
-        found = self.estimator.forecasts(candidates, self.splits) if isinstance(self.splits, Origins) else None
+        found = None
+        if isinstance(self.splits, Origins) and not self.stand_ins:
+            found = self.estimator.forecasts(candidates, self.splits)
         found = found or self._held_out(candidates, fits)
         fits.leave_out = found.predictions
         failed = {position for position, _, _ in found.failures}
@@ -62,16 +69,17 @@ class SplitScorer:
         starts = np.where(whole.good[:, None], whole.coef, np.nan)
         for number, (train, test) in enumerate(self.splits):
             trainer, tester = self.held[number] if self.held else self._split(train, test)
+            models = [self.stand_ins[number][own] for own in candidates] if self.stand_ins else candidates
             # A forecast takes nothing from later responses, not even its rounding.
-            part = (trainer if self.is_forward else trainer.starting_from(candidates, starts)).fit(candidates, None)
-            found.predictions[:, test] = tester.predict(candidates, np.nan_to_num(part.coef))
+            part = (trainer if self.is_forward else trainer.starting_from(candidates, starts)).fit(models, None)
+            found.predictions[:, test] = tester.predict(models, np.nan_to_num(part.coef))
             if not tester.scorable.all():
                 whole.leave_unscored(np.isin(np.arange(size), test[~tester.scorable]))
             for position in np.flatnonzero(~part.good).tolist():
                 try:
                     if not (can_mend[position] and part.failures[position] in (COLLINEAR, SEPARATED)):
                         raise FitFailed
-                    found.predictions[position, test], blind = self._mended(candidates[position], train, test)
+                    found.predictions[position, test], blind = self._mended(models[position], train, test)
                     found.blind[position, test] = blind
                     if found.blind[position].sum() > most_blind:
                         raise FitFailed

@@ -9,7 +9,7 @@ import numpy as np
 
 from macv_sm._core.bases import orthonormal_bases, restricted_inverse
 from macv_sm._core.candidates import Axis, Candidate, Levels
-from macv_sm._core.estimator import Estimator
+from macv_sm._core.estimator import Estimator, Scoring
 from macv_sm._core.fits import Fits
 from macv_sm._core.one_by_one import fit_each
 from macv_sm._core.steps import Steps
@@ -46,6 +46,10 @@ class FamilyEstimator(Estimator):
     @property
     def takes_fractions(self) -> bool:
         return not self.via_statsmodels
+
+    @property
+    def scoring(self) -> Scoring | None:
+        return self.family.rows
 
     @property
     def predicts_linearly(self) -> bool:

@@ -11,7 +11,7 @@ from macv_sm._inputs.formula import Formula, Term, basis_choices, parse, right_s
 from macv_sm._inputs.options import Candidates, Keep
 from macv_sm.exceptions import FormulaError, InputError, InputTypeError, LimitError
 
-DATA_DRIVEN = ("screen", "search")
+DATA_DRIVEN = ("screen", "search", "path")
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ def plan_candidates(
         if not listed:
             raise InputError("`candidates` is empty. List at least one right-hand side.")
     else:
-        raise InputTypeError("`candidates` must be 'all', 'nested', 'screen', 'search' or a list of formulas.")
+        raise InputTypeError("`candidates` must be 'all', 'nested', 'screen', 'search', 'path' or a list of formulas.")
 
     written = _distinct([(), *formula.terms, *(term for side in listed or [] for term in side.terms)])
     position = {frozenset(term): k for k, term in enumerate(written)}
@@ -178,8 +178,8 @@ def _refuse_above(count: int, limit: int, space: TermSpace, exact: bool) -> None
         number = f"{count:,}" if count < 10**18 else f"10^{len(str(count)) - 1}"
         raise LimitError(
             f"{len(space.optional)} optional terms give {'' if exact and count < 10**18 else 'at least '}"
-            f"{number} candidates, above max_candidates={limit:,}. Use candidates='nested', 'screen' or "
-            "'search', narrow the set with keep= or max_terms=, or raise max_candidates."
+            f"{number} candidates, above max_candidates={limit:,}. Use candidates='path', 'search', 'screen' or "
+            "'nested', narrow the set with keep= or max_terms=, or raise max_candidates."
         )
 
 

@@ -23,7 +23,8 @@ _ABSORB_DOCS = """
         Columns whose levels get fixed effects in every candidate, without dummies. 'state:year' means their cells."""
 _SHARED_DOCS = """{cluster}candidates : str or list of str
         'all' subsets of the terms, 'nested' in formula order, or a list of right-hand sides. 'screen' and
-        'search' choose from a large space by the data.
+        'search' choose from a large space by the data. So does 'path', along a lasso path that is redone in each of
+        ten folds, or as ``cv`` says; it is for least squares, GLMs and GEE, and needs scikit-learn.
     keep : str or list of str, optional
         Terms in every candidate.
     max_terms : int, optional

@@ -14,7 +14,7 @@ from macv_sm._inputs.forward import RollingOrigin
 from macv_sm._types import LossOption
 from macv_sm.exceptions import InputError, InputTypeError
 
-Candidates: TypeAlias = Literal["all", "nested", "screen", "search"] | Iterable[str]
+Candidates: TypeAlias = Literal["all", "nested", "screen", "search", "path"] | Iterable[str]
 UserSplit: TypeAlias = tuple[ArrayLike, ArrayLike]
 CrossValidation: TypeAlias = Literal["seal", "exact"] | int | RollingOrigin | Iterable[UserSplit]
 Engine: TypeAlias = Literal["auto", "statsmodels"]

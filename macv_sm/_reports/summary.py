@@ -143,7 +143,12 @@ def _notes(record: FittedAverage, variance: Variance | None) -> list[str]:
         notes.append(f"There are no averaged coefficients: {study.no_params_because}.")
     else:
         notes += [kind_note(record, variance), *cautions(record, variance), *coefficient_cautions(record, variance)]
-    if (strategy := recipe.candidate_set.strategy) in DATA_DRIVEN:
+    if (strategy := recipe.candidate_set.strategy) == "path":
+        notes.append(
+            "The candidates are unpenalised fits of the terms that a lasso selects. Each training set of the "
+            "cross-validation made its own selection, so the criterion includes the cost of selecting."
+        )
+    elif strategy in DATA_DRIVEN:
         notes.append(
             f"The candidates were chosen from the data (candidates={strategy!r}), so the criterion is "
             "optimistic. evaluate() repeats the choice in each split."

@@ -5,7 +5,8 @@ import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -15,9 +16,10 @@ from macv_sm._core.estimator import Estimator
 from macv_sm._core.fits import COLLINEAR
 from macv_sm._core.leave_out import Scored
 from macv_sm._core.levels import owned
+from macv_sm._core.path import FOLDS
 from macv_sm._core.pipeline import CandidateSet
 from macv_sm._core.rows import Rows
-from macv_sm._core.schemes import Scheme, SplitScheme
+from macv_sm._core.schemes import Folds, Scheme, SplitScheme
 from macv_sm._inputs import table
 from macv_sm._inputs.changes import Changed
 from macv_sm._inputs.design import Design
@@ -39,7 +41,12 @@ if TYPE_CHECKING:
 
 
 class FormulaStudy(Study[Settings]):
-    """A study whose candidates are subsets of a formula's terms."""
+    """A study whose candidates are subsets of a formula's terms.
+
+    It takes candidates='path' if it has a ``cv_by_default``, for which the path takes its own folds.
+    """
+
+    cv_by_default: ClassVar[str] = ""
 
     def adopt(self, prepared: Prepared, options: Options, settings: Settings) -> None:
         """The first step of a subclass's constructor, once it has read its formula."""
@@ -50,6 +57,25 @@ class FormulaStudy(Study[Settings]):
         space, subsets = self.prepared.space, self.prepared.subsets
         candidates = None if subsets is None else crossed(space, subsets, self.estimator.axes)
         return CandidateSet(candidates, space, self.prepared.strategy)
+
+    def _scheme(self) -> Scheme:
+        if self.prepared.strategy != "path":
+            return super()._scheme()
+        if not self.cv_by_default or any(axis.columns for axis in self.estimator.axes):
+            raise InputError(
+                "candidates='path' is for least squares, GLMs and GEE, without penalised splines, and absorbs effects "
+                "only in least squares. Use candidates='search' or 'screen' here."
+            )
+        if find_spec("sklearn") is None:
+            raise ImportError("candidates='path' needs scikit-learn: install macv-sm with the 'sklearn' extra.")
+        if not isinstance(self.options.cv, str):
+            return super()._scheme()
+        if self.options.cv != self.cv_by_default:
+            raise InputError(
+                f"candidates='path' selects its terms again in each fold, so it takes no cv={self.options.cv!r}. Leave "
+                f"cv out for {FOLDS} folds, or give their number: as many as there are units leaves out one at a time."
+            )
+        return Folds(FOLDS, self.options.seed).on_subsample(self.estimator.rows)
 
     def check(self, scheme: Scheme) -> None:
         prepared = self.prepared

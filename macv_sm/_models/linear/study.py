@@ -23,6 +23,7 @@ class OlsSettings:
 
 class OlsStudy(FormulaStudy[OlsSettings]):
     kind, title = "ols", "Least Squares Model Averaging"
+    cv_by_default = "exact"
     settings_class = OlsSettings
 
     def __init__(self, source: Source, options: Options, settings: OlsSettings) -> None:

@@ -1,0 +1,127 @@
+"""Candidates along a lasso path. Each is a procedure: fit, without a penalty, the terms that the lasso selects.
+
+Every training set has its own path, so that no response helps to select the terms that predict it.
+"""
+
+import itertools
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from macv_sm._core.bases import added_span
+from macv_sm._core.candidates import Candidate, crossed
+from macv_sm._core.estimator import Estimator
+from macv_sm._core.lasso import GroupLasso
+from macv_sm._core.parallel import Runner
+from macv_sm._core.rows import Rows
+from macv_sm._core.splitting import StandIns
+from macv_sm._core.terms import Subset, TermSpace
+from macv_sm._core.timeline import Split
+from macv_sm._support import Array, quiet
+from macv_sm.exceptions import FitError
+
+FOLDS = 10
+_ALWAYS_ROOM = 10
+
+_Parts: TypeAlias = dict[int, tuple[list[int], list[int]]]
+
+
+def along_path(
+    estimator: Estimator, space: TermSpace, splits: Sequence[Split], runner: Runner
+) -> tuple[list[Candidate], StandIns]:
+    """The distinct selections on all rows. For each, a training set uses its own at the middle of their penalties."""
+    parts = {term: _own_columns(space, term) for term in space.optional}
+    whole = _selections(estimator, space, parts)
+    steps: dict[Subset, list[int]] = {}
+    for step, subset in enumerate(whole):
+        steps.setdefault(subset, []).append(step)
+    candidates = crossed(space, steps, estimator.axes)
+    middle = {subset: own[len(own) // 2] for subset, own in steps.items()}
+    stand_ins = []
+    tasks = [(estimator, train, space, parts) for train, _ in splits]
+    for own in runner.map(_training_selections, tasks, "Paths"):
+        chosen = {subset: own[min(step, len(own) - 1)] for subset, step in middle.items()}
+        if len(whole[-1]) == len(space.kept) + len(space.optional):  # no penalty is left
+            chosen[whole[-1]] = own[-1]
+        stand_ins.append(
+            {one: one._replace(terms=chosen[one.terms], columns=space.columns(chosen[one.terms])) for one in candidates}
+        )
+    return candidates, stand_ins
+
+
+def _own_columns(space: TermSpace, term: int) -> tuple[list[int], list[int]]:
+    """The columns of its optional margins, and those that it adds to them."""
+    kept, without, within = (
+        set(space.columns(tuple(sorted(space.kept | more))))
+        for more in (set(), space.margins[term], {term, *space.margins[term]})
+    )
+    return sorted(without - kept), sorted(within - without)
+
+
+def _training_selections(estimator: Estimator, train: Array, space: TermSpace, parts: _Parts) -> list[Subset]:
+    return _selections(estimator.take(train), space, parts)
+
+
+def _selections(estimator: Estimator, space: TermSpace, parts: _Parts) -> list[Subset]:
+    """One subset for each penalty, until all terms are in or there is no room for more."""
+    most = _most_columns(estimator.rows, len(space.columns(tuple(sorted(space.kept)))))
+    subsets: list[Subset] = []
+    with quiet():
+        terms, lasso = _lasso(estimator, space, parts)
+        everything = np.arange(len(terms), 0.0, -1)  # no penalty, if the path has not got there
+        for sizes in itertools.chain(lasso.path() if terms else (), [everything]):
+            selected = [terms[k] for k in np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]]
+            subset, is_full = _admitted(space, selected, most)
+            if sizes is not everything or not is_full or not subsets:
+                subsets.append(subset)
+            if is_full or len(selected) == len(terms):
+                break
+    # Without an intercept the path starts from nothing, which is no model.
+    if (first := next(filter(None, subsets), None)) is None:
+        raise FitError("The lasso selects no term, and the formula has no intercept.")
+    return [subset or first for subset in subsets]
+
+
+def _most_columns(rows: Rows, kept: int) -> int:
+    """Beyond these, unpenalised fits of selected terms are mostly noise, or separate a binary response."""
+    room = 2 * (len(rows) - kept) // 3
+    if rows.sides.all():
+        room = min(room, max(_ALWAYS_ROOM, 2 * int(min((rows.sides > 0).sum(), (rows.sides < 0).sum())) // 5))
+    return kept + room
+
+
+def _lasso(estimator: Estimator, space: TermSpace, parts: _Parts) -> tuple[list[int], GroupLasso]:
+    """The terms that add anything to the kept ones and their own margins, and the lasso on what they add."""
+    rows = estimator.varying
+    x = rows.x if rows.total_weights is None else rows.x * np.sqrt(rows.total_weights)[:, None]
+    free = added_span(x[:, list(space.columns(tuple(sorted(space.kept))))])
+    sizes, beside = np.linalg.norm(x, axis=0), x - free @ (free.T @ x)
+    lengths, groups = np.linalg.norm(beside, axis=0), {}
+    for term, (margins, own) in parts.items():
+        if len(own) == 1 and not margins:  # the usual case, a thousand times over
+            group = beside[:, own] / lengths[own] if lengths[own[0]] > 1e-10 * sizes[own[0]] else beside[:, :0]
+        else:
+            group = added_span(x[:, own], np.hstack([free, added_span(x[:, margins], free)]))
+        if group.shape[1]:
+            groups[term] = group
+    return list(groups), GroupLasso(rows, estimator.scoring, free, list(groups.values()))
+
+
+def _admitted(space: TermSpace, selected: list[int], most: int) -> tuple[Subset, bool]:
+    """The ``selected`` terms with their margins, as many as may be from the first. And whether room has run out."""
+
+    def has_room(terms: frozenset[int]) -> bool:
+        few = space.max_terms is None or len(terms - space.kept) <= space.max_terms
+        return few and len(space.columns(tuple(sorted(terms)))) <= most
+
+    current = space.kept.union(selected, *(space.margins[term] for term in selected))
+    if space.admits(current) and has_room(current):
+        return tuple(sorted(current)), False
+    current = space.kept
+    for term in selected:
+        if not has_room(grown := current | space.margins[term] | {term}):
+            return tuple(sorted(current)), True
+        if space.admits(grown):  # not a second size of one spline
+            current = grown
+    return tuple(sorted(current)), False
