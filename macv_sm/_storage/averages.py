@@ -33,6 +33,7 @@ from macv_sm._storage.vetting import vet
 from macv_sm._study.study import Study
 from macv_sm._support import Array, quiet
 from macv_sm._types import FilePath
+from macv_sm._weights.regularized import Penalty
 from macv_sm.exceptions import StorageError
 
 State: TypeAlias = dict[str, Any]
@@ -88,6 +89,7 @@ def _state(record: FittedAverage) -> State:
         "weights": record.weights,
         "rule": record.rule,
         "gap": record.gap,
+        "penalty": record.penalty and spellings.saved_fields(record.penalty, spellings.PENALTY),
         "cov_type": record.errors.cov_type,
         "clusters": [[clustering.name, clustering.codes] for clustering in record.errors.clusters],
         "fitted": predict(record, target_of(record)).to_numpy(),
@@ -211,7 +213,10 @@ def _record(state: State, study: Study) -> FittedAverage:
     outcome = Outcome(study.estimator, scored, loss, used, criteria, state["excluded"], state["unscored_units"])
     recipe = Recipe(planned, _restored_scheme(state["scheme"], study), loss, study.options.max_candidates, None)
     errors = Errors(state["cov_type"], tuple(Clustering(*saved) for saved in state["clusters"]))
-    record = FittedAverage(study, recipe, outcome, state["weights"], state["rule"], state["gap"], errors)
+    penalty = (
+        None if state["penalty"] is None else Penalty(**spellings.python_fields(state["penalty"], spellings.PENALTY))
+    )
+    record = FittedAverage(study, recipe, outcome, state["weights"], state["rule"], state["gap"], errors, penalty)
     ranges.check_record(record)
     fitted, spread = predict(record, target_of(record)), study.estimator.rows.spread
     if not np.allclose(fitted, state["fitted"], rtol=1e-6, atol=1e-6 * spread):

@@ -12,7 +12,7 @@ from macv_sm._storage.outline import Block, Outliner
 _STATE_KEYS = {
     *("kind", "settings", "options", "scheme", "loss", "terms", "variants", "param_names", "centres", "coef"),
     *("failures", "stats", "doubts", "leave_out", "refitted", "used", "own", "excluded", "unscored_units"),
-    *("weights", "rule", "gap", "fitted", "cov_type", "clusters", "by_newton"),
+    *("weights", "rule", "gap", "fitted", "cov_type", "clusters", "by_newton", "penalty"),
 }
 _SPARE_BYTES, _SPARE_PER_BYTE = 1 << 24, 10
 # A family may score pairs of rows.
@@ -108,6 +108,9 @@ def _state_costs(state: dict, rows: int, total: int) -> Iterator[int]:
     shapes = {"coef": (count, width), "leave_out": (count, scored), "own": (count,), "weights": (count,)}
     for key, shape in {**shapes, "fitted": (scored,)}.items():
         yield _cost(state[key], key, "array", shape, "f")
+    if state["penalty"] is not None:
+        _has_keys(state["penalty"], set(spellings.PENALTY), "penalty")
+        yield _cost(state["penalty"]["prior"], "prior", "array", (count,), "f")
     for name, values in state["stats"].items():
         require(type(name) is str, "a statistic has no name")
         yield _cost(values, name, "array", (count,), "f")

@@ -27,7 +27,14 @@ def _from_4(body: dict) -> None:
         _add(average, by_newton=[0] * len(average["terms"]))
 
 
-_STEPS: dict[int, Callable[[dict], None]] = {1: _from_1, 2: _from_2, 3: _from_3, 4: _from_4}
+def _from_5(body: dict) -> None:
+    """It had no regularised weights, and no rule among the options."""
+    for average in body["averages"]:
+        _add(average, penalty=None)
+        _add(average["options"], rule="optimal")
+
+
+_STEPS: dict[int, Callable[[dict], None]] = {1: _from_1, 2: _from_2, 3: _from_3, 4: _from_4, 5: _from_5}
 
 
 def _add(part: dict, **values: object) -> None:

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from macv_sm._core.rules import GIVEN, RULES
-from macv_sm._core.schemes import Folds
+from macv_sm._core.rules import GIVEN, REGULARIZED, RULES
+from macv_sm._core.schemes import Folds, SplitScheme
 from macv_sm._fitted.record import FittedAverage
 from macv_sm._inputs.columns import complete_column, rows_of
 from macv_sm._inputs.sample import Sample
@@ -37,6 +37,7 @@ def check_record(record: FittedAverage) -> None:
     _check_candidates(record)
     _check_diagnostics(record)
     _check_scheme(record)
+    _check_penalty(record)
     for clustering in record.errors.clusters:
         numbers = np.unique(clustering.codes)
         require(len(numbers) > 1 and (numbers == np.arange(len(numbers))).all(), "its clusters are not numbered from 0")
@@ -73,7 +74,19 @@ def _check_diagnostics(record: FittedAverage) -> None:
     require(agree, "its excluded candidates are not those without a criterion")
 
 
+def _check_penalty(record: FittedAverage) -> None:
+    require((record.rule == REGULARIZED) == (record.penalty is not None), "its penalty does not go with its rule")
+    if (penalty := record.penalty) is not None:
+        sizes, prior = (penalty.strength, penalty.temperature), penalty.prior
+        require(all(type(size) is float and 0 <= size < np.inf for size in sizes), "its penalty is out of range")
+        require(type(penalty.is_prior_given) is bool, "its 'is_prior_given' is of the wrong type")
+        require((prior >= 0).all() and abs(prior.sum() - 1) < 1e-6, "its prior is negative or does not sum to 1")
+        require(prior[record.weights > 0].all(), "a candidate has weight that its prior bars")
+
+
 def _check_scheme(record: FittedAverage) -> None:
     scheme = record.recipe.scheme
+    if record.recipe.candidate_set.strategy == "path":
+        require(isinstance(scheme, SplitScheme), "its path has no folds")
     if isinstance(scheme, Folds):
         require(2 <= scheme.count <= record.study.estimator.rows.n_units, "its number of folds is out of range")

@@ -22,6 +22,7 @@ OPTIONS = {
     "engine": "engine",
     "missing": "missing",
     "seed": "seed",
+    "rule": "rule",
     "max_candidates": "max_candidates",
 }
 SETTINGS = {
@@ -57,6 +58,7 @@ SAMPLE = {
     "lost_levels": "lost_levels",
 }
 ROLLING = {"min_train": "min_train", "horizon": "horizon", "window": "window"}
+PENALTY = {"strength": "strength", "temperature": "temperature", "prior": "prior", "is_prior_given": "is_prior_given"}
 LOSSES: dict[str, type] = {
     "Absolute": losses.Absolute,
     "BinomialDeviance": losses.BinomialDeviance,

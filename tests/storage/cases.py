@@ -120,8 +120,18 @@ _SINCE_4 = {
     "nb2": lambda: macv.glm_average("I(y * t) ~ x + z", panel("count", 12), family="nb2"),
     "gee_nb2": lambda: macv.gee_average("I(y * t) ~ x", "id", panel("count", 12), time="t", family="nb2"),
 }
-CASES |= _SINCE_4
-FIRST_FORMAT = {"clustered": 3, "unconditional": 3, **dict.fromkeys(_SINCE_4, 4)}
+_SINCE_6 = {
+    "regularized": lambda: macv.gee_average("y ~ x + z", "id", _with_gaps(), time="t", rule="regularized"),
+    "given_prior": lambda: macv.ols_average("y ~ x + z", _with_gaps()).reweight(
+        "regularized", strength=2, prior={"x": 1, "z": 1, "x + z": 2}
+    ),
+    "regularized_process": lambda: macv.quantile_process("y ~ x", panel(subjects=12), [0.25, 0.75], rule="regularized"),
+    "path": lambda: macv.glm_average(
+        "y ~ x * g + z", panel("count", 12), family="poisson", candidates="path", cv=3, rule="smoothed_aic"
+    ),
+}
+CASES |= _SINCE_4 | _SINCE_6
+FIRST_FORMAT = {"clustered": 3, "unconditional": 3, **dict.fromkeys(_SINCE_4, 4), **dict.fromkeys(_SINCE_6, 6)}
 """For the cases that older formats cannot hold."""
 
 
