@@ -32,7 +32,7 @@ notebooks: $(VENV)/has-test
 benchmark: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks $(ONLY)
 
-replicate: $(VENV)/has-base
+replicate: $(VENV)/has-studies
 	$(BIN)/python -m replication $(ONLY)
 
 # The property tests at length: CASES for each property and entry function.

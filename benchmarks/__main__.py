@@ -1,6 +1,18 @@
 """``python -m benchmarks [name ...]``."""
 
-from benchmarks import absorbed, cliffs, growth, guard, overdispersion, pages, peers, spaces, stages, workloads
+from benchmarks import (
+    absorbed,
+    cliffs,
+    growth,
+    guard,
+    overdispersion,
+    pages,
+    peers,
+    regularized,
+    spaces,
+    stages,
+    workloads,
+)
 
 pages.run_chosen(
     {
@@ -18,6 +30,8 @@ pages.run_chosen(
         "overdispersion": overdispersion.overdispersion,
         "search": spaces.search,
         "lasso": spaces.against_lasso,
+        "path-time": spaces.path_time,
+        "regularized": regularized.costs,
         "guard": guard.guard,
         "absorbed-guard": absorbed.guard,
     }

@@ -1,14 +1,17 @@
-"""Large model spaces: search against all subsets, and both strategies against a cross-validated lasso."""
+"""Large model spaces: search against all subsets, and both it and the path against a cross-validated lasso."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from sklearn.linear_model import LassoCV, LogisticRegression
 from sklearn.model_selection import GridSearchCV, GroupKFold
+from threadpoolctl import threadpool_limits
 
 import macv_sm as macv
 from benchmarks.timing import decaying, duration, formula, timed
+from replication import wide
 
 _SEEDS = range(5)
 
@@ -43,39 +46,45 @@ def search() -> pd.DataFrame:
     )
 
 
-def _binary_search(seed: int) -> tuple[float, int, float, float]:
+def _binary_search(seed: int) -> list[float]:
+    """For the search, the same regularised, the path and the lasso: the seconds, and then the test losses."""
     beta, columns = decaying(30, 0.8), [f"x{k}" for k in range(1, 31)]
     train, test = (macv.simulate.binary_panel(n, beta, 0.3, seed=[seed, n]) for n in (500, 5000))
-    seconds, result = timed(
-        lambda: macv.gee_average(formula(30), "subject", train, family="binomial", candidates="search")
-    )
+    average = partial(macv.gee_average, formula(30), "subject", train, family="binomial", n_jobs=1)
+    search, path = (timed(partial(average, candidates=how)) for how in ("search", "path"))
+    more, steadied = timed(lambda: search[1].reweight("regularized"))
     model = LogisticRegression(l1_ratio=1, solver="liblinear", intercept_scaling=100, random_state=0)
     lasso = GridSearchCV(model, {"C": np.logspace(-2.5, 1, 22)}, scoring="neg_log_loss", cv=GroupKFold(10))
-    lasso.fit(train[columns], train["y"], groups=train["subject"])
-    predictions = result.predict(test).to_numpy(), lasso.predict_proba(test[columns])[:, 1]
-    ours, theirs = (macv.losses.BinomialDeviance().value(test["mean"].to_numpy(), own).mean() for own in predictions)
-    return seconds, len(result.weights), ours, theirs
-
-
-def _wide_screen(seed: int) -> tuple[float, int, float, float]:
-    beta, columns = decaying(1000, 2.0), [f"x{k}" for k in range(1, 1001)]
-    train, test = (macv.simulate.gaussian_panel(n, beta, visits=1, seed=[seed, n]) for n in (200, 2000))
-    seconds, result = timed(lambda: macv.ols_average(formula(1000), train, candidates="screen"))
-    lasso = LassoCV(cv=10).fit(train[columns], train["y"])
-    ours, theirs = (np.mean((own - test["mean"]) ** 2) for own in (result.predict(test), lasso.predict(test[columns])))
-    return seconds, len(result.weights), ours, theirs
+    seconds, _ = timed(lambda: lasso.fit(train[columns], train["y"], groups=train["subject"]))
+    predictions = [own.predict(test).to_numpy() for own in (search[1], steadied, path[1])]
+    predictions.append(lasso.predict_proba(test[columns])[:, 1])
+    losses = macv.losses.BinomialDeviance().value(test["mean"].to_numpy(), np.array(predictions)).mean(axis=1)
+    return [search[0], search[0] + more, path[0], seconds, *losses]
 
 
 def against_lasso() -> pd.DataFrame:
-    rows = []
-    for name, one in {
-        "search: binary GEE, 30 terms, 500 subjects": _binary_search,
-        "screen: least squares, 1,000 columns, 200 rows": _wide_screen,
-    }.items():
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            seconds, count, ours, theirs = np.mean([one(seed) for seed in _SEEDS], axis=0)
-        rows.append([name, duration(seconds), f"{count:,.0f}", f"{ours:.4f}", f"{theirs:.4f}"])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        seconds, losses = np.mean([_binary_search(seed) for seed in range(10)], axis=0).reshape(2, -1)
     return pd.DataFrame(
-        rows, columns=["Mean of 5 samples", "Time", "Candidates fitted", "Our test loss", "Lasso's test loss"]
+        {
+            "Mean of 10 samples": ['`"search"`', '`"search"`, regularised', '`"path"`', "The lasso"],
+            "Time": map(duration, seconds),
+            "Test loss": map("{:.4f}".format, losses),
+        }
     )
+
+
+def path_time() -> pd.DataFrame:
+    rows, rng = [], np.random.default_rng(0)
+    for name, (beta, correlation) in wide.DESIGNS.items():
+        seconds = []
+        for _ in _SEEDS:
+            data = wide.sample(rng, wide.ROWS, rng.permutation(beta), correlation)
+            calls = [partial(macv.ols_average, formula(wide.COLUMNS), data, candidates="path", n_jobs=1)]
+            calls += [partial(LassoCV(cv=folds).fit, data[wide.NAMES], data["y"]) for folds in (10, 5)]
+            with threadpool_limits(1):
+                seconds.append([timed(call)[0] for call in calls])
+        ours, *theirs = np.median(seconds, axis=0)
+        rows.append([name, duration(ours), *(f"{ours / own:.1f}" for own in theirs)])
+    return pd.DataFrame(rows, columns=["Coefficients", '`"path"`', "Over `LassoCV(cv=10)`", "Over `LassoCV(cv=5)`"])

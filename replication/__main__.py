@@ -1,7 +1,7 @@
 """``python -m replication [name ...]``."""
 
 from benchmarks import pages
-from replication import coverage, designs, paper, theorems
+from replication import coverage, designs, league, paper, regularized, theorems, wide
 
 pages.run_chosen(
     {
@@ -16,7 +16,17 @@ pages.run_chosen(
         "quantile": designs.quantile,
         "cases": designs.cases,
         "theorems": theorems.theorems,
+        "league": league.league,
+        "league-unseen": league.unseen,
+        "league-picture": league.picture,
+        "regularized-table1": regularized.on_table1,
+        "regularized-size": regularized.with_size,
+        "regularized-steadiness": regularized.steadiness,
+        "path": wide.against_lasso,
+        "path-noise": wide.on_noise,
+        "default-structures": designs.default_structures,
         "coverage": coverage.intervals,
+        "coverage-regularized": coverage.regularized,
         "coverage-panels": coverage.in_time,
         "coverage-logit": coverage.logit_bias,
         "coverage-bootstrap": coverage.bootstrap,

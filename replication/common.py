@@ -11,6 +11,7 @@ from joblib import Parallel, delayed
 import macv_sm as macv
 
 RIVALS = {"averaging": "Averaging", "equal": "Equal", "cv": "CV", "qic_modified": "Modified QIC", "qic": "QIC"}
+RIVALS |= {"regularized": "Regularised"}
 RIVALS |= {"aic": "AIC", "bic": "BIC", "smoothed_aic": "Smoothed AIC", "smoothed_bic": "Smoothed BIC"}
 
 

@@ -13,6 +13,7 @@ EFFECTS, CORRELATIONS = (0, 1, 1.5, 2.5, 5), (0.0, 0.8)
 QUANTITIES = ("Coefficient", "Marginal effect", "Mean")
 _BOOTSTRAP_EFFECTS = (1, 1.5, 2.5)
 _BOOTSTRAPPED = ("Least squares", "Binary GEE", "Median", "Spatial lag", "Least squares, 8 clusters")
+_WITH_FLOOR = tuple(name for name in DESIGNS if "no floor" not in name)
 _PILOT_SAMPLES = 60
 _SHARE_WITH_WIDTHS = 0.25  # a median needs fewer samples than a share near 1
 
@@ -52,20 +53,26 @@ def _covers(bounds: np.ndarray | pd.DataFrame, truth: object) -> np.ndarray:
     return (np.asarray(bounds)[..., -2] <= truth) & (truth <= np.asarray(bounds)[..., -1])
 
 
-def _one(rng: np.random.Generator, design: Design, beta: np.ndarray, correlation: float) -> np.ndarray:
+def _one(rng: np.random.Generator, design: Design, beta: np.ndarray, correlation: float, rule: str) -> np.ndarray:
     """By effect: whether each quantity is covered, each one's relative width, and whether the old interval covers."""
-    result = design.average(data := design.sample(rng, beta, correlation))
+    result = design.average(data := design.sample(rng, beta, correlation)).reweight(rule)
     truth = np.array([beta, design.true_effects(data, beta), design.true_means(data, beta)])
     bounds = _bounds(result, design)
     own = _bounds(_widest(result), design) if rng.random() < _SHARE_WITH_WIDTHS else np.full(bounds.shape, np.nan)
-    old = result.get_robustcov_results("unconditional").conf_int().loc[terms(len(beta))]
+    old = np.full((len(beta), 2), np.nan)
+    if rule == "optimal":
+        old = result.get_robustcov_results("unconditional").conf_int().loc[terms(len(beta))]
     return np.vstack([_covers(bounds, truth), np.ptp(bounds, axis=2) / np.ptp(own, axis=2), _covers(old, beta)])
 
 
-def _cells(name: str, correlation: float, replications: int) -> np.ndarray:
+def _cells(name: str, correlation: float, replications: int, rule: str = "optimal") -> np.ndarray:
     beta = _slopes(name, EFFECTS, correlation, replications)
     stream = [9, list(DESIGNS).index(name), CORRELATIONS.index(correlation)]
-    return np.array(replicate(_one, replications, stream, DESIGNS[name], beta, correlation))
+    return np.array(replicate(_one, replications, stream, DESIGNS[name], beta, correlation, rule))
+
+
+def _widest_median(widths: np.ndarray) -> str:
+    return f"{np.ma.median(np.ma.masked_invalid(widths), axis=1).filled(np.nan).max():.2f}"
 
 
 def intervals(replications: int = 1000, names: tuple[str, ...] = tuple(MAIN)) -> pd.DataFrame:
@@ -75,11 +82,21 @@ def intervals(replications: int = 1000, names: tuple[str, ...] = tuple(MAIN)) ->
         shares = 100 * found.mean(axis=1)
         for k, quantity in enumerate(QUANTITIES[: 2 if isinstance(DESIGNS[name], Panel) else 3]):
             pairs = [" / ".join(f"{share:.1f}" for share in pair) for pair in shares[:, k].T]
-            widest = np.ma.median(np.ma.masked_invalid(found[:, :, 3 + k]), axis=1).filled(np.nan).max()
-            rows.append(
-                ["" if k else name, quantity, *pairs, f"{widest:.2f}", "" if k else f"{shares[:, 6].min():.1f}"]
-            )
+            widest = _widest_median(found[:, :, 3 + k])
+            rows.append(["" if k else name, quantity, *pairs, widest, "" if k else f"{shares[:, 6].min():.1f}"])
     return pd.DataFrame(rows, columns=["Design", "Quantity", *map(str, EFFECTS), "Width", "Unconditional"])
+
+
+def regularized(replications: int = 1000, names: tuple[str, ...] = _WITH_FLOOR) -> pd.DataFrame:
+    """The worst cell of each quantity, on the same samples."""
+    rows = []
+    for name in names:
+        found = np.array([_cells(name, correlation, replications, "regularized") for correlation in CORRELATIONS])
+        worst = [f"{share:.1f}" for share in 100 * found.mean(axis=1)[:, :3].min(axis=(0, 2))]
+        rows.append(
+            [name, *worst[:2], "" if isinstance(DESIGNS[name], Panel) else worst[2], _widest_median(found[:, :, 3])]
+        )
+    return pd.DataFrame(rows, columns=["Design", *QUANTITIES, "Width"])
 
 
 def in_time(replications: int = 1000) -> pd.DataFrame:

@@ -68,6 +68,20 @@ def correlation(replications: int = 1000) -> pd.DataFrame:
     )
 
 
+def _true_structure(rng: np.random.Generator, truth: str, n: int) -> dict[str, float]:
+    lags = np.abs(np.subtract.outer(range(5), range(5)))
+    matrix = {"exchangeable": 0.5 ** np.sign(lags), "AR(1)": 0.5**lags, "neither": true_correlation()}[truth]
+    data = macv.simulate.gaussian_panel(n, [0.2, 0.1], matrix, seed=rng)
+    result = macv.correlation_average("y ~ x1", "subject", data, time="time")
+    methods = ("averaging", "regularized", "cv")
+    return {method: np.sum((under(result, method).corr.to_numpy() - matrix) ** 2) for method in methods}
+
+
+def default_structures(replications: int = 1000) -> pd.DataFrame:
+    settings = [{"Truth": truth, "n": n} for truth in ("exchangeable", "AR(1)", "neither") for n in (50, 400)]
+    return _table(_true_structure, replications, 17, settings, 4)
+
+
 def _spatial(rng: np.random.Generator, n: int, method: str) -> dict[str, float]:
     points = rng.random((n, 2))
     data = macv.simulate.spatial_lag(nearest(points, 7), [1, 1, 0.5, 0.25, 0.1, 0.3], 0.5, seed=rng)

@@ -56,7 +56,7 @@ def design_one(replications: int) -> dict[tuple[str, int, float], tuple[pd.DataF
     return found
 
 
-def _setting(family: str, n: int, rho: float) -> dict[str, object]:
+def setting_cells(family: str, n: int, rho: float) -> dict[str, object]:
     return {"Data": {"binomial": "binary", "poisson": "count"}[family], "n": n, "rho": f"{rho:g}"}
 
 
@@ -69,7 +69,12 @@ def table1_means(replications: int = 1000) -> pd.DataFrame:
         runner_up = losses.iloc[:, 1:].mean().idxmin()
         lead = with_error(losses[runner_up] - losses["averaging"], 4)
         rows.append(
-            {**_setting(*setting), **cells, "Furthest from the paper": f"{furthest:+.1%}", "Lead of averaging": lead}
+            {
+                **setting_cells(*setting),
+                **cells,
+                "Furthest from the paper": f"{furthest:+.1%}",
+                "Lead of averaging": lead,
+            }
         )
     return pd.DataFrame(rows)
 
@@ -82,7 +87,7 @@ def table1_quartiles(replications: int = 1000) -> pd.DataFrame:
     paper = published(1)
     return pd.DataFrame(
         {
-            **_setting(*setting),
+            **setting_cells(*setting),
             **{
                 RIVALS[method]: _quartiles(losses[method], [paper[(*setting, name, f"q{q}")] for q in (25, 50, 75)])
                 for method, name in METHODS.items()
@@ -96,7 +101,7 @@ def table1_candidates(replications: int = 1000) -> pd.DataFrame:
     paper = published(1)
     return pd.DataFrame(
         {
-            **_setting(*setting),
+            **setting_cells(*setting),
             "Candidates": singles.shape[1],
             "Similarity": f"{macv.simulate.similarity(singles):.3f} / {paper[(*setting, 'all', 'gamma_hat')]:.3f}",
             "Mean candidate loss": (

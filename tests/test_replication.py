@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from replication import coverage, designs, paper, theorems
+import macv_sm as macv
+from replication import coverage, designs, league, league_data, paper, regularized, theorems
 from replication.common import replicate
 
 
@@ -62,3 +63,17 @@ def test_coverage_study_runs():
     assert leading_numbers(coverage.intervals(4, names)["1"]).mean() > 70
     assert leading_numbers(coverage.bootstrap(3, 9, names)["1"]).mean() > 70
     assert leading_numbers(coverage.predictions(3)["A new row"]).between(85, 100).all()
+
+
+def test_a_contest_of_the_league_runs():
+    wages = league_data.Regression("", "wages", "lwage ~ educ + exper + tenure + female")
+    found = league.contest(wages, macv.datasets.load("wages"), 2)
+    assert list(found.index) == ["wages, 24", "wages, 80"] and (found[league.PAPER] == 1).all()
+    assert found.stack().between(0.6, 1.5).all() and len(league.standings(found)) == 6
+
+
+def test_studies_of_the_regularised_rule_run():
+    assert leading_numbers(regularized.with_size(3, (400,))["400"]).between(-50, 50).all()
+    assert float(regularized.steadiness(3)["Ratio"][0]) < 0.5
+    assert leading_numbers(coverage.regularized(4, ("Logit",))["Coefficient"]).item() >= 50
+    assert leading_numbers(designs.default_structures(2)["Regularised"]).between(0, 2).all()

@@ -19,7 +19,7 @@ from macv_sm._support import Array
 RATIO = 0.02 ** (1 / 19)
 """Of one penalty to the last: twenty reach 2% of the largest."""
 
-_MOST_PENALTIES, _MOST_ITERATIONS, _TOLERANCE = 80, 60, 1e-4
+_MOST_PENALTIES, _MOST_ITERATIONS, _TOLERANCE = 60, 60, 1e-4
 # In standard deviations of the residuals. Under this penalty, what is still out has next to no score.
 _LEAST_PENALTY = 0.02
 
@@ -94,6 +94,8 @@ class GroupLasso:
                 break
             # With those near to entering, one solution is mostly enough.
             coef, eta = self._step(fit, (sizes > 0) | (excess > -0.2 * penalty), penalty)
+            if iteration and np.abs(eta - fit.eta).max() <= 1e-9 * np.std(eta):  # scikit-learn can do no better
+                break
             for length in 0.5 ** np.arange(20):
                 trial = self._at(fit.coef + length * (coef - fit.coef), fit.eta + length * (eta - fit.eta))
                 is_first = np.isinf(penalty) and not iteration

@@ -180,7 +180,7 @@ def _at_kink(objective: _Objective, low: float, high: float, logs: Array, optima
     problem = objective.deviations.problem
     row_weights = problem.weighted(np.ones(len(problem.y)))
     multipliers = np.divide(-optimal.slope, row_weights, out=np.zeros(len(row_weights)), where=row_weights > 0)
-    width, found = (optimal.size + objective.temperature) / row_weights.sum(), []
+    width, found = (optimal.size or objective.temperature) / row_weights.sum(), []
     for _ in range(_MAX_ROUNDS):
         rounded = _Rounded(low, high, multipliers, width)
         point = objective.minimum(cast(SmoothLoss, rounded), logs)
