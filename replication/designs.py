@@ -12,6 +12,8 @@ from benchmarks.timing import formula, nearest
 from replication.common import RIVALS, method_cells, replicate, under
 
 BY_LIKELIHOOD = ["averaging", "equal", "cv", "aic", "bic", "smoothed_aic"]
+_LAGS = np.abs(np.subtract.outer(range(5), range(5)))
+_TRUTHS = {"independence": np.eye(5), "exchangeable": 0.5 ** np.sign(_LAGS), "AR(1)": 0.5**_LAGS}
 
 
 def _table(one: Any, replications: int, study: int, settings: list[dict[str, Any]], digits: int = 3) -> pd.DataFrame:
@@ -44,8 +46,7 @@ def many_covariates(replications: int = 100) -> pd.DataFrame:
 
 
 def true_correlation() -> np.ndarray:
-    lags = np.abs(np.subtract.outer(range(5), range(5)))
-    return np.where(lags == 0, 1.0, 0.25 + 0.5 ** (lags + 1))
+    return np.where(_LAGS == 0, 1.0, 0.25 + 0.5 ** (_LAGS + 1))
 
 
 def _correlation(rng: np.random.Generator, family: str, n: int) -> dict[str, float]:
@@ -69,8 +70,7 @@ def correlation(replications: int = 1000) -> pd.DataFrame:
 
 
 def _true_structure(rng: np.random.Generator, truth: str, n: int) -> dict[str, float]:
-    lags = np.abs(np.subtract.outer(range(5), range(5)))
-    matrix = {"exchangeable": 0.5 ** np.sign(lags), "AR(1)": 0.5**lags, "neither": true_correlation()}[truth]
+    matrix = _TRUTHS[truth]
     data = macv.simulate.gaussian_panel(n, [0.2, 0.1], matrix, seed=rng)
     result = macv.correlation_average("y ~ x1", "subject", data, time="time")
     methods = ("averaging", "regularized", "cv")
@@ -78,7 +78,7 @@ def _true_structure(rng: np.random.Generator, truth: str, n: int) -> dict[str, f
 
 
 def default_structures(replications: int = 1000) -> pd.DataFrame:
-    settings = [{"Truth": truth, "n": n} for truth in ("exchangeable", "AR(1)", "neither") for n in (50, 400)]
+    settings = [{"Truth": truth, "n": n} for truth in _TRUTHS for n in (50, 100, 400)]
     return _table(_true_structure, replications, 17, settings, 4)
 
 

@@ -68,7 +68,7 @@ LEAGUE = [
     ),
 ]
 
-# The regularised rule was fixed before any of these was run. Keep them out of any later tuning.
+# These had no part in choosing the regularised rule's constants. Keep them out of any later tuning.
 UNSEEN = [
     _book("card", "lwage ~ educ + exper + expersq + black + south + smsa + nearc4 + smsa66"),
     _book("nbasal", "lwage ~ exper + age + coll + points + rebounds + assists + guard + marr"),

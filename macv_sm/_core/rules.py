@@ -1,5 +1,6 @@
 """The rules that turn an outcome into weights: the optimal one and its rivals."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -42,9 +43,12 @@ def regularize(outcome: Outcome, strength: float = 1.0, prior: Array | None = No
     rows, used = outcome.estimator.rows, outcome.used
     units = Units(rows.unit[used], None if rows.counts is None else rows.counts[used])
     # The user's own models have columns, but no terms.
-    sizes = np.array([len(candidate.terms or candidate.columns) for candidate in outcome.scored.candidates])
+    parts = [candidate.terms or candidate.columns for candidate in outcome.scored.candidates]
+    owned = np.fromiter(itertools.chain(*parts), int)
+    holds = np.zeros((len(parts), owned.max(initial=0) + 1), dtype=bool)
+    holds[np.repeat(np.arange(len(parts)), [len(own) for own in parts]), owned] = True
     with one_blas_thread():
-        return regularized(outcome.problem, outcome.optimal, units, sizes, strength, prior)
+        return regularized(outcome.problem, outcome.optimal, units, holds, strength, prior)
 
 
 def _regularized(outcome: Outcome, values: Array) -> Array:

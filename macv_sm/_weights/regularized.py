@@ -1,4 +1,4 @@
-"""The regularised rule's temperature and prior. ``docs/method.md`` gives the reasons for them."""
+"""The regularised rule's temperature. ``docs/method.md`` gives the reasons for it."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple, cast
@@ -7,13 +7,13 @@ import numpy as np
 
 from macv_sm._support import Array
 from macv_sm._types import SmoothLoss
+from macv_sm._weights.default_prior import default_prior
 from macv_sm._weights.deviations import Deviations
 from macv_sm._weights.entropic import entropic_solution
 from macv_sm._weights.problem import WeightProblem
 from macv_sm._weights.solve import Solution, kink_slopes, solve
 
 _LEAST_FACTOR, _MOST_FACTOR = 0.25, 10.0
-_TILT = 1.2
 
 
 @dataclass(frozen=True)
@@ -37,15 +37,19 @@ def regularized(
     problem: WeightProblem,
     optimal: Solution,
     units: Units,
-    sizes: Array | None = None,
+    holds: Array | None = None,
     strength: float = 1.0,
     prior: Array | None = None,
 ) -> tuple[Solution, Penalty]:
-    """``sizes`` are the candidates' numbers of terms. A ``prior`` must give some mass to one that is not barred."""
+    """``holds`` says which candidates have each term. A ``prior`` must give some mass to one that is not barred."""
     is_live = np.isfinite(problem.candidate_criteria)
     with np.errstate(all="ignore"):
-        temperature = min(strength * _temperature(problem, optimal, units), 1e100 * max(optimal.size, 1.0))
-    masses = is_live * (_tilted(optimal.weights, is_live, sizes) if prior is None else prior)
+        noise, factor = _noise_and_factor(problem, optimal, units)
+    temperature = min(strength * noise * factor, 1e100 * max(optimal.size, 1.0))
+    if prior is not None:
+        masses = is_live * prior
+    else:
+        masses = is_live if holds is None else default_prior(holds, problem.candidate_criteria, optimal.weights, noise)
     masses = masses / masses.sum()
     if not masses[is_live].all():
         problem = replace(problem, candidate_criteria=np.where(masses > 0, problem.candidate_criteria, np.nan))
@@ -54,18 +58,8 @@ def regularized(
     return entropic_solution(problem, optimal, masses, temperature), penalty
 
 
-def _tilted(optimal: Array, is_live: Array, sizes: Array | None) -> Array:
-    """Equal weights, leaning to large candidates as far as the optimal weights use the terms."""
-    if sizes is None or not (span := np.ptp(sizes[is_live])):
-        return np.ones(len(optimal))
-    beyond = np.clip(sizes - sizes[is_live].min(), 0, span)
-    # The last factor is 1 for all subsets. It keeps a chain of nested models from piling up at its end.
-    slope = _TILT * (optimal @ beyond / span) * min(1.0, span / (4 * np.var(sizes[is_live])))
-    return np.exp(slope * (beyond - span))
-
-
-def _temperature(problem: WeightProblem, optimal: Solution, units: Units) -> float:
-    """The criterion's noise, times a factor that falls as units, and evidence against equal weights, grow."""
+def _noise_and_factor(problem: WeightProblem, optimal: Solution, units: Units) -> tuple[float, float]:
+    """T is the criterion's noise, times a factor that falls as units, and evidence against equal weights, grow."""
     chosen = np.flatnonzero(np.isfinite(problem.candidate_criteria))
     equal = problem.average(np.isfinite(problem.candidate_criteria) / len(chosen))
     order = np.argsort(units.of_row, kind="stable")
@@ -83,12 +77,12 @@ def _temperature(problem: WeightProblem, optimal: Solution, units: Units) -> flo
         scatter += np.einsum("su,su->u", scores, scores) @ (1 / copies)
         bend += np.einsum("sn,sn->n", part, part) @ curvature
     if not (scatter > 0 and bend > 0):
-        return 0.0
+        return 0.0, 1.0
     noise, bits = 2 * scatter / bend, np.log2(len(chosen))
     evidence = max(problem.weighted(problem.loss.value(problem.y, equal)).sum() - optimal.criterion, 0.0) / noise
     count = copies @ (unit_sums(problem.weighted(np.ones(len(slope)))) > 0)
     factor = _MOST_FACTOR * (10 * bits / count) ** 2 * bits / (bits + 4 * evidence)
-    return float(noise * np.clip(factor, _LEAST_FACTOR, _MOST_FACTOR))
+    return float(noise), float(np.clip(factor, _LEAST_FACTOR, _MOST_FACTOR))
 
 
 def _derivatives(problem: WeightProblem, average: Array) -> tuple[Array, Array]:

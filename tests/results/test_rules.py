@@ -16,6 +16,9 @@ from tests.entries import FAMILIES
 from tests.examples import every_kind, example
 from tests.helpers import close, on_simplex, panel, trial
 
+# Of the respiratory criterion, from exact refits.
+NOISE = 8.3619
+
 
 @pytest.mark.parametrize("family", FAMILIES.values(), ids=FAMILIES)
 def test_a_rule_from_the_start_is_that_of_reweight(family):
@@ -57,9 +60,15 @@ def test_respiratory_weights_meet_the_conditions_and_are_steady():
         ).weights,
         result.weights,
     )
-    # The prior is a coin for each term, whose log odds are 1.2 times the mean importance under the optimal weights.
-    terms = result.candidates["n_params"]
-    close(penalty.prior, special.softmax(1.2 * result.reweight("optimal").importance.mean() * terms))
+    table, optimal = result.candidates, result.reweight("optimal")
+    best = table.groupby(table["formula"].str.removeprefix("status ~ "))["cv"].min()
+    gains = (best["1"] - best[optimal.importance.index]).clip(lower=0)
+    evidence = (result.reweight("equal").criterion - optimal.criterion) / NOISE
+    close(penalty.temperature, NOISE * 10 * (60 / 111) ** 2 * 6 / (6 + 4 * evidence), 1e-3)
+    lead = gains / (gains + NOISE)
+    log_odds = 1.2 * optimal.importance.mean() + lead - lead.mean()
+    holds = np.array([[term in text for term in gains.index] for text in table["formula"]])
+    close(penalty.prior, special.softmax(holds @ log_odds), 1e-6)
 
     moves = []
     for tenth in range(10):
