@@ -65,14 +65,14 @@ def _training_selections(estimator: Estimator, train: Array, space: TermSpace, p
 
 def _selections(estimator: Estimator, space: TermSpace, parts: _Parts) -> list[Subset]:
     """One subset for each penalty, until all terms are in or there is no room for more."""
-    most = _most_columns(estimator.rows, len(space.columns(tuple(sorted(space.kept)))))
+    room = _room(estimator.rows, len(space.columns(tuple(sorted(space.kept)))))
     subsets: list[Subset] = []
     with quiet():
         terms, lasso = _lasso(estimator, space, parts)
         everything = np.arange(len(terms), 0.0, -1)  # no penalty, if the path has not got there
         for sizes in itertools.chain(lasso.path() if terms else (), [everything]):
             selected = [terms[k] for k in np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]]
-            subset, is_full = _admitted(space, selected, most)
+            subset, is_full = _admitted(space, parts, selected, room)
             if sizes is not everything or not is_full or not subsets:
                 subsets.append(subset)
             if is_full or len(selected) == len(terms):
@@ -83,12 +83,12 @@ def _selections(estimator: Estimator, space: TermSpace, parts: _Parts) -> list[S
     return [subset or first for subset in subsets]
 
 
-def _most_columns(rows: Rows, kept: int) -> int:
-    """Beyond these, unpenalised fits of selected terms are mostly noise, or separate a binary response."""
+def _room(rows: Rows, kept: int) -> int:
+    """For more columns. Beyond it, unpenalised fits of selected terms are mostly noise, or separate a binary response."""
     room = 2 * (len(rows) - kept) // 3
     if rows.sides.all():
         room = min(room, max(_ALWAYS_ROOM, 2 * int(min((rows.sides > 0).sum(), (rows.sides < 0).sum())) // 5))
-    return kept + room
+    return room
 
 
 def _lasso(estimator: Estimator, space: TermSpace, parts: _Parts) -> tuple[list[int], GroupLasso]:
@@ -96,11 +96,13 @@ def _lasso(estimator: Estimator, space: TermSpace, parts: _Parts) -> tuple[list[
     rows = estimator.varying
     x = rows.x if rows.total_weights is None else rows.x * np.sqrt(rows.total_weights)[:, None]
     free = added_span(x[:, list(space.columns(tuple(sorted(space.kept))))])
-    sizes, beside = np.linalg.norm(x, axis=0), x - free @ (free.T @ x)
+    beside = np.asfortranarray(x - free @ (free.T @ x))
     lengths, groups = np.linalg.norm(beside, axis=0), {}
+    adds = lengths > 1e-10 * np.linalg.norm(x, axis=0)
+    beside /= lengths
     for term, (margins, own) in parts.items():
         if len(own) == 1 and not margins:  # the usual case, a thousand times over
-            group = beside[:, own] / lengths[own] if lengths[own[0]] > 1e-10 * sizes[own[0]] else beside[:, :0]
+            group = beside[:, own[0] : own[0] + int(adds[own[0]])]
         else:
             group = added_span(x[:, own], np.hstack([free, added_span(x[:, margins], free)]))
         if group.shape[1]:
@@ -108,20 +110,13 @@ def _lasso(estimator: Estimator, space: TermSpace, parts: _Parts) -> tuple[list[
     return list(groups), GroupLasso(rows, estimator.scoring, free, list(groups.values()))
 
 
-def _admitted(space: TermSpace, selected: list[int], most: int) -> tuple[Subset, bool]:
-    """The ``selected`` terms with their margins, as many as may be from the first. And whether room has run out."""
-
-    def has_room(terms: frozenset[int]) -> bool:
-        few = space.max_terms is None or len(terms - space.kept) <= space.max_terms
-        return few and len(space.columns(tuple(sorted(terms)))) <= most
-
-    current = space.kept.union(selected, *(space.margins[term] for term in selected))
-    if space.admits(current) and has_room(current):
-        return tuple(sorted(current)), False
-    current = space.kept
+def _admitted(space: TermSpace, parts: _Parts, selected: list[int], room: int) -> tuple[Subset, bool]:
+    """The ``selected`` terms with their margins, from the first until the ``room`` for columns runs out, if it does."""
+    current, most = space.kept, len(space.kept) + (len(parts) if space.max_terms is None else space.max_terms)
     for term in selected:
-        if not has_room(grown := current | space.margins[term] | {term}):
+        grown = current | space.margins[term] | {term}
+        if (width := sum(len(parts[new][1]) for new in grown - current)) > room or len(grown) > most:
             return tuple(sorted(current)), True
-        if space.admits(grown):  # not a second size of one spline
-            current = grown
+        if not space.has_choices or space.admits(grown):  # not a second size of one spline
+            current, room = grown, room - width
     return tuple(sorted(current)), False
