@@ -116,6 +116,10 @@ def _counts(formula, data, **keywords):
     return ENTRIES["glm"](formula.replace("y ~", "I(y ** 3 // 2) ~"), data, **keywords)
 
 
+def _path(formula, data, candidates, **keywords):
+    return ENTRIES["glm"](formula, data, candidates="path", **{"cv": 2, **keywords})
+
+
 # The options that change how a family fits or scores. The properties that need no reference hold for them too.
 WITH_OPTIONS = {
     "ols-absorbed": _with("ols", absorb=["id", "t"], weights="size"),
@@ -125,5 +129,6 @@ WITH_OPTIONS = {
     "ols-series": replace(FAMILIES["ols"], call=_series),
     "gee-weights": _with("gee", weights="size"),
     "quantreg-weights": _with("quantreg", weights="size", time="t"),
+    "glm-path-regularized": replace(_with("glm", rule="regularized"), call=_path),
     "glm-nb2": replace(_with("glm", family="nb2"), call=_counts),
 }
