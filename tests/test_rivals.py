@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from sklearn.cluster import KMeans
+from sklearn.compose import TransformedTargetRegressor
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LassoCV, LinearRegression, LogisticRegression, Ridge
 from sklearn.model_selection import GridSearchCV, GroupKFold
@@ -101,6 +103,25 @@ def test_a_full_model_that_separates_is_reported():
     close(found.table.loc["full", "averaging_wins"], (losses["full"] > losses["averaging"]).mean())
 
 
+def test_an_infinite_loss_is_reported_and_marked():
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    data = macv.simulate.binary_panel(200, [0, 2], visits=1, seed=0)
+    with pytest.warns(CandidateWarning, match="'LinearRegression' has an infinite loss"):
+        found = macv.evaluate(macv.glm_average("y ~ x1", data, family="binomial"), splits=3, methods=LinearRegression())
+    marks = ["infinite" in label.get_text() for label in found.plot().axes[0].get_xticklabels()]
+    assert marks == [False, True] and "infinite loss" in " ".join(str(found.summary()).split())
+    pyplot.close("all")
+
+
+def test_the_scale_of_the_weights_does_not_reach_a_penalty():
+    data, rival = panel(), TransformedTargetRegressor(Ridge())
+    small, large = (
+        macv.evaluate(macv.ols_average("y ~ x", data, weights=unit * data["size"]), splits=1, methods=rival).test_losses
+        for unit in (1, 1000)
+    )
+    close(large / 1000, small)
+
+
 def test_refusals():
     data = panel("count")
     plain, wide = macv.ols_average("y ~ x", data), macv.simulate.gaussian_panel(10, np.ones(16), visits=1, seed=0)
@@ -111,6 +132,7 @@ def test_refusals():
         (plain, ("averaging", Ridge()), "always compared"),
         (plain, LogisticRegression(), "a response of 0 and 1"),
         (macv.ols_average("I(1 * (y > 4)) ~ x", data), LinearSVC(), "needs predict_proba"),
+        (plain, KMeans(2), "finds clusters"),
         (plain, LassoCV(cv=1000), "'LassoCV' failed on a split"),
         (macv.ols_average("y ~ 1", data), Ridge(), "no columns"),
         (macv.ols_average("y ~ x", data, weights="size"), KNeighborsRegressor(), "no sample_weight"),

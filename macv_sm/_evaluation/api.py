@@ -1,7 +1,7 @@
 """The entry function ``evaluate``, and its splits."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -72,6 +72,14 @@ def _units_held_out(test_size: float, units: int) -> int:
     return held_out
 
 
+def _doubts(labels: list[str], losses: Array, loss: str) -> Iterator[str]:
+    for label, own in zip(labels, losses.T):
+        if count := np.isnan(own).sum():
+            yield f"{label!r} has no fit in {count} of {len(own)} splits. Its figures rest on the others."
+        if count := np.isinf(own).sum():
+            yield f"{label!r} has an infinite loss in {count} of {len(own)} splits: it leaves the range of the {loss}."
+
+
 @checks_keywords
 def evaluate(
     res: ModelAverage,
@@ -137,10 +145,9 @@ def evaluate(
         failed = f"No candidate could be fitted in {len(found) - len(done)} of {len(found)} splits, which are left out."
         notes[0] += f" {failed}"
         warn(failed, CandidateWarning)
-    for label, count in zip(rivals, np.isnan(values).sum(axis=0).tolist()):
-        if count:
-            notes.append(f"{label!r} has no fit in {count} of {len(done)} splits. Its figures rest on the others.")
-            warn(notes[-1], CandidateWarning)
+    for doubt in _doubts(list(rivals), values[:, :-1], loss):
+        notes.append(doubt)
+        warn(doubt, CandidateWarning)
     rows, time = estimator.rows, None if timeline is None else study.sample.time
     return Evaluation(
         pd.DataFrame(values[:, :-1], index, list(rivals)),

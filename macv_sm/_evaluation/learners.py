@@ -31,7 +31,7 @@ class Learner:
         from sklearn.base import clone, is_classifier
 
         model, features = clone(self.template), self._features(train)
-        weights = {} if train.weights is None else {_weight_keyword(model): train.weights.copy()}
+        weights = {} if train.weights is None else {_weight_keyword(model): train.weights / train.weights.mean()}
         try:
             with quiet():
                 if folds := _folds_of_units(model, features, train):
@@ -54,7 +54,7 @@ def read_learner(record: FittedAverage, label: str, method: Any, seed: int | Non
         raise InputTypeError(f"A rival must be an instance: write {method.__name__}().")
     if not all(hasattr(method, name) for name in ("fit", "predict", "get_params")):
         raise InputTypeError(f"Each of `methods` must be a name or a scikit-learn estimator, not {method!r}.")
-    from sklearn.base import clone, is_classifier
+    from sklearn.base import clone, is_classifier, is_clusterer
 
     study, rows = record.study, record.study.estimator.rows
     if not isinstance(study, FormulaStudy):
@@ -64,8 +64,12 @@ def read_learner(record: FittedAverage, label: str, method: Any, seed: int | Non
         raise UnavailableError(f"{label!r} has no place for this average's {what}, so the contest would not be fair.")
     if rows.weights is not None and not _weight_keyword(method):
         raise UnavailableError(f"The rows have weights, but the fit of {label!r} takes no sample_weight.")
-    if is_classifier(method) and not (hasattr(method, "predict_proba") and np.isin(rows.y, (0, 1)).all()):
-        raise InputError(f"{label!r} is a classifier, so it needs predict_proba, and a response of 0 and 1.")
+    if is_clusterer(method):
+        raise InputError(f"{label!r} finds clusters, and does not predict a response.")
+    if is_classifier(method) and not np.isin(rows.y, (0, 1)).all():
+        raise InputError(f"{label!r} is a classifier, so it needs a response of 0 and 1, with one trial in each row.")
+    if is_classifier(method) and not hasattr(method, "predict_proba"):
+        raise InputError(f"{label!r} is a classifier, so it needs predict_proba: the loss scores probabilities.")
     widest = widest_of(record).terms
     if not (columns := [column for term, own in widest.items() if term != "Intercept" for column in own]):
         raise UnavailableError(f"The formula has no columns on which to fit {label!r}.")
@@ -88,8 +92,9 @@ def _weight_keyword(model: Any) -> str:
         return (inner := _weight_keyword(last)) and f"{name}__{inner}"
     if has_fit_parameter(model, "sample_weight"):
         return "sample_weight"
-    is_search = hasattr(model, "refit") and hasattr(model, "estimator")
-    return _weight_keyword(model.estimator) if is_search else ""
+    # A search, and a transform of the target, pass their keywords on.
+    wrapped = getattr(model, "estimator" if hasattr(model, "refit") else "regressor", None)
+    return "" if wrapped is None else _weight_keyword(wrapped)
 
 
 def _folds_of_units(model: Any, features: pd.DataFrame, train: Rows) -> dict[str, list[tuple[Array, Array]]]:

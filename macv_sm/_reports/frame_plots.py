@@ -59,7 +59,7 @@ def correlation(matrix: pd.DataFrame, ax: Axes | None) -> Figure:
 
 
 def loss_boxes(losses: pd.DataFrame, ax: Axes | None) -> Figure:
-    ax = canvas(ax, max(6.0, 1.1 * losses.shape[1]))
+    ax = canvas(ax, max(6.0, (1.1 if max(map(len, losses)) <= 12 else 1.6) * losses.shape[1]))
     columns = [column[np.isfinite(column)] for column in losses.to_numpy().T]
     mean = {"marker": "D", "markerfacecolor": ORANGE, "markeredgecolor": ORANGE, "markersize": 5}
     drawn = ax.boxplot(
@@ -72,7 +72,11 @@ def loss_boxes(losses: pd.DataFrame, ax: Axes | None) -> Figure:
     )
     for k, box in enumerate(drawn["boxes"]):
         box.set(facecolor=GREY if k else BLUE, alpha=0.55)
-    ax.set_xticks(range(1, len(columns) + 1), [name.replace("_", "\n") for name in losses.columns])
+    names = [
+        text(name.replace("_", " "), 18, 3) + f"\n(infinite in\n{count} more)" * bool(count)
+        for name, count in np.isinf(losses).sum().items()
+    ]
+    ax.set_xticks(range(1, len(columns) + 1), names)
     ax.axhline(0, color=GREY, linewidth=0.8, zorder=0)
     ax.set_ylabel("Test loss less the best single candidate's")
     ax.legend([drawn["means"][0]], ["mean"], frameon=False)
