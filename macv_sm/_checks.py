@@ -40,6 +40,8 @@ def checks_keywords(function: Callable[P, R]) -> Callable[P, R]:
         for name in kwargs:
             if name not in known:
                 hint = suggestion(name, sorted(known))
+                if name in ("strength", "prior") and "rule" in known:
+                    hint = f"Call .reweight('regularized', {name}=...) on the result."
                 raise InputTypeError(f"{function.__name__}() has no keyword {name!r}. {hint}")
         return function(*args, **kwargs)
 

@@ -3,6 +3,7 @@
 Every training set has its own path, so that no response helps to select the terms that predict it.
 """
 
+import contextlib
 import itertools
 from collections.abc import Sequence
 from typing import TypeAlias
@@ -69,10 +70,14 @@ def _selections(estimator: Estimator, space: TermSpace, parts: _Parts) -> list[S
     subsets: list[Subset] = []
     with quiet():
         terms, lasso = _lasso(estimator, space, parts)
+        redundancy = _Redundancy(dict(zip(terms, lasso.groups)))
         everything = np.arange(len(terms), 0.0, -1)  # no penalty, if the path has not got there
         for sizes in itertools.chain(lasso.path() if terms else (), [everything]):
             selected = [terms[k] for k in np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]]
-            subset, is_full = _admitted(space, parts, selected, room)
+            if sizes is everything and subsets and sum(group.shape[1] for group in lasso.groups) > room:
+                break
+            redundant = redundancy.among([*selected, *(part for term in selected for part in space.margins[term])])
+            subset, is_full = _admitted(space, parts, [term for term in selected if term not in redundant], room)
             if sizes is not everything or not is_full or not subsets:
                 subsets.append(subset)
             if is_full or len(selected) == len(terms):
@@ -83,8 +88,41 @@ def _selections(estimator: Estimator, space: TermSpace, parts: _Parts) -> list[S
     return [subset or first for subset in subsets]
 
 
+class _Redundancy:
+    """The lasso may select a column and its copy together, which no unpenalised fit can hold."""
+
+    def __init__(self, groups: dict[int, Array]) -> None:
+        widths = [group.shape[1] for group in groups.values()]
+        if groups and len(next(iter(groups.values()))) > 10 * sum(widths):  # fewer rows with the same cross products
+            root = np.linalg.qr(np.hstack(list(groups.values())), mode="r")
+            groups = dict(zip(groups, np.split(root, np.cumsum(widths)[:-1], axis=1)))
+        self.groups = groups
+        self.entered: dict[int, int] = {}
+
+    def among(self, terms: list[int]) -> set[int]:
+        """Those that overlap the span of wider ones, or of ones that entered earlier."""
+        for term in filter(self.groups.__contains__, terms):
+            self.entered.setdefault(term, len(self.entered))
+        held = sorted(
+            self.groups.keys() & set(terms), key=lambda term: (-self.groups[term].shape[1], self.entered[term])
+        )
+        if len(held) < 2:
+            return set()
+        columns = np.hstack([self.groups[term] for term in held])
+        with contextlib.suppress(np.linalg.LinAlgError):
+            if np.linalg.cholesky(columns.T @ columns).diagonal().min() > 1e-5:
+                return set()
+        span, redundant = columns[:, :0], set()
+        for term in held:
+            if (added := added_span(self.groups[term], span)).shape[1] < self.groups[term].shape[1]:
+                redundant.add(term)
+            else:
+                span = np.hstack([span, added])
+        return redundant
+
+
 def _room(rows: Rows, kept: int) -> int:
-    """For more columns. Beyond it, unpenalised fits of selected terms are mostly noise, or separate a binary response."""
+    """For more columns. Beyond it, the unpenalised fits are mostly noise, or separate a binary response."""
     room = 2 * (len(rows) - kept) // 3
     if rows.sides.all():
         room = min(room, max(_ALWAYS_ROOM, 2 * int(min((rows.sides > 0).sum(), (rows.sides < 0).sum())) // 5))
@@ -117,6 +155,5 @@ def _admitted(space: TermSpace, parts: _Parts, selected: list[int], room: int) -
         grown = current | space.margins[term] | {term}
         if (width := sum(len(parts[new][1]) for new in grown - current)) > room or len(grown) > most:
             return tuple(sorted(current)), True
-        if not space.has_choices or space.admits(grown):  # not a second size of one spline
-            current, room = grown, room - width
+        current, room = grown, room - width
     return tuple(sorted(current)), False

@@ -2,13 +2,13 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import ParamSpec, TypeVar
 
 from macv_sm._checks import checks_keywords
 from macv_sm._inputs import table
 from macv_sm._inputs.hints import quoting_hint
-from macv_sm.exceptions import FormulaError
+from macv_sm.exceptions import FormulaError, InputError
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -57,12 +57,23 @@ _SHARED_DOCS = """{cluster}candidates : str or list of str
         The most GiB for the leave-out matrix; by default half of the machine's memory."""
 
 
+def _refuse_named_cv(keywords: Mapping[str, object]) -> None:
+    """Only here can a `cv` that was given be told from the default, which a path replaces by folds."""
+    candidates, cv = keywords.get("candidates"), keywords.get("cv")
+    if isinstance(candidates, str) and candidates == "path" and isinstance(cv, str):
+        raise InputError(
+            f"candidates='path' selects its terms again in each fold, so it takes no cv={cv!r}. Leave cv out for ten "
+            "folds, or give their number: as many as there are units leaves out one at a time."
+        )
+
+
 def formula_entry(function: Callable[P, R]) -> Callable[P, R]:
     """Its docstring may have the lines {panel} and {shared}."""
     signature = inspect.signature(function)
 
     @functools.wraps(function)
     def hinting(*args: P.args, **kwargs: P.kwargs) -> R:
+        _refuse_named_cv(kwargs)
         try:
             return function(*args, **kwargs)
         except FormulaError as error:

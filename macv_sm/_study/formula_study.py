@@ -41,12 +41,9 @@ if TYPE_CHECKING:
 
 
 class FormulaStudy(Study[Settings]):
-    """A study whose candidates are subsets of a formula's terms.
+    """A study whose candidates are subsets of a formula's terms."""
 
-    It takes candidates='path' if it has a ``cv_by_default``, for which the path takes its own folds.
-    """
-
-    cv_by_default: ClassVar[str] = ""
+    takes_path: ClassVar[bool] = False
 
     def adopt(self, prepared: Prepared, options: Options, settings: Settings) -> None:
         """The first step of a subclass's constructor, once it has read its formula."""
@@ -61,20 +58,19 @@ class FormulaStudy(Study[Settings]):
     def _scheme(self) -> Scheme:
         if self.prepared.strategy != "path":
             return super()._scheme()
-        if not self.cv_by_default or any(axis.columns for axis in self.estimator.axes):
+        if not self.takes_path or any(axis.columns for axis in self.estimator.axes):
             raise InputError(
                 "candidates='path' is for least squares, GLMs and GEE, without penalised splines, and absorbs effects "
                 "only in least squares. Use candidates='search' or 'screen' here."
+            )
+        if self.prepared.space.has_choices:
+            raise InputError(
+                "candidates='path' selects terms, not the size of a spline. Give one df, or use candidates='search'."
             )
         if find_spec("sklearn") is None:
             raise ImportError("candidates='path' needs scikit-learn: install macv-sm with the 'sklearn' extra.")
         if not isinstance(self.options.cv, str):
             return super()._scheme()
-        if self.options.cv != self.cv_by_default:
-            raise InputError(
-                f"candidates='path' selects its terms again in each fold, so it takes no cv={self.options.cv!r}. Leave "
-                f"cv out for {FOLDS} folds, or give their number: as many as there are units leaves out one at a time."
-            )
         return Folds(FOLDS, self.options.seed).on_subsample(self.estimator.rows)
 
     def check(self, scheme: Scheme) -> None:

@@ -107,12 +107,11 @@ def test_on_noise_the_criterion_is_the_test_loss():
 
 def test_keep_margins_and_max_terms():
     data = panel("count", 60).assign(y=lambda own: own["y"] + 9 * (own["x"] * (own["g"] == "b") > 0.2))
-    text = "y ~ x * g + z + bs(size, df=[3, 5]) + t"
+    text = "y ~ x * g + z + bs(size, df=4) + t"
     result = along(macv.gee_average, text, "id", data, family="poisson", keep="z", cv=2)
     assert terms_of(result)[0] == {"z"} and any("x:g" in terms for terms in terms_of(result))
     for terms in terms_of(result):
         assert "z" in terms and ("x:g" not in terms or {"x", "g"} <= terms)
-        assert sum(term.startswith("bs") for term in terms) < 2
     assert set(result.candidates["cov_struct"]) == {"exchangeable", "ar1"}
     assert max(map(len, terms_of(along(macv.ols_average, text, data, keep="z", max_terms=2, cv=2)))) in (2, 3)
 
@@ -183,6 +182,15 @@ def test_ten_folds_of_whole_units_and_workers():
     assert "6 folds" in str(along(macv.ols_average, "y ~ x", panel(subjects=6), groups="id").summary())
 
 
+@pytest.mark.parametrize("extra", ["I(2.54 * x)", "I(1 - x)", "I(x + z)", "I(g == 'b')"])
+@pytest.mark.parametrize("subjects", [10, 100])
+def test_a_redundant_term_costs_no_candidate(extra, subjects):
+    data, text = panel(subjects=subjects), "y ~ x + z + g + size"
+    plain, result = (along(macv.ols_average, own, data, cv=3) for own in (text, f"{text} + {extra}"))
+    assert (result.candidates["status"] == "ok").all()
+    close(*(own.predict_candidates().iloc[:, -1] for own in (plain, result)))
+
+
 def test_odd_formulas():
     data = panel().assign(twice=lambda own: 2 * own["x"], one=1.0, exact=lambda own: own["x"] - own["z"])
     assert terms_of(along(macv.ols_average, "y ~ x", data, keep="x")) == [{"x"}]
@@ -202,8 +210,11 @@ def test_refusals(monkeypatch):
     ):
         with pytest.raises(InputError, match="is for least squares, GLMs and GEE"):
             along(entry, *arguments, **keywords)
-    with pytest.raises(InputError, match="takes no cv='exact'"):
-        along(macv.glm_average, "y ~ x", data, cv="exact")
+    for entry, cv in itertools.product((macv.ols_average, macv.glm_average), ("seal", "exact")):
+        with pytest.raises(InputError, match=f"takes no cv='{cv}'"):
+            along(entry, "y ~ x", data, cv=cv)
+    with pytest.raises(InputError, match="Give one df"):
+        along(macv.ols_average, "y ~ bs(x, df=[3, 6])", data)
     with pytest.raises(InputError, match="only after fitting"):
         along(macv.candidate_set, "y ~ x")
     monkeypatch.setattr("macv_sm._study.formula_study.find_spec", lambda name: None)

@@ -129,6 +129,8 @@ def test_options_act_or_are_refused():
             result.reweight(method, **keywords)
     with pytest.raises(InputTypeError, match="reweight"):
         macv.ols_average("y ~ x", data, rule={"x": 1})
+    with pytest.raises(InputTypeError, match=r"reweight\('regularized', strength"):
+        macv.ols_average("y ~ x", data, rule="regularized", strength=2)
     with pytest.raises(UnavailableError, match="does not apply"):
         macv.ols_average("y ~ x", data, rule="qic")
     fitted = ModelAverageRegressor(rule="regularized").fit(data[["x", "z"]], data["y"])

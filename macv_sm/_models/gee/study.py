@@ -43,7 +43,7 @@ class GeeSettings:
 
 class GeeStudy(FamilyStudy[GeeSettings]):
     kind, title = "gee", "GEE Model Averaging"
-    cv_by_default = "seal"
+    takes_path = True
     settings_class = GeeSettings
     covariance_name = "sandwich"
     use_of_alpha = "It is estimated under independence, and held there in all fits and in the default loss."

@@ -35,7 +35,7 @@ class GlmSettings:
 
 class GlmStudy(LikelihoodStudy[GlmSettings]):
     kind, title = "glm", "GLM Model Averaging"
-    cv_by_default = "seal"
+    takes_path = True
     settings_class = GlmSettings
     use_of_alpha = "Each candidate estimates its own, and the default loss is the deviance at this one."
     estimator: GlmEstimator

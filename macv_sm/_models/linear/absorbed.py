@@ -27,7 +27,7 @@ class AbsorbedOlsSettings:
 
 class AbsorbedOlsStudy(AbsorbedStudy[AbsorbedOlsSettings]):
     kind, title = "ols_absorbed", OlsStudy.title
-    cv_by_default = "exact"
+    takes_path = True
     settings_class = AbsorbedOlsSettings
 
     def __init__(self, source: Source, options: Options, settings: AbsorbedOlsSettings) -> None:

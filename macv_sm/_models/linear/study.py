@@ -23,7 +23,7 @@ class OlsSettings:
 
 class OlsStudy(FormulaStudy[OlsSettings]):
     kind, title = "ols", "Least Squares Model Averaging"
-    cv_by_default = "exact"
+    takes_path = True
     settings_class = OlsSettings
 
     def __init__(self, source: Source, options: Options, settings: OlsSettings) -> None:
