@@ -7,7 +7,7 @@ import macv_sm as macv
 from macv_sm import losses
 from macv_sm._weights import deviations
 from macv_sm.exceptions import InputError, InputTypeError
-from tests.helpers import close, on_simplex
+from tests.helpers import close, on_simplex, unwarned
 from tests.weights.test_solvers import SMOOTH, problem
 
 KINKED = [losses.Check(0.2), losses.Absolute()]
@@ -36,9 +36,10 @@ def test_smooth_losses_agree_with_a_general_optimiser(loss, strength):
         return rows * loss.gradient(y, predictions @ weights) @ predictions + ours.regularization.temperature * logs
 
     simplex = {"bounds": [(1e-14, 1)] * 8, "constraints": {"type": "eq", "fun": lambda w: w.sum() - 1}}
-    theirs = optimize.minimize(
-        objective, np.full(8, 1 / 8), jac=gradient, tol=1e-16, options={"maxiter": 1000}, **simplex
-    )
+    with unwarned():
+        theirs = optimize.minimize(
+            objective, np.full(8, 1 / 8), jac=gradient, tol=1e-16, options={"maxiter": 1000}, **simplex
+        )
     close(ours.weights, theirs.x, 1e-6)
     close(ours.criterion + penalty(ours, ours.weights), theirs.fun, 1e-9)
     close(ours.regularization.prior, prior / prior.sum())
@@ -58,7 +59,8 @@ def test_a_kink_is_solved_and_not_smoothed(loss, low, high, strength):
         return temperature * special.logsumexp(logits, b=1 / 8), -residuals @ special.softmax(logits)
 
     options = {"method": "SLSQP", "tol": 1e-16, "options": {"maxiter": 10_000}}
-    theirs = optimize.minimize(dual, np.zeros(len(y)), jac=True, bounds=[(low, high)] * len(y), **options)
+    with unwarned():
+        theirs = optimize.minimize(dual, np.zeros(len(y)), jac=True, bounds=[(low, high)] * len(y), **options)
     close(ours.criterion + penalty(ours, ours.weights), -theirs.fun, 1e-9)
     close(ours.weights, special.softmax(-theirs.x @ residuals / temperature), 1e-6)
     assert ours.optimality_gap < 1e-9
