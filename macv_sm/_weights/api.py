@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, TypeVar
 
 import numpy as np
@@ -105,6 +105,7 @@ def optimal_weights(
     if rule == "regularized":
         masses = None if prior is None else read_prior(prior, labels, np.isfinite(criteria))
         units = _units(groups, len(response))
+        problem = replace(problem, predictions=np.ascontiguousarray(matrix.T))  # it reads each candidate often
         solution, penalty = regularized(problem, solution, units, None, read_strength(strength), masses)
     warn_if_short(solution)
     found = pd.Series(solution.weights, labels, name="weight")

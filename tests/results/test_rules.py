@@ -121,6 +121,19 @@ def test_an_excluded_candidate_has_no_prior():
         result.reweight("regularized", prior={"x + I(2 * x)": 1})
 
 
+@pytest.mark.parametrize("cv", ["exact", macv.RollingOrigin(2)], ids=["all rows", "some rows"])
+@pytest.mark.parametrize("shift", [0, 1e5])
+def test_a_matrix_too_large_to_copy_gives_the_same_weights(cv, shift, monkeypatch):
+    def weights():
+        text = f"I(y + {shift}) ~ x + z + I(2 * x)"
+        return macv.ols_average(text, panel(), groups="id", time="t", cv=cv, rule="regularized").weights
+
+    held = weights()
+    monkeypatch.setattr("macv_sm._weights.deviations._LARGEST_HELD", 0)
+    monkeypatch.setattr("macv_sm._core.outcome._LARGEST_COPIED", 0)
+    close(weights(), held)
+
+
 def test_options_act_or_are_refused():
     data = panel()
     result = macv.ols_average("y ~ x + z", data)
