@@ -3,7 +3,6 @@
 Every training set has its own path, so that no response helps to select the terms that predict it.
 """
 
-import contextlib
 import itertools
 from collections.abc import Sequence
 from typing import TypeAlias
@@ -15,6 +14,7 @@ from macv_sm._core.candidates import Candidate, crossed
 from macv_sm._core.estimator import Estimator
 from macv_sm._core.lasso import GroupLasso
 from macv_sm._core.parallel import Runner
+from macv_sm._core.redundancy import Redundancy
 from macv_sm._core.rows import Rows
 from macv_sm._core.splitting import StandIns
 from macv_sm._core.terms import Subset, TermSpace
@@ -69,8 +69,10 @@ def _selections(estimator: Estimator, space: TermSpace, parts: _Parts) -> list[S
     room = _room(estimator.rows, len(space.columns(tuple(sorted(space.kept)))))
     subsets: list[Subset] = []
     with quiet():
-        terms, lasso = _lasso(estimator, space, parts)
-        redundancy = _Redundancy(dict(zip(terms, lasso.groups)))
+        # A term that is too wide by itself would end the path for all the others.
+        fitting = {term: part for term, part in parts.items() if sum(map(len, part)) <= room}
+        terms, lasso = _lasso(estimator, space, fitting)
+        redundancy = Redundancy(dict(zip(terms, lasso.groups)))
         everything = np.arange(len(terms), 0.0, -1)  # no penalty, if the path has not got there
         for sizes in itertools.chain(lasso.path() if terms else (), [everything]):
             selected = [terms[k] for k in np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]]
@@ -86,39 +88,6 @@ def _selections(estimator: Estimator, space: TermSpace, parts: _Parts) -> list[S
     if (first := next(filter(None, subsets), None)) is None:
         raise FitError("The lasso selects no term, and the formula has no intercept.")
     return [subset or first for subset in subsets]
-
-
-class _Redundancy:
-    """The lasso may select a column and its copy together, which no unpenalised fit can hold."""
-
-    def __init__(self, groups: dict[int, Array]) -> None:
-        widths = [group.shape[1] for group in groups.values()]
-        if groups and len(next(iter(groups.values()))) > 10 * sum(widths):  # fewer rows with the same cross products
-            root = np.linalg.qr(np.hstack(list(groups.values())), mode="r")
-            groups = dict(zip(groups, np.split(root, np.cumsum(widths)[:-1], axis=1)))
-        self.groups = groups
-        self.entered: dict[int, int] = {}
-
-    def among(self, terms: list[int]) -> set[int]:
-        """Those that overlap the span of wider ones, or of ones that entered earlier."""
-        for term in filter(self.groups.__contains__, terms):
-            self.entered.setdefault(term, len(self.entered))
-        held = sorted(
-            self.groups.keys() & set(terms), key=lambda term: (-self.groups[term].shape[1], self.entered[term])
-        )
-        if len(held) < 2:
-            return set()
-        columns = np.hstack([self.groups[term] for term in held])
-        with contextlib.suppress(np.linalg.LinAlgError):
-            if np.linalg.cholesky(columns.T @ columns).diagonal().min() > 1e-5:
-                return set()
-        span, redundant = columns[:, :0], set()
-        for term in held:
-            if (added := added_span(self.groups[term], span)).shape[1] < self.groups[term].shape[1]:
-                redundant.add(term)
-            else:
-                span = np.hstack([span, added])
-        return redundant
 
 
 def _room(rows: Rows, kept: int) -> int:

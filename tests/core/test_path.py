@@ -191,6 +191,13 @@ def test_a_redundant_term_costs_no_candidate(extra, subjects):
     close(*(own.predict_candidates().iloc[:, -1] for own in (plain, result)))
 
 
+def test_a_factor_too_wide_to_fit_leaves_room_for_the_others():
+    data = panel(subjects=15).assign(
+        cell=lambda own: np.minimum(own.index, 49), y=lambda own: own["x"] + 50 * (own.index > 48) + own["y"]
+    )
+    assert terms_of(along(macv.ols_average, "y ~ C(cell) + x + z", data, cv=3))[-1] == {"x", "z"}
+
+
 def test_odd_formulas():
     data = panel().assign(twice=lambda own: 2 * own["x"], one=1.0, exact=lambda own: own["x"] - own["z"])
     assert terms_of(along(macv.ols_average, "y ~ x", data, keep="x")) == [{"x"}]
