@@ -12,6 +12,7 @@ from macv_sm._core.estimator import Estimator, Weighted
 from macv_sm._core.fits import NOT_POSITIVE_DEFINITE, OUT_OF_RANGE, UNPREDICTABLE, Fits
 from macv_sm._core.leave_out import Scored
 from macv_sm._core.levels import only_events, owned
+from macv_sm._core.parallel import one_blas_thread
 from macv_sm._core.rows import Rows
 from macv_sm._core.schemes import Scheme
 from macv_sm._support import Array, counted
@@ -58,7 +59,8 @@ class Outcome:
 
     @cached_property
     def optimal(self) -> Solution:
-        return solve(self.problem)
+        with one_blas_thread():
+            return solve(self.problem)
 
     @cached_property
     def information_criteria(self) -> dict[str, Array]:
