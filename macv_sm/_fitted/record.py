@@ -9,7 +9,6 @@ from typing import Generic, Self, TypeVar
 import numpy as np
 import pandas as pd
 
-from macv_sm._checks import suggestion
 from macv_sm._core.candidates import Candidate
 from macv_sm._core.estimator import Estimator, Weighted
 from macv_sm._core.fits import Fits
@@ -22,8 +21,9 @@ from macv_sm._inputs.clusters import Errors
 from macv_sm._study.labels import Description
 from macv_sm._study.study import Study
 from macv_sm._support import Array
+from macv_sm._weights.priors import unknown_label
 from macv_sm._weights.regularized import Penalty
-from macv_sm.exceptions import InputError, UnavailableError
+from macv_sm.exceptions import UnavailableError
 
 StudyType = TypeVar("StudyType", bound=Study, covariant=True)
 T = TypeVar("T")
@@ -72,7 +72,7 @@ class FittedAverage(Generic[StudyType]):
         try:
             return self.labels.index(label)
         except ValueError:
-            raise InputError(f"No candidate is labelled {label!r}. {suggestion(label, self.labels)}") from None
+            raise unknown_label(label, self.labels) from None
 
     @property
     def criteria(self) -> dict[str, Array]:

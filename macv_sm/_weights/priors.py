@@ -1,6 +1,6 @@
 """The user's strength and prior for the regularised rule, and what a result shows of them."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -53,6 +53,10 @@ def refuse_penalty(strength: float, prior: ByCandidate | None) -> None:
         raise InputError(f"`{'strength' if prior is None else 'prior'}` is only for the rule 'regularized'.")
 
 
+def unknown_label(label: Hashable, labels: Iterable[Hashable]) -> InputError:
+    return InputError(f"No candidate is labelled {label!r}. {suggestion(label, labels)}")
+
+
 def by_candidate(given: ByCandidate, labels: pd.Index, what: str) -> Array:
     """One number for each label. Those that a dict or Series leaves out get 0."""
     values = np.zeros(len(labels))
@@ -60,8 +64,8 @@ def by_candidate(given: ByCandidate, labels: pd.Index, what: str) -> Array:
         if not labels.is_unique:
             raise InputError(f"Some candidates share a label, so give the {what} as an array.")
         position = {label: k for k, label in enumerate(labels)}
-        for label in (label for label, _ in given.items() if label not in position):
-            raise InputError(f"No candidate is labelled {label!r}. {suggestion(label, labels)}")
+        if unknown := [label for label, _ in given.items() if label not in position]:
+            raise unknown_label(unknown[0], labels)
     elif np.shape(given) != values.shape:
         raise InputError(f"Give one weight for each of the {len(values)} candidates, or a dict by label.")
     try:
