@@ -161,7 +161,8 @@ class ModelAverage:
             For 'regularized': a multiple of the penalty. 0 gives the optimal weights, and a very large one the prior.
         prior : array or dict, optional
             For 'regularized': the weights to shrink towards, in order or by label. Only their ratios count, and a
-            candidate without any gets no weight. The default is near to equal, and leans to larger candidates.
+            candidate without any gets no weight. The default leans to larger candidates, and to terms that
+            predict well alone.
         """
         return type(self)(reweighted(self._record, method, strength, prior))
 
