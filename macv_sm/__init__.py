@@ -9,6 +9,7 @@ from macv_sm._evaluation.api import evaluate
 from macv_sm._evaluation.result import Evaluation
 from macv_sm._fitted.diagnostics import Diagnostics
 from macv_sm._inputs.forward import RollingOrigin
+from macv_sm._inputs.places import SpatialBlocks
 from macv_sm._listing import candidate_set
 from macv_sm._loading import load
 from macv_sm._models.correlation.api import correlation_average
@@ -21,6 +22,7 @@ from macv_sm._models.quantile.api import quantile_process, quantreg_average
 from macv_sm._models.quantile.process import QuantileProcess
 from macv_sm._models.spatial.api import sar_average
 from macv_sm._models.spatial.average import SpatialAverage
+from macv_sm._models.spatial.impact_results import Impacts
 from macv_sm._models.variance.api import variance_average
 from macv_sm._results.bootstrap import Bootstrap
 from macv_sm._results.margeff import MarginalEffects
@@ -41,6 +43,7 @@ __all__ = [
     "Diagnostics",
     "EstimatingEquation",
     "Evaluation",
+    "Impacts",
     "Loss",
     "MarginalEffects",
     "ModelAverage",
@@ -50,6 +53,7 @@ __all__ = [
     "Regularization",
     "RollingOrigin",
     "SpatialAverage",
+    "SpatialBlocks",
     "__version__",
     "average",
     "candidate_set",

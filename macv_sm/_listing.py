@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-import itertools
+from collections.abc import Iterable
 
 import pandas as pd
 
 from macv_sm._checks import as_list, checks_keywords
-from macv_sm._core.candidates import Axis, Candidate
+from macv_sm._core.candidates import Axis, Candidate, level_sets
 from macv_sm._glm.structures import read_structures, structure_axis
 from macv_sm._inputs.candidates import DATA_DRIVEN, plan_candidates, unique_labels
 from macv_sm._inputs.formula import parse
 from macv_sm._inputs.options import MAX_CANDIDATES, Candidates, Keep, read_options
+from macv_sm._models.spatial.models import read_models, spatial_axes
 from macv_sm._models.spatial.weights import named
 from macv_sm._study.labels import describe_subsets
 from macv_sm._types import Structures, WeightMatrices
@@ -27,12 +28,13 @@ def candidate_set(
     max_terms: int | None = None,
     cov_struct: Structures = None,
     w: WeightMatrices = None,
+    model: str | Iterable[str] | None = None,
     max_candidates: int = MAX_CANDIDATES,
 ) -> pd.DataFrame:
     """List the candidates that an averaging function would fit, by label; ``len`` counts them.
 
     The keywords are those of the averaging functions. Pass ``cov_struct``, or ``w`` (of which only the
-    names are read), to cross the subsets with them.
+    names are read, and which are None) and ``model``, to cross the subsets with them.
     """
     options = read_options(locals())
     if isinstance(candidates, str) and candidates in DATA_DRIVEN:
@@ -41,12 +43,14 @@ def candidate_set(
         )
     if cov_struct is not None and w is not None:
         raise InputError("Pass `cov_struct` or `w`, not both.")
-    axes = []
+    if model is not None and w is None:
+        raise InputError("`model` lists spatial models, so it needs `w`.")
+    axes: list[Axis] = []
     if cov_struct is not None:
         axes.append(structure_axis(read_structures(as_list(cov_struct, "cov_struct"))))
     elif w is not None:
-        axes.append(Axis("w", tuple(named(w))))
-    parsed, levels = parse(formula, response=None), list(itertools.product(*(axis.choices(()) for axis in axes)))
+        axes += spatial_axes(named(w), read_models("lag" if model is None else model))
+    parsed, levels = parse(formula, response=None), level_sets(axes, ())
     plan = plan_candidates(parsed, options.candidates, options.keep, max_terms, max_candidates, len(levels))
     listed = [Candidate(subset, (), chosen) for chosen in levels for subset in plan.subsets or []]
     columns = describe_subsets(parsed.left, plan.space, axes, listed)

@@ -7,7 +7,7 @@ from macv_sm._engine.compiled import describe_kernel
 from macv_sm._version import __version__
 
 _REQUIRED = ("numpy", "scipy", "pandas", "statsmodels", "patsy", "joblib", "threadpoolctl", "tqdm")
-_OPTIONAL = ("matplotlib", "libpysal", "scikit-learn", "dask")
+_OPTIONAL = ("matplotlib", "libpysal", "esda", "geopandas", "scikit-learn", "dask")
 
 
 def show_versions() -> None:

@@ -171,7 +171,7 @@ def spatial_lag(
 
     matrix, labels, _ = weights.read(w, "w")
     matrix = weights.checked(matrix, "w", square=True)
-    matrix = determinant.row_standardised(matrix) if standardize else matrix
+    matrix = weights.with_row_sums(matrix, 1.0) if standardize else matrix
     if not determinant.Determinant(matrix).contains(rho):
         raise InputError(f"rho = {rho} is outside the range in which these weights give a stable model.")
     rng = np.random.default_rng(seed)

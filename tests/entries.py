@@ -130,5 +130,6 @@ WITH_OPTIONS = {
     "gee-weights": _with("gee", weights="size"),
     "quantreg-weights": _with("quantreg", weights="size", time="t"),
     "glm-path-regularized": replace(_with("glm", rule="regularized"), call=_path),
+    "sar-models": _with("sar", model=["error", "durbin"], predictor="best"),
     "glm-nb2": replace(_with("glm", family="nb2"), call=_counts),
 }

@@ -1,6 +1,5 @@
 """A candidate is a set of terms and one level on each of its estimator's axes."""
 
-import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
@@ -8,6 +7,9 @@ from typing import NamedTuple, TypeAlias
 from macv_sm._core.terms import Subset, TermSpace
 
 Levels: TypeAlias = tuple[int, ...]
+
+NONE = "none"
+"""What tables show for an axis where it is idle, such as the spatial model of a candidate without a matrix."""
 
 
 class Candidate(NamedTuple):
@@ -23,18 +25,29 @@ class Axis:
     """A way in which candidates differ beside their terms, such as a working correlation or a weight matrix.
 
     An axis with ``columns``, such as a penalty, acts only on the candidates that hold one of them. The
-    others take its level 0.
+    others take its level 0. So do those whose level on the first axis is one at which it is idle.
     """
 
     name: str
     levels: tuple[str, ...]
     columns: frozenset[int] | None = None
+    idle_at: frozenset[int] = frozenset()
 
-    def acts_on(self, columns: Sequence[int]) -> bool:
-        return self.columns is None or not self.columns.isdisjoint(columns)
+    def acts_on(self, columns: Sequence[int], levels: Levels = ()) -> bool:
+        return (self.columns is None or not self.columns.isdisjoint(columns)) and self.idle_at.isdisjoint(levels[:1])
 
-    def choices(self, columns: Sequence[int]) -> range:
-        return range(len(self.levels) if self.acts_on(columns) else 1)
+
+def settled(axes: Sequence[Axis], columns: Sequence[int], levels: Levels) -> Levels:
+    """With 0 on each axis that does not act."""
+    return tuple(level if axis.acts_on(columns, levels) else 0 for axis, level in zip(axes, levels))
+
+
+def level_sets(axes: Sequence[Axis], columns: Sequence[int]) -> list[Levels]:
+    """All that a candidate with those columns may have."""
+    found: list[Levels] = [()]
+    for axis in axes:
+        found = [(*own, k) for own in found for k in range(len(axis.levels) if axis.acts_on(columns, own) else 1)]
+    return found
 
 
 def crossed(space: TermSpace, subsets: Iterable[Subset], axes: Sequence[Axis]) -> list[Candidate]:
@@ -42,8 +55,7 @@ def crossed(space: TermSpace, subsets: Iterable[Subset], axes: Sequence[Axis]) -
     candidates = []
     for subset in subsets:
         columns = space.columns(subset)
-        combinations = itertools.product(*(axis.choices(columns) for axis in axes))
-        candidates += [Candidate(subset, columns, levels) for levels in combinations]
+        candidates += [Candidate(subset, columns, levels) for levels in level_sets(axes, columns)]
     return sorted(candidates, key=lambda candidate: candidate.levels)
 
 

@@ -67,6 +67,24 @@ class Estimator(ABC):
         """Whether two candidates with the same columns, where they have one fit, also do without any unit."""
         return False
 
+    def width_of(self, candidate: Candidate) -> int:
+        """Its number of columns, with any that the estimator adds."""
+        return len(candidate.columns)
+
+    @property
+    def spreads(self) -> Array:
+        """The standard deviation of each column that has a coefficient."""
+        return self.rows.x.std(axis=0)
+
+    def is_always_exact(self, candidate: Candidate) -> bool:
+        """Whether its leave-out is exact even where SEAL was asked for."""
+        return False
+
+    @property
+    def companions(self) -> dict[int, int]:
+        """From a column of the bank to an extra parameter that enters with it, on a linear map of that column."""
+        return {}
+
     @property
     def block_size(self) -> int:
         """Candidates per task. It must not depend on the number of workers, or results would."""
@@ -119,6 +137,11 @@ class Estimator(ABC):
     def predict_as_new(self, average: Weighted) -> Array:
         """Its own rows, for an ``average`` from other rows: each as if its response were unknown."""
         return average.predict(self)
+
+    @property
+    def rows_apart(self) -> Self:
+        """For telling which rows a coefficient is about: it predicts each row from that row's columns alone."""
+        return self
 
     def forecasts(self, candidates: Sequence[Candidate], origins: Origins) -> HeldOut | None:
         """What fits at each of the origins would predict, if it can update one fit to get them."""

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from macv_sm._core.bases import added_span
-from macv_sm._core.candidates import Axis, Candidate
+from macv_sm._core.candidates import Axis, Candidate, settled
 from macv_sm._core.rows import Rows
 from macv_sm._core.terms import Subset, TermSpace
 from macv_sm._weights.problem import WeightProblem
@@ -94,9 +94,9 @@ class Search:
     def _around(self, parent: Candidate) -> Iterator[Candidate]:
         """The candidates that differ from ``parent`` on one axis, or by one term."""
         for k, axis in enumerate(self.axes):
-            for level in axis.choices(parent.columns):
-                yield parent._replace(levels=(*parent.levels[:k], level, *parent.levels[k + 1 :]))
+            for level in range(len(axis.levels)):
+                levels = (*parent.levels[:k], level, *parent.levels[k + 1 :])
+                yield parent._replace(levels=settled(self.axes, parent.columns, levels))
         for subset in _neighbours(self.space, parent.terms):
             columns = self.space.columns(subset)
-            levels = tuple(level if axis.acts_on(columns) else 0 for axis, level in zip(self.axes, parent.levels))
-            yield Candidate(subset, columns, levels)
+            yield Candidate(subset, columns, settled(self.axes, columns, parent.levels))

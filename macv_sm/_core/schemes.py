@@ -58,6 +58,10 @@ class Scheme(ABC):
         """The rows' order in time, if the scheme only ever predicts later rows from earlier ones."""
         return None
 
+    def region(self, rows: Rows, count: int, rng: np.random.Generator) -> Split | None:
+        """A test set of ``count`` units near one another, if the scheme holds out compact parts of a map."""
+        return None
+
     def on_subsample(self, rows: Rows) -> "Scheme":
         """The scheme for a training set or a bootstrap sample."""
         return self

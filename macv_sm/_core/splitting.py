@@ -106,6 +106,6 @@ class SplitScorer:
         moves = np.vstack([directions, np.eye(directions.shape[1])[zeros] / rows.magnitude[zeros, None]])
         coef, unit = np.repeat(fits.coef, 2, axis=0), np.abs(fits.coef[0, : moves.shape[1]]) @ rows.magnitude or 1.0
         coef[1, : moves.shape[1]] += 1e-3 * unit * np.sqrt(np.arange(len(moves)) + np.pi) @ moves
-        predictions, moved = tester.predict([candidate] * 2, coef)
-        blind = np.abs(moved - predictions) > 1e-9 * (np.abs(predictions) + rows.spread)
-        return np.where(blind, np.nan, predictions), blind
+        still, moved = tester.rows_apart.predict([candidate] * 2, coef)
+        blind = np.abs(moved - still) > 1e-9 * (np.abs(still) + rows.spread)
+        return np.where(blind, np.nan, tester.predict([candidate], fits.coef)[0]), blind

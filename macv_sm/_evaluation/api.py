@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 
 from macv_sm._checks import checks_keywords, in_range, whole_number
+from macv_sm._core.blocks import Blocks
 from macv_sm._core.estimator import Estimator
 from macv_sm._core.fits import FitFailed
 from macv_sm._core.parallel import Runner
 from macv_sm._core.pipeline import Recipe
 from macv_sm._core.repeating import for_each, repeat, rerun, split_units
+from macv_sm._core.schemes import Scheme
 from macv_sm._core.timeline import Split
 from macv_sm._evaluation.result import Evaluation
 from macv_sm._evaluation.rivals import Methods, Rival, Training, read_rivals
@@ -58,9 +60,9 @@ def _one_split(estimator: Estimator, recipe: Recipe, rivals: list[Rival], is_for
 
 
 def _at_random(
-    one_split: Callable[[Split], _Tested], estimator: Estimator, held_out: int, rng: np.random.Generator
+    one_split: Callable[[Split], _Tested], estimator: Estimator, scheme: Scheme, held_out: int, rng: np.random.Generator
 ) -> _Tested:
-    return one_split(split_units(estimator, held_out, rng))
+    return one_split(scheme.region(estimator.rows, held_out, rng) or split_units(estimator, held_out, rng))
 
 
 def _units_held_out(test_size: float, units: int) -> int:
@@ -97,7 +99,8 @@ def evaluate(
     means the optimal weights, unless those of ``res`` are regularised or were asked for by ``rule=``.
 
     If the average's scheme runs forward in time, so does this. The last times are tested, in runs, each by an average
-    of the rows at least a horizon before it. Nothing is then random.
+    of the rows at least a horizon before it. Nothing is then random. Under :class:`SpatialBlocks`
+    each test set is the region around a random unit, with the same buffer.
 
     Parameters
     ----------
@@ -125,13 +128,14 @@ def evaluate(
     by_number, runner = isinstance(test_size, int | np.integer), Runner(n_jobs, progress)
     size = whole_number(test_size, "test_size", 1) if by_number else in_range(test_size, "test_size")
     rivals = read_rivals(record, methods, seed)
-    timeline, splits = record.recipe.scheme.timeline(estimator.rows), whole_number(splits, "splits", 1)
+    scheme = record.recipe.scheme
+    timeline, splits = scheme.timeline(estimator.rows), whole_number(splits, "splits", 1)
     one_split = partial(_one_split, estimator, record.recipe, list(rivals.values()), timeline is not None)
     if timeline is None:
         units, word = estimator.rows.n_units, study.unit_word
         held_out = _units_held_out(size, units)
-        found = repeat(partial(_at_random, one_split, estimator, held_out), splits, seed, runner, "Splits")
-        design = f"with {held_out} of {units} {word}s held out"
+        found = repeat(partial(_at_random, one_split, estimator, scheme, held_out), splits, seed, runner, "Splits")
+        design = f"with {held_out} of {units} {word}s held out" + " as one region" * isinstance(scheme, Blocks)
         caution = "Standard errors cover the choice of splits from this one sample, not the sampling of the data."
     else:
         held_out, word = timeline.held_out(size, "test_size"), "row"

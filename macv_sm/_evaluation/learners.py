@@ -70,8 +70,8 @@ def read_learner(record: FittedAverage, label: str, method: Any, seed: int | Non
         raise InputError(f"{label!r} is a classifier, so it needs a response of 0 and 1, with one trial in each row.")
     if is_classifier(method) and not hasattr(method, "predict_proba"):
         raise InputError(f"{label!r} is a classifier, so it needs predict_proba: the loss scores probabilities.")
-    widest = widest_of(record).terms
-    if not (columns := [column for term, own in widest.items() if term != "Intercept" for column in own]):
+    held = [column for term, own in widest_of(record).terms.items() if term != "Intercept" for column in own]
+    if not (columns := [column for column in held if column < rows.x.shape[1]]):
         raise UnavailableError(f"The formula has no columns on which to fit {label!r}.")
     template = clone(method)
     unseeded = [name for name, value in template.get_params().items() if _is(name, "random_state") and value is None]

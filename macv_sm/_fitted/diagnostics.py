@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, fields
 import numpy as np
 import pandas as pd
 
+from macv_sm._core.blocks import Blocks
 from macv_sm._core.tiers import Tier
 from macv_sm._fitted.rare_levels import lone_levels, rare_level
 from macv_sm._fitted.record import FittedAverage
@@ -41,6 +42,8 @@ class Diagnostics:
     tiers : Series
         How many pairs of candidate and unit got one ``newton`` step, ``seal``, or an ``exact`` solution. Under folds
         and other splits, all three are 0.
+    blocks : Series
+        Under :class:`SpatialBlocks`, each row's block, as a category from 1. Otherwise it is empty.
     """
 
     rows_dropped: pd.Index
@@ -52,6 +55,7 @@ class Diagnostics:
     rows_uninformative: pd.Series = field(default_factory=lambda: pd.Series(dtype=object))
     rows_unscored: pd.Index = field(default_factory=lambda: pd.Index([]))
     tiers: pd.Series = field(default_factory=lambda: pd.Series(0, _TIERS, name="pairs"))
+    blocks: pd.Series = field(default_factory=lambda: pd.Series(dtype="category", name="block"))
 
     def keys(self) -> list[str]:
         return [own.name for own in fields(self)]
@@ -79,7 +83,9 @@ class Diagnostics:
 
 def exclusion_reasons(record: FittedAverage) -> dict[int, str]:
     study, part = record.study, record.recipe.scheme.part
-    without = {"": "without", "fold": "without the fold that holds"}.get(part, f"in the {part} that tests")
+    without = "without" if not part else f"in the {part} that tests"
+    if part in ("fold", "block"):
+        without = f"without the {part} that holds"
     return {
         position: reason + ("" if unit is None else f" {without} {study.unit_word} {plain(study.unit_labels[unit])!r}")
         for position, (reason, unit) in sorted(record.outcome.excluded.items())
@@ -107,14 +113,24 @@ def _tiers(record: FittedAverage) -> pd.Series:
     newton, exact = 0, pairs
     if not scheme.is_exact:
         assert fits.leave_out is not None
+        is_exact = record.study.estimator.is_always_exact
+        whole = {k for k in np.flatnonzero(fits.good).tolist() if is_exact(record.candidates[k])}
         lacking = [
             k * rows.n_units + np.unique(rows.unit[np.isnan(fits.leave_out[k])])
             for k in np.flatnonzero(fits.good).tolist()
-            if k in record.outcome.excluded or record.outcome.unscored_units
+            if k not in whole and (k in record.outcome.excluded or record.outcome.unscored_units)
         ]
         refitted = fits.refitted[fits.good[fits.refitted[:, 0]]] @ [rows.n_units, 1]
         newton, exact = int(fits.by_newton[fits.good].sum()), len(np.unique(np.concatenate([refitted, *lacking])))
+        exact += len(whole) * rows.n_units
     return pd.Series([newton, max(pairs - newton - exact, 0), exact], _TIERS, name="pairs")
+
+
+def _blocks(record: FittedAverage) -> pd.Series:
+    if not isinstance(scheme := record.recipe.scheme, Blocks):
+        return pd.Series(dtype="category", name="block")
+    study = record.study
+    return pd.Series(study.in_callers_order(scheme.of_row + 1), study.index.copy(), "category", "block")
 
 
 def diagnose(record: FittedAverage) -> Diagnostics:
@@ -136,6 +152,7 @@ def diagnose(record: FittedAverage) -> Diagnostics:
         rows_uninformative=pd.Series(list(reasons.values()), sample.whole_index[list(reasons)], object, name="reason"),
         rows_unscored=record.study.index[np.sort(record.study.order[_unscored_rows(record)])],
         tiers=_tiers(record),
+        blocks=_blocks(record),
     )
 
 

@@ -52,3 +52,13 @@ def predict_candidates(record: FittedAverage, target: Target) -> pd.DataFrame:
 def residuals(record: FittedAverage) -> pd.Series:
     response = record.study.in_callers_order(record.study.estimator.rows.y)
     return (response - predict(record, target_of(record))).rename("resid")
+
+
+def leave_out_residuals(record: FittedAverage) -> pd.Series:
+    """The response less the averaged leave-out prediction; NaN for a row that is not in the criterion."""
+    study, chosen, predictions = record.study, record.heaviest, record.fits.leave_out
+    assert predictions is not None
+    values = np.where(
+        record.outcome.used, study.estimator.rows.y - record.weights[chosen] @ predictions[chosen], np.nan
+    )
+    return pd.Series(study.in_callers_order(values), study.index.copy(), name="leave-out residual")

@@ -1,5 +1,8 @@
 """Name the level for whose sake a unit left the criterion, or candidates their place."""
 
+import numpy as np
+
+from macv_sm._core.blocks import Blocks
 from macv_sm._core.levels import only_events, owned
 from macv_sm._fitted.record import FittedAverage
 from macv_sm._study.study import Study
@@ -15,7 +18,19 @@ def lone_levels(record: FittedAverage) -> str:
 
 def rare_level(record: FittedAverage) -> str:
     """A sentence on the level for which some unit leaves the criterion, or ''."""
-    return _first_rare_level(record.study, record.outcome.unscored_units)
+    return _first_rare_level(record.study, record.outcome.unscored_units) or _level_of_one_block(record)
+
+
+def _level_of_one_block(record: FittedAverage) -> str:
+    if not isinstance(scheme := record.recipe.scheme, Blocks):
+        return ""
+    study, splits = record.study, scheme.splits(record.study.estimator.rows)
+    for name, codes, labels in study.named_factors():
+        levels = codes[study.order]
+        for train, test in splits:
+            if len(lost := np.setdiff1d(levels[test], levels[train])):
+                return f"The level {plain(labels[lost[0]])!r} of {name} lies wholly in one block and its buffer."
+    return ""
 
 
 def _first_rare_level(study: Study, units: list[int]) -> str:

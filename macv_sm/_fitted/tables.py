@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from macv_sm._core.candidates import NONE
 from macv_sm._fitted.diagnostics import exclusion_reasons
 from macv_sm._fitted.record import FittedAverage
 from macv_sm._support import quiet
@@ -19,10 +20,11 @@ def weights(record: FittedAverage) -> pd.Series:
 
 
 def level_weights(record: FittedAverage, name: str) -> pd.Series:
-    """The summed weight on each level of the axis ``name``."""
+    """The summed weight on each level of the axis ``name``, and last where it is idle."""
     k, axis = next((k, axis) for k, axis in enumerate(record.study.estimator.axes) if axis.name == name)
-    totals = np.bincount([candidate.levels[k] for candidate in record.candidates], record.weights, len(axis.levels))
-    return pd.Series(totals, pd.Index(axis.levels, name=name), name="weight")
+    labels = [*axis.levels, *[NONE] * bool(axis.idle_at)]
+    places = [len(axis.levels) if own.levels[0] in axis.idle_at else own.levels[k] for own in record.candidates]
+    return pd.Series(np.bincount(places, record.weights, len(labels)), pd.Index(labels, name=name), name="weight")
 
 
 def importance(record: FittedAverage) -> pd.Series:
@@ -38,7 +40,7 @@ def candidates(record: FittedAverage) -> pd.DataFrame:
         "weight": record.weights,
         "cv": record.outcome.candidate_criteria,
         "status": [f"excluded: {reasons[k]}" if k in reasons else "ok" for k in range(len(record.weights))],
-        "n_params": [len(candidate.columns) for candidate in record.candidates],
+        "n_params": [record.study.estimator.width_of(candidate) for candidate in record.candidates],
         **{name: values for name, values in record.fits.stats.items() if not name.startswith("_")},
         **record.criteria,
     }

@@ -160,7 +160,8 @@ def term_contrasts(record: FittedAverage) -> dict[str, Array]:
     Other codings, and smaller bases of the same term, are projected on that model's columns.
     """
     widest, rows, contrasts = widest_of(record), record.study.estimator.varying, param_contrasts(record)
-    own = [column for columns in widest.terms.values() for column in columns]
+    companions, held = record.study.estimator.companions, [k for columns in widest.terms.values() for k in columns]
+    own = [column for column in held if column < rows.x.shape[1]]
     others = sorted(set(range(rows.x.shape[1])) - set(own))
     if others:
         scale = np.where(rows.magnitude > 0, rows.magnitude, 1.0)
@@ -168,11 +169,12 @@ def term_contrasts(record: FittedAverage) -> dict[str, Array]:
         fitted = np.linalg.lstsq(rows.x[:, own] / scale[own], rows.x[:, others], rcond=1e-12)[0]
         projection[:, others] = 0.0
         projection[np.ix_(own, others)] = fitted / scale[own, None]
+        projection[np.ix_(*[list(companions.values())] * 2)] = projection[np.ix_(*[list(companions)] * 2)]
         contrasts = contrasts @ projection
     found = {name: contrasts[columns] for name, columns in widest.terms.items()}
     for name, matrix in found.items():
         matrix[:, [k for other, listed in widest.rivals.items() if other != name for k in listed]] = 0.0
-    extras = range(rows.x.shape[1], len(contrasts)) if rows.x.shape[1] else ()
+    extras = sorted(set(range(rows.x.shape[1], len(contrasts))) - set(companions.values())) if rows.x.shape[1] else ()
     return found | {record.study.param_names[column]: contrasts[[column]] for column in extras}
 
 

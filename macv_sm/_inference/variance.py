@@ -46,7 +46,8 @@ class Anchor(NamedTuple):
 class Variance:
     """All arrays are over the bank's coefficients. ``df`` is infinite for the normal distribution.
 
-    Nothing is known of the directions that are ``aliased`` in the encompassing model, or ``lost`` with some cluster.
+    Nothing is known of the directions that are ``aliased`` in the encompassing model, or ``lost`` with some cluster,
+    or of the parameters that are ``absent`` from it.
     ``rough`` counts the clusters without which it has no fit. ``fallback`` says why it was not used, if it was wanted.
     """
 
@@ -60,6 +61,7 @@ class Variance:
     fallback: str = ""
     doubt: str = ""
     is_serial: bool = False
+    absent: tuple[int, ...] = ()
 
     @cached_property
     def coef(self) -> Array:
@@ -75,7 +77,8 @@ class Variance:
 
     @cached_property
     def unknown(self) -> Array:
-        return np.vstack([part.reshape(-1, len(self.coef)) for part in (self.aliased, self.lost)])
+        absent = np.arange(len(self.coef)) == np.array([k for k in self.absent if self.coef[k]], dtype=int)[:, None]
+        return np.vstack([part.reshape(-1, len(self.coef)) for part in (self.aliased, self.lost, absent)])
 
     def critical(self, alpha: float) -> float:
         from scipy.special import ndtri, stdtrit
@@ -201,7 +204,7 @@ def encompassing_variance(record: FittedAverage) -> Variance:
     anchors = [Anchor(own.candidate, own.coef, weight / total, by.covariance) for own, by, weight in found]
     rough, doubt = max(by.rough for _, by, _ in found), record.study.doubt_about_errors(len(model.candidate.columns))
     variance = Variance("encompassing", record.average, anchors, spread.count - 1, model.aliased, spread.lost, rough)
-    return replace(variance, doubt=doubt, is_serial=is_serial(record))
+    return replace(variance, doubt=doubt, is_serial=is_serial(record), absent=tuple(widest.absent))
 
 
 def _unconditional(record: FittedAverage) -> Variance:

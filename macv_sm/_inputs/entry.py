@@ -29,9 +29,9 @@ _SHARED_DOCS = """{cluster}candidates : str or list of str
         Terms in every candidate.
     max_terms : int, optional
         The most optional terms in one candidate.
-    cv : 'seal', 'exact', int, RollingOrigin or iterable
+    cv : 'seal', 'exact', int, RollingOrigin, SpatialBlocks or iterable
         How predictions are left out: by SEAL, by exact refits, in that many folds of whole units, forward
-        in ``time``, or by your own (train, test) row positions.
+        in ``time``, in parts of a map, or by your own (train, test) row positions.
     guard : bool
         Refit exactly where SEAL may be off by over 0.001 standard deviations of the response.
     loss : str, loss object or function, optional

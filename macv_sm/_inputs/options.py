@@ -8,15 +8,16 @@ from typing import Any, Literal, TypeAlias, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from macv_sm._checks import choose, in_range, whole_number
+from macv_sm._checks import choose, in_range, suggestion, whole_number
 from macv_sm._core.rules import OPTIMAL, RULES
 from macv_sm._inputs.forward import RollingOrigin
+from macv_sm._inputs.places import SpatialBlocks
 from macv_sm._types import LossOption
 from macv_sm.exceptions import InputError, InputTypeError
 
 Candidates: TypeAlias = Literal["all", "nested", "screen", "search", "path"] | Iterable[str]
 UserSplit: TypeAlias = tuple[ArrayLike, ArrayLike]
-CrossValidation: TypeAlias = Literal["seal", "exact"] | int | RollingOrigin | Iterable[UserSplit]
+CrossValidation: TypeAlias = Literal["seal", "exact"] | int | RollingOrigin | SpatialBlocks | Iterable[UserSplit]
 Engine: TypeAlias = Literal["auto", "statsmodels"]
 Missing: TypeAlias = Literal["drop", "raise"]
 CovType: TypeAlias = Literal["encompassing", "unconditional"]
@@ -63,13 +64,17 @@ def read_options(arguments: Mapping[str, Any]) -> Options:
     choose(options.cov_type, COV_TYPES, "cov_type")
     choose(options.missing, ("drop", "raise"), "`missing` option")
     if isinstance(options.cv, str):
-        choose(options.cv, ("seal", "exact"), "`cv` option")
+        if options.cv not in (named := ("seal", "exact")):
+            raise InputError(
+                f"Unknown `cv` option {options.cv!r}. {suggestion(options.cv, list(named))} It may also be a number of "
+                "folds, RollingOrigin(...), SpatialBlocks(...) or your own splits."
+            )
     elif isinstance(options.cv, numbers.Number):
         whole_number(cast(int, options.cv), "cv", 2)
-    elif not isinstance(options.cv, Iterable | RollingOrigin):
+    elif not isinstance(options.cv, Iterable | RollingOrigin | SpatialBlocks):
         raise InputTypeError(
-            "`cv` must be 'seal', 'exact', a number of folds, a RollingOrigin(...) or an iterable of (train, test) "
-            "row positions. For a scikit-learn splitter pass splitter.split(data)."
+            "`cv` must be 'seal', 'exact', a number of folds, RollingOrigin(...), SpatialBlocks(...) or an iterable of "
+            "(train, test) row positions. For a scikit-learn splitter pass splitter.split(data)."
         )
     if not isinstance(options.guard, bool | np.bool_):
         raise InputTypeError(f"`guard` must be True or False, not {options.guard!r}.")

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from macv_sm._core.blocks import Blocks
 from macv_sm._fitted.record import FittedAverage
 from macv_sm._inference.coefficients import param_contrasts, without_own_test
 from macv_sm._inference.encompassing import widest_of
@@ -31,9 +32,10 @@ def kind_note(record: FittedAverage, variance: Variance) -> str:
     study = record.study
     if variance.kind == "encompassing":
         spread = "long-run covariance" if variance.is_serial else study.spread_name
+        model = " ".join(filter(None, ["model, which has all terms.", study.encompassing_note()]))
         return (
             f"Standard errors are the encompassing model's {spread}, plus the average's distance from that "
-            f"model, which has all terms. z is referred to t({variance.df:.0f})."
+            f"{model} z is referred to t({variance.df:.0f})."
         )
     if variance.fallback:
         return (
@@ -60,6 +62,8 @@ def cautions(record: FittedAverage, variance: Variance) -> list[str]:
         )
     elif record.study.sample.time is not None and not is_clustered:
         notes.append("Times repeat and there are no groups, so the errors take the rows as independent.")
+    if isinstance(record.recipe.scheme, Blocks) and not record.errors.clusters and record.study.neighbours() is None:
+        notes.append("The blocks set only the weights. The errors take the units as independent: see cluster=.")
     if count < FEW_CLUSTERS:
         word = "cluster" if is_clustered else record.study.unit_word
         notes.append(f"There are few {word}s ({count}), so the standard errors are themselves uncertain.")
@@ -73,7 +77,7 @@ def cautions(record: FittedAverage, variance: Variance) -> list[str]:
 
 
 def coefficient_cautions(record: FittedAverage, variance: Variance) -> list[str]:
-    if not (len(variance.unknown) or without_own_test(record, variance)):
+    if not (len(variance.unknown) or variance.absent or without_own_test(record, variance)):
         return _interactions(record, variance)
     names, contrasts = np.array(record.study.param_names, dtype=object), param_contrasts(record)
     rivals, notes = [column for listed in widest_of(record).rivals.values() for column in listed], []
@@ -85,6 +89,10 @@ def coefficient_cautions(record: FittedAverage, variance: Variance) -> list[str]
         f"not identified without some {word}": moves_with(contrasts, variance.lost) & ~aliased,
         _OUTSIDE: outside & ~aliased,
     }
+    for place in variance.absent:
+        reasons.setdefault(widest_of(record).absent[place], np.zeros(len(names), dtype=bool))[place] = not aliased[
+            place
+        ]
     for reason, applies in reasons.items():
         applies[rivals] = False
         if applies.any():

@@ -108,9 +108,9 @@ def coefficients(record: FittedAverage, names: str | Iterable[str] | None, alpha
     names = [choose(name, table.index, "coefficient") for name in ([names] if isinstance(names, str) else names)]
     ax = canvas(ax, 7.5, 1.6 + 0.5 * len(names))
     # One axis for columns in any units: each coefficient is times its column's standard deviation.
-    bank = record.study.estimator.rows.x
-    scaled = len(names) > 1 and bank.shape[1] > 0
-    spreads = dict(zip(table.index, bank.std(axis=0))) if scaled else {}
+    estimator = record.study.estimator
+    scaled = len(names) > 1 and estimator.rows.x.shape[1] > 0
+    spreads = dict(zip(table.index, estimator.spreads)) if scaled else {}
     good, rng = np.isfinite(record.outcome.candidate_criteria), np.random.default_rng(0)
     least = record.weights[record.heaviest[_MOST_MARKED - 1]] if len(record.heaviest) > _MOST_MARKED else 0.0
     for place, name in enumerate(names):

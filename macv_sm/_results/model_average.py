@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -385,6 +385,17 @@ class ModelAverage:
         from macv_sm._reports import plots
 
         return plots.influence(self._record, label, ax)
+
+    def plot_map(
+        self, column: Column | None = None, *, geometry: Any = None, ax: Axes | None = None, **style: Any
+    ) -> Figure:
+        """A map of the leave-out residuals, or of ``column``: a name in the data, or values by row.
+
+        It needs data with a geometry, or a GeoSeries as ``geometry``. Other keywords go to geopandas' ``plot``.
+        """
+        from macv_sm._reports.map_plot import choropleth
+
+        return choropleth(self._record, column, geometry, ax, style)
 
     @checks_keywords
     def plot_partial(

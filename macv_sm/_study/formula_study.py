@@ -108,7 +108,9 @@ class FormulaStudy(Study[Settings]):
                 )
 
     def level_text(self, candidate: Candidate) -> str:
-        return " | ".join(filter(None, level_names(self.estimator.axes, candidate)))
+        axes = self.estimator.axes
+        names = zip(axes, level_names(axes, candidate))
+        return " | ".join(name for axis, name in names if name and (len(axis.levels) > 1 or axis is axes[0]))
 
     def describe(self, candidates: Sequence[Candidate]) -> Description:
         return describe_subsets(self.response_name, self.prepared.space, self.estimator.axes, candidates)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import TypeAlias
 
-from macv_sm._core.candidates import Axis, Candidate
+from macv_sm._core.candidates import NONE, Axis, Candidate
 from macv_sm._core.terms import TermSpace
 from macv_sm._inputs.candidates import subset_side
 
@@ -14,7 +14,7 @@ Description: TypeAlias = dict[str, Sequence[str | None]]
 def level_names(axes: Sequence[Axis], candidate: Candidate) -> list[str]:
     """One for each axis; '' where the axis does not act on the candidate."""
     pairs = zip(axes, candidate.levels)
-    return [axis.levels[level] if axis.acts_on(candidate.columns) else "" for axis, level in pairs]
+    return [axis.levels[level] if axis.acts_on(candidate.columns, candidate.levels) else "" for axis, level in pairs]
 
 
 def describe_subsets(
@@ -24,7 +24,7 @@ def describe_subsets(
     sides = [subset_side(space, candidate.terms) for candidate in candidates]
     labels, columns = sides, {"formula": [f"{response} ~ {side}".strip() for side in sides]}
     for axis, names in zip(axes, zip(*(level_names(axes, candidate) for candidate in candidates))):
-        columns[axis.name] = list(names)
+        columns[axis.name] = [name or NONE for name in names] if axis.idle_at else list(names)
         if len(axis.levels) > 1:
             labels = [f"{label} | {name}" if name else label for label, name in zip(labels, names)]
     return {"label": labels, **columns}

@@ -2,11 +2,12 @@
 
 import contextlib
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, ClassVar, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from macv_sm._core.candidates import Candidate
 from macv_sm._core.estimator import Estimator, Weighted
@@ -18,6 +19,7 @@ from macv_sm._inputs.clusters import KEYS, Clustering, Errors, cluster_columns, 
 from macv_sm._inputs.design import Design
 from macv_sm._inputs.forward import RollingOrigin, times_of_splits
 from macv_sm._inputs.options import CovType, Options
+from macv_sm._inputs.places import SpatialBlocks, read_blocks
 from macv_sm._inputs.prepared import Source
 from macv_sm._inputs.sample import Sample
 from macv_sm._inputs.splits import read_splits
@@ -46,9 +48,9 @@ class Study(ABC, Generic[Settings]):
     """
 
     kind: ClassVar[str]
-    title: ClassVar[str]
+    title: str
     settings_class: ClassVar[type]
-    axis_headings: ClassVar[dict[str, str]] = {}
+    axis_headings: Mapping[str, str] = {}
     covariance_name: str = "robust"
     spread_name: str = "jackknife"
     default_loss: NamedLoss = Squared()
@@ -112,6 +114,8 @@ class Study(ABC, Generic[Settings]):
             return LeaveUnitOut("exact" if cv == "exact" or self.is_exact() else "seal", bool(self.options.guard))
         if isinstance(cv, RollingOrigin):
             return self.rolling(cv)
+        if isinstance(cv, SpatialBlocks):
+            return self.blocks(cv)
         if not isinstance(cv, Iterable):
             return Folds(int(cv), self.options.seed)
         place = np.full(len(sample.index) + len(sample.dropped), -1)
@@ -133,6 +137,13 @@ class Study(ABC, Generic[Settings]):
                 f"used have {count}. Its counts are in times, not rows."
             )
         return Rolling(cv.min_train, cv.horizon, cv.window)
+
+    def blocks(self, cv: SpatialBlocks) -> Scheme:
+        return read_blocks(cv, self.sample, self.estimator.rows, self.neighbours())
+
+    def neighbours(self) -> sparse.csr_array | None:
+        """Links between the rows, from which blocks are formed where there are no coordinates."""
+        return None
 
     def check(self, scheme: Scheme) -> None:
         """Refuse what the scheme cannot score, and warn of what the sample lost. It is not called for a saved one."""
@@ -218,6 +229,10 @@ class Study(ABC, Generic[Settings]):
                 (code, design.encoded(code), design.factor(code).levels or ()) for code in sorted(design.categorical)
             ]
         return []
+
+    def encompassing_note(self) -> str:
+        """What else a reader must know of that model."""
+        return ""
 
     def doubt_about_errors(self, width: int) -> str:
         """A warning, if a model with that many columns cannot have reliable standard errors."""

@@ -15,12 +15,16 @@ _SPLINES = ("bs(", "cr(", "cc(", "ps(")
 @dataclass(frozen=True)
 class Widest:
     """``variants`` is the model at each of its levels, with their weights. ``terms`` has its columns by term, and
-    ``rivals`` those of all the bases of a term that has several. ``failure`` says why there is no such model."""
+    ``rivals`` those of all the bases of a term that has several. ``failure`` says why there is no such model.
+
+    ``absent`` has the parameters beyond the bank that it lacks, each with the reason for the summary.
+    """
 
     variants: dict[Candidate, float]
     terms: dict[str, list[int]]
     rivals: dict[str, list[int]] = field(default_factory=dict)
     failure: str = ""
+    absent: dict[int, str] = field(default_factory=dict)
 
 
 def widest_terms(

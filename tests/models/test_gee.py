@@ -93,7 +93,7 @@ def test_plain_seal_error_falls_as_the_cube_of_n(structure):
     assert -3.5 < np.polyfit(np.log(sizes), np.log(errors), 1)[0] < -2.6
 
 
-@pytest.mark.parametrize("case", [*guard.CASES, *guard.DESIGNS])
+@pytest.mark.parametrize("case", [*guard.CASES, *guard.DESIGNS, guard.SPATIAL_BEST])
 def test_guard_holds_on_unbalanced_heavy_tailed_samples(case):
     found = [guard.one_sample(case, [99, seed]) for seed in range(6 if case in guard.CASES else 3)]
     assert max(result.error for result in found if result) <= 1e-3

@@ -15,6 +15,7 @@ from macv_sm._inputs.formula import parse
 from macv_sm._inputs.options import read_options
 from macv_sm._inputs.prepared import from_table, prepare
 from macv_sm._results.fitting import fit_average
+from macv_sm._storage.averages import restore
 from macv_sm._study.formula_study import FormulaStudy
 from tests.helpers import close, on_simplex, panel, refit_without_each
 
@@ -140,9 +141,13 @@ def test_summary_bootstrap_and_evaluate():
         close(evaluation.test_losses["averaging"][split], ((test["y"] - again.predict(test)) ** 2).sum() / len(units))
 
 
-def test_what_it_does_not_provide_is_refused(tmp_path):
-    result = ridge_average("y ~ x", panel())
+def test_what_it_does_not_provide_is_refused():
     with pytest.raises(macv.exceptions.UnavailableError, match="statsmodels results"):
-        result.candidate("x | 1 | zero")
-    with pytest.raises(macv.exceptions.StorageError, match="second axis"):
-        result.save(tmp_path / "ridge.macv")
+        ridge_average("y ~ x", panel()).candidate("x | 1 | zero")
+
+
+def test_a_file_keeps_both_axes(tmp_path):
+    result = ridge_average("y ~ x", panel())
+    result.save(tmp_path / "ridge.macv")
+    [record] = restore(tmp_path / "ridge.macv", {RidgeStudy.kind: RidgeStudy}, {}, False).records
+    assert macv.ModelAverage(record).weights.to_dict() == result.weights.to_dict()

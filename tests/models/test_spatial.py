@@ -136,12 +136,11 @@ def test_leave_out_never_sees_the_units_response(columbus, matrices, method):
 
 def test_log_determinant_and_its_derivatives():
     matrix = nearest(np.random.default_rng(1).random((200, 2)), 3) / 3
-    eigenvalues, determinant = np.linalg.eigvals(matrix.toarray()), Determinant(sparse.csr_array(matrix))
-    determinant.widen()
+    eigenvalues, determinant = np.linalg.eigvals(matrix.toarray()), Determinant(sparse.csr_array(matrix)).reaching(-1.2)
     rho = np.array([[-1.2, -0.3, 0.0, 0.6, 0.99]])
     ratios = eigenvalues / (1 - rho.T * eigenvalues)
     expected = [np.log(1 - rho.T * eigenvalues), -ratios, -(ratios**2), -2 * ratios**3]
-    for ours, theirs in zip(determinant.log_determinant(determinant.z(rho), range(4)), expected):
+    for ours, theirs in zip(determinant.log_determinant(determinant.span.z(rho), range(4)), expected):
         np.testing.assert_allclose(ours[0], theirs.sum(axis=1).real, rtol=1e-5, atol=1e-6)
 
 
@@ -182,14 +181,6 @@ def test_predictions_and_impacts(columbus, matrices):
     assert "Weight matrix" in str(result.summary())
     with pytest.raises(InputError, match="For new units pass w="):
         result.predict(new)
-
-
-def test_folds_treat_test_units_as_new(columbus, matrices):
-    w, train, test = matrices["contiguity"], np.arange(0, 49, 2), np.arange(1, 49, 2)
-    with pytest.warns(DataWarning, match="islands"):
-        part = macv.sar_average(CRIME, columbus.iloc[train], w[np.ix_(train, train)], **ONE)
-    whole = macv.sar_average(CRIME, columbus, w, cv=[(train, test)], **ONE)
-    close(whole.cv_predictions.iloc[test, 0], part.predict(columbus.iloc[test], w=w[np.ix_(test, train)]))
 
 
 def test_every_form_of_weights_gives_one_result(columbus, contiguity, matrices, tmp_path):

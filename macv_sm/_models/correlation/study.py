@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from macv_sm._glm.mean import read_mean_model
 from macv_sm._inputs.clusters import Clustering
 from macv_sm._inputs.formula import parse
 from macv_sm._inputs.options import Options
+from macv_sm._inputs.places import SpatialBlocks
 from macv_sm._inputs.prepared import Source
 from macv_sm._models.correlation.estimator import Correlations, structure_name, to_matrix
 from macv_sm._study.labels import Description
@@ -108,6 +109,9 @@ class CorrelationStudy(Study[CorrelationSettings]):
     @property
     def unit_labels(self) -> pd.Index:
         return self.sample.units.labels[self.subjects]
+
+    def blocks(self, cv: SpatialBlocks) -> NoReturn:
+        raise InputError("correlation_average takes no SpatialBlocks. Give the splits yourself, by subject.")
 
     def translate_splits(self, splits: list[Split]) -> list[Split]:
         def pairs_within(rows: Array) -> Array:

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Mapping
 from typing import Literal
 
 import numpy as np
-import pandas as pd
 
 from macv_sm._inputs import table
-from macv_sm._inputs.columns import complete_column
 from macv_sm._inputs.entry import formula_entry
 from macv_sm._inputs.options import (
     MAX_CANDIDATES,
@@ -21,8 +20,9 @@ from macv_sm._inputs.options import (
     read_options,
 )
 from macv_sm._inputs.prepared import from_table
-from macv_sm._models.spatial import weights
 from macv_sm._models.spatial.average import SpatialAverage
+from macv_sm._models.spatial.matching import matched, unit_ids
+from macv_sm._models.spatial.models import read_models
 from macv_sm._models.spatial.study import SpatialSettings, SpatialStudy
 from macv_sm._results.fitting import fit_as
 from macv_sm._support import listing, warn
@@ -36,9 +36,11 @@ def sar_average(
     data: Table,
     w: WeightMatrices,
     *,
+    model: str | Iterable[str] = "lag",
     method: Literal["ml", "adjusted_ml", "ols"] = "ml",
+    predictor: Literal["signal", "best"] = "signal",
     standardize: bool = True,
-    ids: Column | None = None,
+    ids: Column | Mapping[str, Column] | None = None,
     candidates: Candidates = "all",
     keep: Keep = None,
     max_terms: int | None = None,
@@ -55,7 +57,7 @@ def sar_average(
     max_candidates: int = MAX_CANDIDATES,
     max_memory: float | None = None,
 ) -> SpatialAverage:
-    """Average spatial lag models, y = rho W y + X b + e, over terms and weight matrices.
+    """Average spatial regressions over terms, weight matrices and models.
 
     Parameters
     ----------
@@ -65,30 +67,28 @@ def sar_average(
     w : matrix or dict of matrices
         A libpysal ``Graph`` or ``W``, a sparse or dense matrix, a table with ``focal`` and ``neighbor``
         columns, or a GAL or GWT path. In a dict, None is the model without a lag.
+    model : str or list of str
+        One or several of 'lag', y = rho W y + X b + e; 'error', y = X b + u with u = lambda W u + e; 'durbin', the
+        lag model with W X beside X; and 'slx', y = X b + W X t + e.
     method : 'ml', 'adjusted_ml' or 'ols'
+    predictor : 'signal' or 'best'
+        What is predicted, for the weights and by ``predict``: y less its error e, as in the paper, or the mean of y
+        given all other responses.
     standardize : bool
         Scale each row of a copy of each matrix to sum to 1.
-    ids : str or array, optional
-        Each row's id in the weights. By default the index is used where its labels are the weights' ids.
+    ids : str, array or dict of those, optional
+        Each row's id in the weights, or by name in each matrix. By default the index is used where its labels are
+        the weights' ids.
     {shared}
     """
     options = read_options(locals())
     if engine != "auto":
-        raise InputError("statsmodels has no spatial lag model, so sar_average has only engine='auto'.")
+        raise InputError("statsmodels has no spatial model, so sar_average has only engine='auto'.")
     if not isinstance(standardize, bool | np.bool_):
         raise InputTypeError(f"`standardize` must be True or False, not {standardize!r}.")
-    frame, labels = table.as_frame(data), None
-    if ids is not None:
-        given = table.column_or_array(frame, ids, "ids")
-        if given.isna().any():
-            raise InputError("`ids` has missing values. Every row needs its id, even one that will be dropped.")
-        labels = pd.Index(complete_column(given))
-    matrices = {
-        name: None if matrix is None else weights.aligned(matrix, name, frame.index, labels)
-        for name, matrix in weights.named(w).items()
-    }
-    settings = SpatialSettings(formula, matrices, method, bool(standardize))
-    study = SpatialStudy(from_table(frame, options, ids=ids), options, settings)
+    frame, models = table.as_frame(data), read_models(model)
+    settings = SpatialSettings(formula, matched(w, frame, ids), method, bool(standardize), models, predictor, True)
+    study = SpatialStudy(from_table(frame, options, ids=unit_ids(ids)), options, settings)
     if islands := study.islands():
         found = "; ".join(f"in {name!r}: {listing(units, 10)}" for name, units in islands.items())
         warn(f"Some units are islands, with no neighbour, and their lag is 0: {found}.", DataWarning)

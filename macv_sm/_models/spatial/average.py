@@ -6,7 +6,10 @@ import pandas as pd
 
 from macv_sm._checks import checks_keywords, choose
 from macv_sm._fitted import predictions, tables
-from macv_sm._models.spatial.reduced_form import impacts, reduced_form
+from macv_sm._models.spatial.impact_results import Impacts
+from macv_sm._models.spatial.impacts import impact_estimates, impact_table
+from macv_sm._models.spatial.moran import moran
+from macv_sm._models.spatial.reduced_form import reduced_form
 from macv_sm._results.model_average import ModelAverage, record_of
 from macv_sm._types import Table, WeightMatrices
 
@@ -18,6 +21,11 @@ class SpatialAverage(ModelAverage):
     def matrix_weights(self) -> pd.Series:
         """The summed weight of the candidates that use each weight matrix."""
         return tables.level_weights(record_of(self), "w")
+
+    @property
+    def model_weights(self) -> pd.Series:
+        """The summed weight of each spatial model, and under 'none' of the candidates without a matrix."""
+        return tables.level_weights(record_of(self), "model")
 
     @checks_keywords
     def predict(  # type: ignore[override]
@@ -33,13 +41,13 @@ class SpatialAverage(ModelAverage):
             The new units' weights (rows) to the observed units (columns), by the names used in fitting.
             A labelled table, ``Graph`` or ``W`` that holds both sets of ids also works.
         kind : 'conditional' or 'reduced'
-            Use the neighbours' observed responses, or the reduced form (I - rho W)^-1 X b in their place.
+            Use the other units' observed responses, by the average's ``predictor``, or the covariates alone.
         """
         record = record_of(self)
         target = predictions.target_of(record, newdata, {"w": w})
         if _is_conditional(kind):
             return predictions.predict(record, target)
-        values = reduced_form(record, target.estimator, record.heaviest, new_units=w is not None)
+        values = reduced_form(record, target.estimator, record.heaviest)
         return pd.Series(record.weights[record.heaviest] @ values, target.labels, name=record.study.response_name)
 
     @checks_keywords
@@ -51,15 +59,26 @@ class SpatialAverage(ModelAverage):
         target = predictions.target_of(record, newdata, {"w": w})
         frame, admitted = predictions.predict_candidates(record, target), record.outcome.admitted
         if not _is_conditional(kind):
-            frame.iloc[:, admitted] = reduced_form(record, target.estimator, admitted, new_units=w is not None).T
+            frame.iloc[:, admitted] = reduced_form(record, target.estimator, admitted).T
         return frame
 
     def impacts(self) -> pd.DataFrame:
         """The ``direct``, ``indirect`` and ``total`` impacts of each column, averaged over the candidates.
 
-        A candidate's direct impact is b tr(S^-1) / n and its total b 1'S^-1 1 / n, with S = I - rho W.
+        They are the mean diagonal entry, the rest, and the mean row sum of (I - rho W)^-1 (b I + t W).
         """
-        return impacts(record_of(self))
+        return impact_table(record_of(self))
+
+    def get_impacts(self) -> Impacts:
+        """The same impacts with their standard errors, tests and intervals."""
+        return Impacts(impact_estimates(record_of(self)), record_of(self))
+
+    def moran(self) -> pd.DataFrame:
+        """Moran's ``I`` of the leave-out residuals for each matrix, with its ``expected`` value, ``z`` and ``p_value``.
+
+        The test is two-sided, under randomisation, and only a guide for residuals. It needs esda.
+        """
+        return moran(record_of(self))
 
 
 def _is_conditional(kind: str) -> bool:

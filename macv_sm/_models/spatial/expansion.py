@@ -52,6 +52,7 @@ class SpatialExpansion:
     projectors: Array
     terms: UnitTerms
     score_terms: list[Array]
+    is_best: bool
 
     def take(self, units: Array) -> "SpatialExpansion":
         return replace(self, terms=self.terms.take(units))
@@ -81,13 +82,18 @@ class SpatialExpansion:
         residual = Taylor(terms.residual, -np.einsum("bkn,kn->bn", steps[:, :-2], terms.q) - d_rho * terms.lag)
         return residual, Taylor(self.profile.rho, d_rho), self._precision(steps)
 
+    def _conditional_residual(self, steps: Array, residual: Taylor, rho: Taylor) -> tuple[Taylor, Taylor]:
+        """g = e_i - rho (W'e)_i along ``steps``, and (W'e)_i."""
+        terms = self.terms
+        change_in = -np.einsum("bkn,kn->bn", steps[:, :-2], terms.q_in) - rho.first * terms.lag_in
+        residual_in = Taylor(terms.residual_in, change_in)
+        return residual - rho * residual_in, residual_in
+
     def _unit_gradient(self, steps: Array, part: Callable[[Taylor], Array | float]) -> Array:
         """``part`` of the series of the gradient of log p(y_i | the rest)."""
         terms = self.terms
         residual, rho, precision = self._along(steps)
-        change_in = -np.einsum("bkn,kn->bn", steps[:, :-2], terms.q_in) - rho.first * terms.lag_in
-        residual_in = Taylor(terms.residual_in, change_in)
-        g = residual - rho * residual_in
+        g, residual_in = self._conditional_residual(steps, residual, rho)
         half_slope = rho.times(terms.column_squares)
         over_c = (Taylor(1.0) + rho * half_slope).reciprocal()
         pull = g * precision * over_c
@@ -117,21 +123,31 @@ class SpatialExpansion:
         return result
 
     def predictions(self, steps: Array) -> Array:
-        residual = self._along(steps)[0]
-        return self.terms.y - residual.value - residual.first
+        residual, rho, _ = self._along(steps)
+        if not self.is_best:
+            return self.terms.y - residual.value - residual.first
+        g = self._conditional_residual(steps, residual, rho)[0]
+        return self.terms.y - (g.value + g.first + g.second) / (
+            1 + (rho.value + rho.first) ** 2 * self.terms.column_squares
+        )
 
     def influence(self, steps: Array) -> Array:
         length = np.sqrt(np.einsum("bkn,bkn->bn", steps[:, :-2], steps[:, :-2]))
-        return np.sqrt(self.terms.leverage) * length + np.abs(steps[:, -2] * self.terms.lag)
+        terms, size = self.terms, np.abs(self.profile.rho)
+        own = np.sqrt(terms.leverage) * length + np.abs(steps[:, -2] * terms.lag)
+        if not self.is_best:
+            return own
+        incoming = size * np.abs(terms.lag_in) + np.abs(terms.residual_in)
+        return own + size * np.sqrt(terms.incoming) * length + np.abs(steps[:, -2]) * incoming
 
     def error(self, steps: Array) -> Array:
         """The distance to one Newton step on the true leave-out equation, and half of that step again."""
         profile, determinant = self.profile, self.profile.determinant
-        wanted = determinant.z(np.nan_to_num(profile.rho + steps[:, -2]))
+        wanted = determinant.span.z(np.nan_to_num(profile.rho + steps[:, -2]))
         z = wanted.clip(profile.z - _LONGEST_CHECKED_STEP, profile.z + _LONGEST_CHECKED_STEP)
         value, slope = self.terms.score(profile, z)
-        rho, correction = determinant.rho(z), -value / slope
-        before, after = self.terms.prediction(profile, rho), self.terms.prediction(profile, rho + correction)
+        rho, correction = determinant.span.rho(z), -value / slope
+        before, after = (self.terms.prediction(profile, own, self.is_best) for own in (rho, rho + correction))
         error = 1.5 * np.abs(after - self.predictions(steps)) + np.abs(after - before) / 2
-        trusted = (z == wanted) & (slope < 0) & (np.abs(correction) * determinant.stretch(z) < 0.01)
+        trusted = (z == wanted) & (slope < 0) & (np.abs(correction) * determinant.span.stretch(z) < 0.01)
         return np.where(trusted, error, np.inf)

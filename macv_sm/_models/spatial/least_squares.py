@@ -16,6 +16,7 @@ from macv_sm._core.candidates import Candidate
 from macv_sm._core.fits import UNPREDICTABLE, Fits
 from macv_sm._core.rows import Rows
 from macv_sm._engine.least_squares import fit_least_squares
+from macv_sm._models.spatial.weights import column_squares
 from macv_sm._support import Array
 
 _ELEMENTS = 1 << 20
@@ -29,22 +30,25 @@ def with_lag(rows: Rows, lag: Array, candidates: Sequence[Candidate]) -> tuple[R
 
 
 def fit_lagged(
-    rows: Rows, matrix: sparse.csr_array, lag: Array, candidates: Sequence[Candidate], leave_out: bool
+    rows: Rows, matrix: sparse.csr_array, is_kept: Array, candidates: Sequence[Candidate], predictor: str | None
 ) -> Fits:
-    fits = fit_least_squares(*with_lag(rows, lag, candidates), leave_out=False)
-    if not leave_out:
+    """A row that is not kept has no neighbour, and enters only others' lags. A ``predictor`` asks for leave-out."""
+    lag, scale, y = matrix @ rows.y, is_kept.astype(float), rows.y * is_kept
+    fits = fit_least_squares(*with_lag(replace(rows, weights=scale), lag, candidates), leave_out=False)
+    if predictor is None:
         return fits
     fits.leave_out = np.full((len(candidates), len(rows)), np.nan)
+    if not is_kept.all():
+        fits.leave_unscored(~is_kept)
     changes, dropped = _lag_changes(matrix, rows.y, lag)
-    bases = orthonormal_bases(rows, candidates)
+    bases = orthonormal_bases(rows, candidates, scale)
     for position in np.flatnonzero(fits.good).tolist():
         basis = bases.design(position)
         free = lag - basis @ (basis.T @ lag)
         length = np.linalg.norm(free)
         design, moves = np.column_stack([basis, free / length]), changes / length
-        residual = rows.y - design @ (design.T @ rows.y)
-        slope = design[:, -1] @ rows.y
-        size = design.shape[1]
+        residual = y - design @ (design.T @ y)
+        slope, size, steps = design[:, -1] @ y, design.shape[1], np.empty(design.shape)
         moved_design, moved_squares = moves @ design, np.asarray(moves.power(2).sum(axis=1)).ravel()
         # The equations for the step from the full fit, whose residuals lose slope times each lag's change.
         right = -slope * moved_design - dropped @ (design * residual[:, None])
@@ -59,9 +63,14 @@ def fit_lagged(
             normal[:, -1, -1] += moved_squares[units]
             singular = ~(np.linalg.det(normal) > 1e-10)
             normal[singular] = np.eye(size)
-            steps = np.linalg.solve(normal, right[units, :, None])[:, :, 0]
-            fits.leave_out[position, units] = (rows.y - residual)[units] + np.einsum("np,np->n", design[units], steps)
+            steps[units] = np.linalg.solve(normal, right[units, :, None])[:, :, 0]
             fits.gaps += [(position, start + unit, UNPREDICTABLE) for unit in np.flatnonzero(singular).tolist()]
+        errors = residual - np.einsum("np,np->n", design, steps)
+        if predictor == "best":
+            rho = (slope + steps[:, -1]) / length
+            errors -= rho * (matrix.T @ residual - np.einsum("np,np->n", matrix.T @ design, steps))
+            errors /= 1 + rho**2 * column_squares(matrix)
+        fits.leave_out[position] = rows.y - errors
     return fits
 
 

@@ -12,10 +12,12 @@ import numpy as np
 from scipy import sparse
 
 from macv_sm._core.bases import Bases
-from macv_sm._models.spatial.determinant import Z_LIMIT, Determinant
+from macv_sm._models.spatial.determinant import Determinant
+from macv_sm._models.spatial.panels import Z_LIMIT
+from macv_sm._models.spatial.weights import column_squares
 from macv_sm._support import Array
 
-_LONGEST_STEP = 0.5
+_LONGEST_STEP, _PRECISION = 0.5, 1e-9
 
 
 def maximise(determinant: Determinant, score: Callable[[Array], tuple[Array, Array]], start: Array) -> Array:
@@ -24,12 +26,14 @@ def maximise(determinant: Determinant, score: Callable[[Array], tuple[Array, Arr
     for _ in range(100):
         value, slope = score(z)
         low, high = np.where(value > 0, z, low), np.where(value > 0, high, z)
-        step = np.where(slope < 0, -value / slope * determinant.stretch(z), np.sign(value))
+        step = np.where(slope < 0, -value / slope * determinant.span.stretch(z), np.sign(value))
         step = np.nan_to_num(step).clip(-_LONGEST_STEP, _LONGEST_STEP)
-        bracketed = ((z + step >= low) & (z + step <= high)) | ~np.isfinite(low + high)
+        # Strictly within, as steps of the longest length would otherwise go to and fro between the ends.
+        is_within = (z + step > low + _PRECISION) & (z + step < high - _PRECISION)
+        bracketed = is_within | (np.abs(step) < 2 * _PRECISION) | ~np.isfinite(low + high)
         moved = np.where(bracketed, z + step, (low + high) / 2).clip(-Z_LIMIT, Z_LIMIT)
         change, z = np.abs(moved - z).max(), moved
-        if change < 1e-9:
+        if change < _PRECISION:
             break
     return z
 
@@ -61,14 +65,14 @@ class Profile:
         return self.squares + shift * (slope / 2 - self.cross), slope, 2 * self.lag_squares
 
     def score(self, z: Array) -> tuple[Array, Array]:
-        total, first, second = self.sum_of_squares(self.determinant.rho(z) - self.rho)
+        total, first, second = self.sum_of_squares(self.determinant.span.rho(z) - self.rho)
         term, term_slope = self.score_term(z, 2)
         return term - self.freedom * first / (2 * total), term_slope - self.freedom * _log_curvature(
             total, first, second
         ) / 2
 
     def moved_to(self, z: Array) -> "Profile":
-        rho = self.determinant.rho(z)
+        rho = self.determinant.span.rho(z)
         residual = self.residual - (rho - self.rho) * self.lag
         return replace(
             self,
@@ -97,7 +101,7 @@ def fit_profile(determinant: Determinant, bases: Bases, y: Array, lag: Array) ->
     residual, free_lag = (values - projectors @ (values @ bases.q) @ bases.q.T for values in (y, lag))
     zero = np.zeros_like(freedom)
     sums = _inner(residual, residual), _inner(residual, free_lag), _inner(free_lag, free_lag)
-    profile = Profile(determinant, adjustment, freedom, determinant.z(zero), zero, residual, free_lag, *sums)
+    profile = Profile(determinant, adjustment, freedom, determinant.span.z(zero), zero, residual, free_lag, *sums)
     return profile.moved_to(maximise(determinant, profile.score, profile.z))
 
 
@@ -132,7 +136,7 @@ class UnitTerms:
 
     def score(self, profile: Profile, z: Array) -> tuple[Array, Array]:
         """The profile score without each unit, and its slope, at that unit's z."""
-        rho = profile.determinant.rho(z)
+        rho = profile.determinant.span.rho(z)
         _, residual_in, g, spare = self._parts(profile, rho)
         g1, g2 = rho * self.lag_in - self.lag - residual_in, 2 * self.lag_in
         spare2 = 2 * (self.column_squares - self.incoming)
@@ -152,14 +156,16 @@ class UnitTerms:
         )
         return term - c1 / (2 * c) - half * first / total, slope
 
-    def prediction(self, profile: Profile, rho: Array) -> Array:
-        """x_i'b + rho (Wy)_i, with b at its best for this rho without y_i."""
+    def prediction(self, profile: Profile, rho: Array, is_best: bool) -> Array:
+        """x_i'b + rho (Wy)_i or the mean given the others, with b at its best for this rho without y_i."""
         residual, _, g, spare = self._parts(profile, rho)
+        if is_best:
+            return self.y - g / spare
         return self.y - residual - (self.leverage - rho * self.mixed) * g / spare
 
 
 def unit_terms(profile: Profile, bases: Bases, matrix: sparse.csr_array, y: Array) -> UnitTerms:
-    transposed = matrix.T.tocsr()
+    transposed = matrix.T
     q, q_in = np.ascontiguousarray(bases.q.T), np.ascontiguousarray((transposed @ bases.q).T)
     products = np.empty((3, *profile.residual.shape))
     for position, axes in enumerate(bases.axes):
@@ -169,5 +175,4 @@ def unit_terms(profile: Profile, bases: Bases, matrix: sparse.csr_array, y: Arra
     residual_in, lag_in = (
         np.ascontiguousarray((transposed @ values.T).T) for values in (profile.residual, profile.lag)
     )
-    column_squares = np.asarray(transposed.power(2).sum(axis=1)).ravel()
-    return UnitTerms(y, column_squares, q, q_in, profile.residual, residual_in, profile.lag, lag_in, *products)
+    return UnitTerms(y, column_squares(matrix), q, q_in, profile.residual, residual_in, profile.lag, lag_in, *products)

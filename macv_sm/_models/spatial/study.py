@@ -1,26 +1,31 @@
 """The spatial study: its matrices, new units and statsmodels results."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, ClassVar
+from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from macv_sm._checks import choose
-from macv_sm._core.candidates import Candidate
+from macv_sm._core.candidates import Candidate, level_sets
 from macv_sm._core.estimator import Estimator
 from macv_sm._core.leave_out import Scored
-from macv_sm._engine.least_squares import gaussian_log_likelihood
 from macv_sm._inputs import table
+from macv_sm._inputs.changes import Changed
 from macv_sm._inputs.clusters import Clustering
 from macv_sm._inputs.formula import parse
 from macv_sm._inputs.options import Options
 from macv_sm._inputs.prepared import Source, prepare
 from macv_sm._models.spatial import weights
-from macv_sm._models.spatial.estimator import SpatialLag, matrix_of
+from macv_sm._models.spatial.estimator import Spatial
+from macv_sm._models.spatial.models import ERROR, LAG, MODELS, WITH_RHO, Parameters, read_models, spatial_axes
+from macv_sm._models.spatial.new_rows import new_units, same_units
+from macv_sm._models.spatial.stranded import without_stranded
 from macv_sm._study.formula_study import FormulaStudy
+from macv_sm._study.widest import Widest
 from macv_sm._support import Array, counted
 from macv_sm._types import PerRow, Table
 from macv_sm.exceptions import InputError
@@ -34,31 +39,54 @@ METHODS = {"ml": "ML", "adjusted_ml": "adjusted ML", "ols": "least squares"}
 
 @dataclass(frozen=True)
 class SpatialSettings:
-    """``w`` holds the matrices for the whole table, before any row is dropped."""
+    """``w`` holds the matrices for the whole table, before any row is dropped.
+
+    With ``keeps_sums`` a row of weights has its old sum after the dropped units have left. Older files do not.
+    """
 
     formula: str
     w: dict[str, sparse.csr_array | None]
     method: str
     standardize: bool
+    spatial_models: Sequence[str] = (LAG,)
+    predictor: str = "signal"
+    keeps_sums: bool = False
 
 
 class SpatialStudy(FormulaStudy[SpatialSettings]):
     kind, title = "sar", "Spatial Lag Model Averaging"
     settings_class = SpatialSettings
     can_forecast = False
-    axis_headings: ClassVar = {"w": "Weight matrix"}
-    estimator: SpatialLag
+    estimator: Spatial
 
     def __init__(self, source: Source, options: Options, settings: SpatialSettings) -> None:
-        method, matrices = choose(settings.method, METHODS, "method"), settings.w
-        self.adopt(prepare(parse(settings.formula), source, options, levels=len(matrices)), options, settings)
-        if "rho" in self.prepared.design.names:
-            raise InputError("A covariate is called 'rho', which is the name of the spatial parameter. Rename it.")
-        used = self.sample.positions
-        kept = [None if matrix is None else matrix[used][:, used] for matrix in matrices.values()]
+        method, models = choose(settings.method, METHODS, "method"), read_models(settings.spatial_models)
+        predictor = choose(settings.predictor, ("signal", "best"), "predictor")
+        if method == "ols" and ERROR in models:
+            raise InputError("The error model has no least squares estimator of lambda. Use method='ml'.")
+        source = partial(without_stranded, source, [matrix for matrix in settings.w.values() if matrix is not None])
+        levels = len(level_sets(spatial_axes(settings.w, models), ()))
+        self.adopt(prepare(parse(settings.formula), source, options, levels=levels), options, settings)
+        design = self.prepared.design
+        parameters = Parameters(tuple(models), tuple(design.names), design.shift)
+        for name in (name for name in parameters.extra_names if name in design.names):
+            what = "a lagged column" if name.startswith("W_") else "the spatial parameter"
+            raise InputError(f"A covariate is called {name!r}, which is the name of {what}. Rename it.")
         self.covariance_name = "HC1" if method == "ols" else "information-matrix"
         self.spread_name = "jackknife" if method == "ols" else "information matrix"
-        self.estimator = SpatialLag.build(self.prepared.rows, tuple(matrices), kept, method, settings.standardize)
+        self.axis_headings = {"w": "Weight matrix", **({"model": "Spatial model"} if len(models) > 1 else {})}
+        if models != [LAG]:
+            self.title = "Spatial Model Averaging"
+        kept = {name: None if matrix is None else self._in_use(matrix) for name, matrix in settings.w.items()}
+        self.estimator = Spatial.build(self.prepared.rows, kept, parameters, method, predictor)
+
+    def _in_use(self, matrix: sparse.csr_array) -> sparse.csr_array:
+        used, settings = self.sample.positions, self.settings
+        if settings.standardize:
+            return weights.with_row_sums(weights.among(matrix, used), 1.0)
+        if settings.keeps_sums and len(self.sample.dropped):
+            return weights.with_row_sums(weights.among(matrix, used), weights.row_sums(matrix)[used])
+        return weights.among(matrix, used)
 
     def is_exact(self) -> bool:
         return self.estimator.method == "ols"
@@ -71,89 +99,93 @@ class SpatialStudy(FormulaStudy[SpatialSettings]):
     def unit_labels(self) -> pd.Index:
         return pd.Index(self.sample.extras["ids"]) if "ids" in self.sample.extras else self.index
 
+    @property
+    def centres(self) -> Array:
+        shift = self.prepared.design.shift
+        return np.append(shift, shift[list(self.estimator.parameters.lag_of)])
+
+    def _with_lags(self, columns: dict[str, list[int]], held: Sequence[int]) -> dict[str, list[int]]:
+        lag_of = self.estimator.parameters.lag_of
+        return {name: [*own, *(lag_of[k] for k in own if lag_of.get(k) in held)] for name, own in columns.items()}
+
+    def term_columns(self, candidate: Candidate) -> dict[str, list[int]]:
+        return self._with_lags(super().term_columns(candidate), self.estimator.widened(candidate).columns)
+
+    def widest(self, scored: Scored, weights: Array) -> Widest:
+        widest, estimator = super().widest(scored, weights), self.estimator
+        held = [place for model in widest.variants for place in estimator.places_of(model)]
+        extras, absent = range(estimator.parameters.width, len(self.param_names)), {}
+        elsewhere = {lag for column, lag in estimator.companions.items() if column not in held}
+        for place in sorted(set(extras) - set(held) - elsewhere) if estimator.matrices else ():
+            absent[place] = "the encompassing model has no such parameter, so report get_impacts()"
+        terms, rivals = self._with_lags(widest.terms, held), self._with_lags(widest.rivals, extras)
+        return replace(widest, terms=terms, rivals=rivals, absent=absent)
+
+    def neighbours(self) -> sparse.csr_array | None:
+        given = (matrix for matrix in self.settings.w.values() if matrix is not None)
+        linked = [own for matrix in given if (own := weights.among(matrix, self.sample.positions)).nnz]
+        return min(linked, key=lambda matrix: matrix.nnz, default=None)
+
     def islands(self) -> dict[str, pd.Index]:
-        found = {
-            name: self.unit_labels[np.diff(matrix.indptr) == 0]
-            for name, matrix in zip(self.estimator.names, self.estimator.matrices)
-            if matrix is not None
-        }
+        found = {name: self.unit_labels[np.diff(own.indptr) == 0] for name, own in self.estimator.matrices.items()}
         return {name: labels for name, labels in found.items() if len(labels)}
 
     def setup(self) -> list[tuple[str, str]]:
-        scaling = "row-standardised" if self.estimator.standardize else "as given"
-        return [("Method", METHODS[self.estimator.method]), ("Spatial weights", scaling)]
+        estimator, asked = self.estimator, self.estimator.parameters.asked
+        lines = [
+            ("Method", METHODS[estimator.method]),
+            ("Spatial weights", "row-standardised" if self.settings.standardize else "as given"),
+        ]
+        if asked != (LAG,):
+            lines.insert(0, ("Model", "all four" if len(asked) == len(MODELS) else ", ".join(asked)))
+        return lines + [("Predictor", "best")] * (estimator.predictor == "best")
 
     def notes(self) -> list[str]:
-        notes = super().notes()
+        notes, estimator, asked = super().notes(), self.estimator, self.estimator.parameters.asked
         if len(self.sample.dropped):
-            again = ", and rows were standardised again" if self.estimator.standardize else ""
+            again = ", and rows kept their sums" if self.settings.keeps_sums else ""
+            again = ", and rows were standardised again" if self.settings.standardize else again
             notes.append(f"The dropped units also left the map{again}.")
         notes += [
             f"{name!r} has {counted(len(labels), 'island')}, with lag 0." for name, labels in self.islands().items()
         ]
-        if self.estimator.method == "ols":
+        if estimator.method == "ols" and WITH_RHO.intersection(asked):
             notes.append("Least squares is inconsistent unless every unit has many neighbours.")
-        return [*notes, "Coefficients are not marginal effects here: see impacts()."]
+        return notes + ["Coefficients are not marginal effects here: see get_impacts()."] * (asked != (ERROR,))
 
     def notes_on_average(self, scored: Scored, weights: Array) -> list[str]:
-        if sum(matrix is not None for matrix in self.estimator.matrices) < 2:
-            return []
-        return ["With rival weight matrices, intervals may cover less than they claim: at most one matrix is right."]
+        notes = ["Error models count 0 in rho, so its test is not one of spatial dependence."]
+        return notes * ({"rho", "lambda"} <= set(self.estimator.extra_names)) + self.rival_notes()
+
+    def rival_notes(self) -> list[str]:
+        notes = ["With rival weight matrices, intervals may cover less than they claim: at most one matrix is right."]
+        return notes * (len(self.estimator.matrices) > 1)
+
+    def encompassing_note(self) -> str:
+        matrices, asked = self.estimator.matrices.values(), self.estimator.parameters.asked
+        if len(asked) == 1 or not matrices:
+            return ""
+        note = "It is the Durbin model, which holds the other three."
+        if ERROR in asked and any(np.ptp(weights.row_sums(matrix)) > 1e-9 for matrix in matrices):
+            note += " Rows of weights have unequal sums here, so it holds the error model only roughly."
+        return note
+
+    def effect_notes(self) -> list[str]:
+        return ["The neighbours' responses and covariates are held fixed. For spillovers see get_impacts()."]
+
+    def with_change(self, changed: Changed) -> Estimator:
+        return replace(self.estimator.with_signal, rows=super().with_change(changed).rows)
 
     def check_clustering(self, clustering: Clustering) -> None:
         raise InputError("Spatial units depend on each other through the map, so their errors take no `cluster`.")
 
     def for_new_rows(self, newdata: Table, extras: PerRow) -> tuple[Estimator, pd.Index]:
         frame, extras = table.as_frame(newdata, "newdata"), dict(extras)
-        given, total = extras.pop("w", None), len(self.index) + len(self.sample.dropped)
-        if given is None and len(frame) == total != len(self.index):
-            frame = frame.iloc[self.sample.positions]
-        rows, name = self.new_rows(frame, extras), self.sample.extra_names.get("ids", "")
-        ids = pd.Index(table.column(frame, name, "`ids`")) if name and table.has_column(frame, name) else None
-        if given is None:
-            if not (frame.index.equals(self.index) if ids is None else ids.equals(self.unit_labels)):
-                raise InputError(
-                    "For new units pass w=, their weights to the observed units. Without it, newdata must hold "
-                    "the observed units in their order, with covariates of your choice."
-                )
-            return replace(self.estimator, rows=rows), frame.index.copy()
-        lagged = [name for name, matrix in zip(self.estimator.names, self.estimator.matrices) if matrix is not None]
-        given = weights.named(given) if isinstance(given, Mapping) or len(lagged) != 1 else {lagged[0]: given}
-        if absent := [name for name in lagged if given.get(name) is None]:
-            raise InputError(f"`w` must be a dict with weights to the observed units for each of {absent}.")
-        new = frame.index if ids is None else ids
-        links = [
-            weights.to_observed(given[name], name, new, self.unit_labels, self.sample.positions, total)
-            if name in lagged
-            else None
-            for name in self.estimator.names
-        ]
-        return self.estimator.for_new_units(rows, links, self.estimator.rows.y), frame.index.copy()
+        if (w := extras.pop("w", None)) is None:
+            return same_units(self, self.estimator, frame, extras)
+        return new_units(self, self.estimator, frame, extras, w)
 
     def results_of(self, candidate: Candidate, coef: Array) -> "Results":
-        from statsmodels.regression.linear_model import OLS
+        from macv_sm._models.spatial.results import results_of
 
-        from macv_sm._models.spatial.results import SpatialLagModel, SpatialLagResults
-
-        estimator, has_lag = self.estimator, self.estimator.matrices[matrix_of(candidate)] is not None
-        columns = [*candidate.columns, *([len(coef) - 1] if has_lag else [])]
-        bank = np.column_stack([estimator.rows.x + self.prepared.design.shift, estimator.lags[matrix_of(candidate)]])
-        names = [self.param_names[column] for column in columns]
-        endog, exog = (
-            pd.Series(estimator.rows.y, self.index, name=self.response_name),
-            pd.DataFrame(bank[:, columns], self.index, names),
-        )
-        if estimator.method == "ols":
-            return OLS(endog, exog).fit(method="qr", cov_type="HC1")
-        covariance = self.to_params_covariance(estimator.covariance(candidate, coef))[np.ix_(columns, columns)]
-        squares = np.sum((estimator.rows.y - estimator.predict([candidate], coef[None])[0]) ** 2)
-        jacobian = estimator.determinant(matrix_of(candidate)).factor(coef[-1])[0] if has_lag else 0.0
-        return SpatialLagResults(
-            SpatialLagModel(endog, exog),
-            pd.Series(self.to_params(coef)[columns], names),
-            pd.DataFrame(covariance, names, names),
-            METHODS[estimator.method],
-            self.estimator.names[matrix_of(candidate)],
-            llf=float(gaussian_log_likelihood(squares, len(endog)) + jacobian),
-            sigma2=float(squares / (len(endog) - len(candidate.columns) * (estimator.method == "adjusted_ml"))),
-        )
+        return results_of(self, self.estimator, candidate, coef, METHODS[self.estimator.method])

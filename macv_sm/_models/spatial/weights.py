@@ -1,4 +1,4 @@
-"""Spatial weights in any form, as a sparse matrix in the order of the table's rows."""
+"""Spatial weights in any form, as a sparse matrix with the labels of its units."""
 
 import os
 from collections.abc import Hashable, Iterable, Mapping
@@ -10,9 +10,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from macv_sm._support import Array, listing, quiet
+from macv_sm._support import Array, listing, quiet, warn
 from macv_sm._types import WeightMatrices, WeightMatrix
-from macv_sm.exceptions import InputError, InputTypeError
+from macv_sm.exceptions import DataWarning, InputError, InputTypeError
 
 if TYPE_CHECKING:
     from libpysal.weights import W
@@ -28,14 +28,18 @@ def named(w: WeightMatrices) -> dict[str, WeightMatrix | None]:
     return {str(name): matrix for name, matrix in w.items()}
 
 
-def _is_edge_list(given: WeightMatrix) -> bool:
+def is_file(given: WeightMatrix) -> bool:
+    return isinstance(given, str | os.PathLike)
+
+
+def is_edge_list(given: WeightMatrix) -> bool:
     return isinstance(given, pd.DataFrame) and {"focal", "neighbor"} <= set(given.columns)
 
 
-def _from_edges(
+def from_edges(
     focal: Iterable[Hashable], neighbour: Iterable[Hashable], values: ArrayLike, labels: pd.Index, name: str
 ) -> sparse.csr_array:
-    rows, columns = _locate(labels, pd.Index(focal)), _locate(labels, pd.Index(neighbour))
+    rows, columns = locate(labels, pd.Index(focal)), locate(labels, pd.Index(neighbour))
     if (rows < 0).any() or (columns < 0).any():
         unknown = pd.Index(focal)[rows < 0].append(pd.Index(neighbour)[columns < 0]).unique()
         raise InputError(f"The weights {name!r} have ids that the table lacks: {listing(unknown)}.")
@@ -46,18 +50,21 @@ def _from_edges(
 
 def read(given: Any, name: str) -> tuple[sparse.csr_array, pd.Index | None, pd.Index | None]:
     """A private copy of the matrix, and the labels of its rows and columns if it has them."""
-    if isinstance(given, str | os.PathLike):
-        given = _read_file(os.fspath(given))
+    if is_file(given):
+        matrix, labels, _ = read(_read_file(os.fspath(given)), name)
+        if os.fspath(given).lower().endswith(".gwt"):
+            _warn_of_distances(matrix, os.fspath(given))
+        return matrix, labels, labels
     if hasattr(given, "unique_ids") and hasattr(given, "adjacency"):  # a libpysal Graph
         labels, links = pd.Index(given.unique_ids), given.adjacency
         focal, neighbour = (links.index.get_level_values(level) for level in (0, 1))
-        return _from_edges(focal, neighbour, links.to_numpy(), labels, name), labels, labels
+        return from_edges(focal, neighbour, links.to_numpy(), labels, name), labels, labels
     if hasattr(given, "id_order") and hasattr(given, "neighbors"):  # a libpysal W
         labels = pd.Index(given.id_order)
         focal = labels.repeat([len(given.neighbors[label]) for label in given.id_order])
         neighbour = [other for label in given.id_order for other in given.neighbors[label]]
         values = [value for label in given.id_order for value in given.weights[label]]
-        return _from_edges(focal, neighbour, values, labels, name), labels, labels
+        return from_edges(focal, neighbour, values, labels, name), labels, labels
     try:
         if sparse.issparse(given):
             return sparse.csr_array(given, dtype=float, copy=True), None, None
@@ -70,7 +77,16 @@ def read(given: Any, name: str) -> tuple[sparse.csr_array, pd.Index | None, pd.I
             f"'focal' and 'neighbor' columns, or a GAL or GWT path, not {type(given).__name__}."
         )
     labelled = isinstance(given, pd.DataFrame)
-    return sparse.csr_array(dense), given.index if labelled else None, given.columns if labelled else None
+    return _compressed(dense), given.index if labelled else None, given.columns if labelled else None
+
+
+def _compressed(dense: Array) -> sparse.csr_array:
+    """Without a list of all coordinates, which takes most of SciPy's time when few entries are 0."""
+    is_link = dense != 0
+    kind = np.int32 if dense.size < 2**31 else np.int64
+    columns = np.broadcast_to(np.arange(dense.shape[1], dtype=kind), dense.shape)[is_link]
+    starts = np.append(0, np.cumsum(is_link.sum(axis=1))).astype(kind)
+    return sparse.csr_array((dense[is_link], columns, starts), shape=dense.shape)
 
 
 def _read_file(path: str) -> "W":
@@ -91,7 +107,48 @@ def _read_file(path: str) -> "W":
         raise InputError(f"Cannot read the weights in {path!r}: {error}") from error
 
 
-def _locate(labels: pd.Index, wanted: pd.Index) -> Array:
+def header_of(path: str) -> tuple[int | None, str]:
+    """The number of units that a file declares, and the column that holds their ids, or ''."""
+    with open(path, errors="replace") as stream:
+        words = stream.readline().split()
+    count = words[len(words) > 1]
+    return int(count) if count.isdecimal() else None, words[-1] if len(words) >= 4 else ""
+
+
+def _warn_of_distances(matrix: sparse.csr_array, path: str) -> None:
+    """Values that are all equal, or that sum to 1 in each row, are not distances."""
+    sums = row_sums(matrix)
+    if matrix.nnz and np.ptp(matrix.data) > 0 and not np.allclose(sums[sums != 0], 1, atol=1e-3):
+        warn(
+            f"The third column of {os.path.basename(path)!r} is used as the weights. GeoDa writes distances there, and "
+            "then the farthest neighbours count most. If so, pass w = libpysal.io.open(path).read() after setting "
+            "w.transform = 'b', which makes neighbours equal. If they are weights, pass that w as it is.",
+            DataWarning,
+        )
+
+
+def row_sums(matrix: sparse.csr_array) -> Array:
+    return np.asarray(matrix.sum(axis=1)).ravel()
+
+
+def with_row_sums(matrix: sparse.csr_array, wanted: Array | float) -> sparse.csr_array:
+    """A copy whose rows are scaled to those sums. An empty row stays empty."""
+    sums, counts = row_sums(matrix), np.diff(matrix.indptr)
+    values = np.repeat(np.divide(sums, wanted, out=np.ones(len(sums)), where=counts > 0), counts)
+    np.divide(matrix.data, values, out=values)
+    return sparse.csr_array((values, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
+
+
+def column_squares(matrix: sparse.csr_array) -> Array:
+    return np.ones(matrix.shape[0]) @ sparse.csr_array((matrix.data**2, matrix.indices, matrix.indptr), matrix.shape)
+
+
+def among(matrix: sparse.csr_array, units: Array) -> sparse.csr_array:
+    """The links between those units, in their order."""
+    return matrix if np.array_equal(units, np.arange(matrix.shape[0])) else matrix[units][:, units]
+
+
+def locate(labels: pd.Index, wanted: pd.Index) -> Array:
     """Positions in ``labels``, -1 if absent. Files hold ids as text, so 7 matches '7' and '007'."""
     if labels.has_duplicates:
         raise InputError(f"Unit ids must be unique, but {listing(labels[labels.duplicated()])} repeat.")
@@ -109,54 +166,6 @@ def _as_text(label: Hashable, unpadded: bool) -> str:
     return str(int(text)) if unpadded and text.isdecimal() else text
 
 
-def _is_positions(labels: pd.Index) -> bool:
-    return not labels.has_duplicates and bool((_locate(labels, pd.RangeIndex(len(labels))) >= 0).all())
-
-
-def aligned(given: Any, name: str, index: pd.Index, ids: pd.Index | None) -> sparse.csr_array:
-    """The square matrix for a table with this ``index``, and these ``ids`` if the user named them."""
-    size, keys = len(index), index if ids is None else ids
-    if _is_edge_list(given):
-        if ids is None and _is_positions(index) and not index.is_monotonic_increasing:
-            raise _ambiguous(name)
-        values = given["weight"] if "weight" in given else np.ones(len(given))
-        return checked(_from_edges(given["focal"], given["neighbor"], values, keys, name), name, square=True)
-    matrix, labels, column_labels = read(given, name)
-    if matrix.shape != (size, size):
-        raise InputError(
-            f"The weights {name!r} are {matrix.shape[0]} by {matrix.shape[1]}, but the table has {size} rows. "
-            "Pass the whole table: rows with missing values leave the map by themselves."
-        )
-    if labels is not None and column_labels is not None and not labels.equals(column_labels):
-        if ((columns := _locate(column_labels, labels)) < 0).any():
-            raise InputError(f"The rows and columns of the weights {name!r} have different labels.")
-        matrix = matrix[:, columns]
-    if ids is not None and ids.has_duplicates:
-        raise InputError(f"`ids` must be unique, but {listing(ids[ids.duplicated()])} repeat.")
-    unit_ids = pd.RangeIndex(size) if labels is None else labels
-    order = np.full(size, -1) if keys.has_duplicates else _locate(unit_ids, keys)
-    if (order >= 0).all():
-        if ids is None and _is_positions(unit_ids) and (order != np.arange(size)).any():
-            raise _ambiguous(name)
-        matrix = matrix[order][:, order]
-    elif labels is not None and (
-        ids is not None or not np.array_equal(_locate(unit_ids, pd.RangeIndex(size)), np.arange(size))
-    ):
-        raise InputError(
-            f"The weights {name!r} have ids such as {listing(unit_ids, 3)}, which do not include the table's "
-            f"{listing(keys[order < 0], 3)}. Pass ids= with the column that holds the weights' ids."
-        )
-    return checked(matrix, name, square=True)
-
-
-def _ambiguous(name: str) -> InputError:
-    return InputError(
-        f"The weights {name!r} number their units 0 to n-1, and the table's index has those numbers in another "
-        "order, so they could be labels or positions. Pass ids=data.index for labels (or a column of them), "
-        "or ids=range(len(data)) for positions."
-    )
-
-
 def checked(matrix: sparse.csr_array, name: str, *, square: bool) -> sparse.csr_array:
     matrix = sparse.csr_array(matrix)
     matrix.sum_duplicates()
@@ -171,28 +180,3 @@ def checked(matrix: sparse.csr_array, name: str, *, square: bool) -> sparse.csr_
             "A unit cannot be its own neighbour: set the diagonal to 0."
         )
     return matrix
-
-
-def to_observed(
-    given: WeightMatrix, name: str, new: pd.Index, observed: pd.Index, used: Array, total: int
-) -> sparse.csr_array:
-    """Weights from ``new`` units (rows) to the ``observed`` ones, which are rows ``used`` of ``total``."""
-    matrix, labels, column_labels = read(given, name)
-    if labels is not None and column_labels is not None:
-        rows, columns = _locate(labels, new), _locate(column_labels, observed)
-        if (rows < 0).any() or (columns < 0).any():
-            absent = new[rows < 0].append(observed[columns < 0])
-            raise InputError(
-                f"The weights {name!r} must hold the new and the observed ids, but lack {listing(absent)}."
-            )
-        if labels.equals(column_labels) and np.isin(rows, columns).any():
-            raise InputError("The new units must have ids (their index) other than those of the observed units.")
-        matrix = matrix[rows][:, columns]
-    elif matrix.shape == (len(new), total):
-        matrix = matrix[:, used]
-    elif matrix.shape != (len(new), len(observed)):
-        raise InputError(
-            f"The weights {name!r} must have a row for each of the {len(new)} new units and a column for each "
-            f"of the {total} observed ones, but are {matrix.shape[0]} by {matrix.shape[1]}."
-        )
-    return checked(matrix, name, square=False)

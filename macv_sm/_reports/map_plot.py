@@ -1,0 +1,61 @@
+"""A map of the leave-out residuals, or of any values by row."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from macv_sm._fitted.predictions import leave_out_residuals
+from macv_sm._fitted.record import FittedAverage
+from macv_sm._inputs.places import geometry_of
+from macv_sm._reports.canvas import GREY, Axes, Figure, canvas, figure_of, text
+from macv_sm._types import Column
+from macv_sm.exceptions import UnavailableError
+
+_NO_VALUE = "0.6"
+
+
+def choropleth(
+    record: FittedAverage, column: Column | None, geometry: Any, ax: Axes | None, style: dict[str, Any]
+) -> Figure:
+    sample = record.study.sample
+    if (shapes := geometry_of(sample, geometry)) is None:
+        raise UnavailableError(
+            "A map needs a geometry. Fit the average to a GeoDataFrame, or pass geometry=data.geometry: a saved "
+            "average does not keep it."
+        )
+    import geopandas
+
+    values = leave_out_residuals(record) if column is None else sample.per_row(column, "column")
+    name = f"Leave-out residual of {record.study.response_name}" if column is None else _name(column)
+    if values.isna().all():
+        raise UnavailableError(f"{name or 'The column'} has no value for any row in use.")
+    defaults: dict[str, Any] = {"legend": True, "edgecolor": GREY, "linewidth": min(0.4, 200 / len(shapes))}
+    if not shapes.geom_type.str.contains("Polygon").any():
+        defaults["markersize"] = float(np.clip(12_000 / len(shapes), 2, 40))
+    if values.isna().any():
+        defaults["missing_kwds"] = {"color": _NO_VALUE}
+    if values.dtype.kind in "iuf":
+        values = values.astype(float)
+        if not style.keys() & {"scheme", "categorical", "norm"}:
+            defaults["legend_kwds"] = {"shrink": 0.7}
+            if column is None:
+                defaults.update(cmap="RdBu_r", vmin=-values.abs().max(), vmax=values.abs().max())
+    else:
+        defaults["legend_kwds"] = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "frameon": False}
+        values = values.astype("category").cat.rename_categories(lambda level: str(level).replace("$", r"\$"))
+    ax = canvas(ax, 7.0, 5.5)
+    frame = geopandas.GeoDataFrame({"shown": values.array}, geometry=shapes.array, index=pd.RangeIndex(len(shapes)))
+    frame.plot("shown", ax=ax, **{**defaults, **style})
+    if geometry is None and len(sample.dropped) and sample.table is not None:
+        others = sample.table.geometry.iloc[np.delete(np.arange(len(sample.table)), sample.positions)]
+        if len(others := others[others.notna() & ~others.is_empty]):
+            others.plot(ax=ax, color=_NO_VALUE, markersize=defaults.get("markersize"))
+    ax.set_axis_off()
+    ax.set_title(text(name, 60))
+    return figure_of(ax)
+
+
+def _name(column: Column) -> str:
+    name = column if isinstance(column, str) else getattr(column, "name", None)
+    return "" if name is None else str(name)
