@@ -10,8 +10,10 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from macv_sm._core.candidates import Candidate, Levels
+from macv_sm._core.blocks import Blocks
+from macv_sm._core.candidates import Candidate
 from macv_sm._core.fits import Fits
+from macv_sm._core.geography import Neighbours, Points
 from macv_sm._core.leave_out import Scored
 from macv_sm._core.outcome import Outcome
 from macv_sm._core.pipeline import CandidateSet, Recipe
@@ -72,7 +74,8 @@ def _state(record: FittedAverage) -> State:
         "scheme": _saved_scheme(recipe.scheme, study.order),
         "loss": recipe.loss,
         "terms": [[space.names[k] for k in candidate.terms] if space else [] for candidate in record.candidates],
-        "variants": [_saved_levels(candidate.levels) for candidate in record.candidates],
+        "variants": [(*candidate.levels, 0)[0] for candidate in record.candidates],
+        "later_levels": [list(axis) for axis in zip(*(candidate.levels[1:] for candidate in record.candidates))],
         "param_names": study.param_names,
         "centres": study.centres,
         "coef": fits.coef,
@@ -96,13 +99,6 @@ def _state(record: FittedAverage) -> State:
     }
 
 
-def _saved_levels(levels: Levels) -> int:
-    """The level on the first axis."""
-    if any(levels[1:]):
-        raise StorageError("The file format has no place for candidates that differ on a second axis.")
-    return levels[0] if levels else 0
-
-
 def _saved_scheme(scheme: Scheme, order: Array) -> SavedScheme:
     if isinstance(scheme, LeaveUnitOut):
         return "exact" if scheme.is_exact else "seal" if scheme.guard else "plain"
@@ -110,6 +106,10 @@ def _saved_scheme(scheme: Scheme, order: Array) -> SavedScheme:
         return scheme.count
     if isinstance(scheme, Rolling):
         return spellings.saved_fields(scheme, spellings.ROLLING)
+    if isinstance(scheme, Blocks):
+        place = np.argsort(order)
+        points = scheme.geography.coordinates[place] if isinstance(scheme.geography, Points) else None
+        return {"blocks": scheme.of_row[place], "points": points, "buffer": scheme.buffer}
     if isinstance(scheme, GivenSplits):
         return [[order[train], order[test]] for train, test in scheme.given]
     raise StorageError(f"The file format has no place for the scheme {scheme.describe()!r}.")
@@ -122,6 +122,14 @@ def _restored_scheme(saved: SavedScheme, study: Study) -> Scheme:
         )
     if isinstance(saved, int):
         return Folds(saved, study.options.seed)
+    if isinstance(saved, dict) and "blocks" in saved:
+        geography: Points | Neighbours
+        if saved["points"] is not None:
+            geography = Points(saved["points"][study.order])
+        else:
+            require((links := study.neighbours()) is not None, "its blocks have neither points nor neighbours")
+            geography = Neighbours(links)
+        return Blocks(geography, saved["blocks"][study.order], saved["buffer"])
     if isinstance(saved, dict):
         return study.rolling(RollingOrigin(**spellings.python_fields(saved, spellings.ROLLING)))
     require(all(len(rows) for split in saved for rows in split) and saved, "a split is empty")
@@ -191,8 +199,8 @@ def _candidates(state: State, study: Study, planned: CandidateSet) -> list[Candi
     position, axes = {name: k for k, name in enumerate(space.names)}, len(study.estimator.axes)
     subsets = [tuple(position[name] for name in names) for names in state["terms"]]
     return [
-        Candidate(subset, space.columns(subset), (level, *[0] * axes)[:axes])
-        for subset, level in zip(subsets, state["variants"])
+        Candidate(subset, space.columns(subset), (*levels, *[0] * axes)[:axes])
+        for subset, *levels in zip(subsets, state["variants"], *state["later_levels"])
     ]
 
 

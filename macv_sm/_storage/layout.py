@@ -12,7 +12,7 @@ from macv_sm._storage.outline import Block, Outliner
 _STATE_KEYS = {
     *("kind", "settings", "options", "scheme", "loss", "terms", "variants", "param_names", "centres", "coef"),
     *("failures", "stats", "doubts", "leave_out", "refitted", "used", "own", "excluded", "unscored_units"),
-    *("weights", "rule", "gap", "fitted", "cov_type", "clusters", "by_newton", "penalty"),
+    *("weights", "rule", "gap", "fitted", "cov_type", "clusters", "by_newton", "penalty", "later_levels"),
 }
 _SPARE_BYTES, _SPARE_PER_BYTE = 1 << 24, 10
 # A family may score pairs of rows.
@@ -101,6 +101,8 @@ def _state_costs(state: dict, rows: int, total: int) -> Iterator[int]:
         require(_all_of(state[key], kind), f"its {key!r} is of the wrong type")
     count, width = len(state["terms"]), len(state["param_names"])
     require(len(state["variants"]) == len(state["failures"]) == count, "its lists of candidates differ in length")
+    is_listed = _all_of(later := state["later_levels"], list) and all(_all_of(own, int) for own in later)
+    require(is_listed and all(len(own) == count for own in later), "its 'later_levels' is of the wrong type")
     _cost(state["loss"], "loss", "loss", ())
     yield _cost(state["used"], "used", "array", (None,), "b")
     (scored,) = state["used"].shape
@@ -124,12 +126,22 @@ def _state_costs(state: dict, rows: int, total: int) -> Iterator[int]:
     for train, test in state["scheme"] if isinstance(state["scheme"], list) else []:
         yield sum(_cost(part, "scheme", "array", (None,), "i") for part in (train, test))
         require(train.shape[0] + test.shape[0] <= scored, "a split has more rows than the sample")
+    if isinstance(scheme := state["scheme"], dict) and "blocks" in scheme:
+        yield from _block_costs(scheme, rows)
     require(state["cov_type"] in COV_TYPES, "its kind of standard error is unknown")
     require(_all_of(state["clusters"], list) and len(state["clusters"]) <= 2, "its 'clusters' is of the wrong type")
     for name, codes in state["clusters"]:
         require(type(name) is str, "a cluster has no name")
         yield _cost(codes, "clusters", "array", (rows,), "i")
     yield from _setting_costs(state["settings"], rows, total, width)
+
+
+def _block_costs(scheme: dict, rows: int) -> Iterator[int]:
+    _has_keys(scheme, {"blocks", "points", "buffer"}, "blocks")
+    yield _cost(scheme["blocks"], "blocks", "array", (rows,), "i")
+    if scheme["points"] is not None:
+        yield _cost(scheme["points"], "points", "array", (rows, None), "f")
+        require(1 <= scheme["points"].shape[1] <= 3, "its points have no coordinates, or more than three")
 
 
 def _setting_costs(value: object, rows: int, total: int, width: int) -> Iterator[int]:

@@ -34,7 +34,13 @@ def _from_5(body: dict) -> None:
         _add(average["options"], rule="optimal")
 
 
-_STEPS: dict[int, Callable[[dict], None]] = {1: _from_1, 2: _from_2, 3: _from_3, 4: _from_4, 5: _from_5}
+def _from_6(body: dict) -> None:
+    """Its candidates differed on one axis at most."""
+    for average in body["averages"]:
+        _add(average, later_levels=[])
+
+
+_STEPS: dict[int, Callable[[dict], None]] = {1: _from_1, 2: _from_2, 3: _from_3, 4: _from_4, 5: _from_5, 6: _from_6}
 
 
 def _add(part: dict, **values: object) -> None:

@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from macv_sm._core.blocks import Blocks
+from macv_sm._core.geography import Points
 from macv_sm._core.rules import GIVEN, REGULARIZED, RULES
 from macv_sm._core.schemes import Folds, SplitScheme
 from macv_sm._fitted.record import FittedAverage
@@ -55,6 +57,7 @@ def _check_candidates(record: FittedAverage) -> None:
     for levels in {candidate.levels for candidate in record.candidates}:
         is_known = all(_below([level], len(axis.levels)) for level, axis in zip(levels, axes))
         require(is_known, "a candidate has a level that its settings lack")
+        require(not any(k for k, axis in zip(levels, axes) if levels[0] in axis.idle_at), "an idle axis has a level")
     for terms in {candidate.terms for candidate in record.candidates} if record.recipe.candidate_set.space else ():
         require(0 < len(terms) == len(set(terms)), "a candidate has no terms, or one twice")
 
@@ -88,5 +91,12 @@ def _check_scheme(record: FittedAverage) -> None:
     scheme = record.recipe.scheme
     if record.recipe.candidate_set.strategy == "path":
         require(isinstance(scheme, SplitScheme), "its path has no folds")
+    if isinstance(scheme, Blocks):
+        rows, numbers = record.study.estimator.rows, np.unique(scheme.of_row)
+        require(len(numbers) > 1 and (numbers == np.arange(len(numbers))).all(), "its blocks are not numbered from 0")
+        require((scheme.of_row == scheme.of_row[rows.starts[rows.unit]]).all(), "a unit lies in two blocks")
+        require(type(scheme.buffer) is float and 0 <= scheme.buffer < np.inf, "its buffer is out of range")
+        has_gaps = isinstance(scheme.geography, Points) and not np.isfinite(scheme.geography.coordinates).all()
+        require(not has_gaps, "a row has no place")
     if isinstance(scheme, Folds):
         require(2 <= scheme.count <= record.study.estimator.rows.n_units, "its number of folds is out of range")

@@ -130,8 +130,25 @@ _SINCE_6 = {
         "y ~ x * g + z", panel("count", 12), family="poisson", candidates="path", cv=3, rule="smoothed_aic"
     ),
 }
-CASES |= _SINCE_4 | _SINCE_6
-FIRST_FORMAT = {"clustered": 3, "unconditional": 3, **dict.fromkeys(_SINCE_4, 4), **dict.fromkeys(_SINCE_6, 6)}
+_SINCE_7 = {
+    "spatial_models": lambda: macv.sar_average(
+        "y ~ x", panel(subjects=12), {"ring": ring(48), "none": None}, model=["slx", "error", "lag"], predictor="best"
+    ),
+    "spatial_blocks": lambda: macv.sar_average(
+        "y ~ x",
+        panel(subjects=12).assign(x=lambda data: data["x"].mask(data.index.isin([3, 5]))),
+        ring(48, 1),
+        model="durbin",
+        standardize=False,
+        cv=macv.SpatialBlocks(3, buffer=1),
+    ),
+    "blocks_of_points": lambda: macv.ols_average(
+        "y ~ x", _with_gaps(), groups="id", cv=macv.SpatialBlocks(3, ["id", "t"], 1.5)
+    ),
+}
+CASES |= _SINCE_4 | _SINCE_6 | _SINCE_7
+FIRST_FORMAT = {"clustered": 3, "unconditional": 3}
+FIRST_FORMAT |= {name: first for first, cases in ((4, _SINCE_4), (6, _SINCE_6), (7, _SINCE_7)) for name in cases}
 """For the cases that older formats cannot hold."""
 
 

@@ -10,7 +10,7 @@ import pytest
 import macv_sm as macv
 from macv_sm.exceptions import StorageError
 from tests.examples import example
-from tests.helpers import close, panel, unwarned
+from tests.helpers import close, panel, ring, unwarned
 from tests.storage.editing import Parts, capped, npy, npy_header, ran_out_of_memory
 
 FIRST = ("averages", 0)
@@ -173,6 +173,21 @@ def test_shapes_that_take_no_room_in_the_file_are_checked(path):
     parts = parts_of("ols", path)
     parts.get("sample", "columns", "y")["index"]["range"][1] = 10**12
     refused(parts.write(path), "differ in length")
+
+
+@pytest.mark.parametrize(
+    ("place", "value", "words"),
+    [
+        (("later_levels",), [[9] * 4], "a level that its settings lack"),
+        (("later_levels",), [[0]], "later_levels"),
+        (("scheme", "buffer"), -1.0, "buffer is out of range"),
+        (("scheme", "points"), 3, "points"),
+    ],
+)
+def test_models_and_blocks_are_checked(place, value, words, path):
+    data = panel(subjects=12)
+    macv.sar_average("y ~ x", data, ring(48), model=["lag", "slx"], cv=macv.SpatialBlocks(3)).save(path)
+    refused(Parts(path).unsigned().set(*FIRST, *place, to=value).write(path), words)
 
 
 def test_a_million_candidates_are_not_listed(path):
