@@ -10,6 +10,7 @@ from benchmarks import (
     peers,
     regularized,
     spaces,
+    spatial,
     stages,
     workloads,
 )
@@ -28,6 +29,7 @@ pages.run_chosen(
         "absorbed": absorbed.against_pyfixest,
         "absorbed-growth": absorbed.growth,
         "overdispersion": overdispersion.overdispersion,
+        "spatial-speed": spatial.spatial,
         "search": spaces.search,
         "lasso": spaces.against_lasso,
         "path-time": spaces.path_time,

@@ -29,6 +29,7 @@ CASES = {
 }
 # Each of these draws its family from the cases above.
 DESIGNS = ("Wide", "Rare levels", "Rows as units", "Larger samples", "Unstructured", "Stationary")
+SPATIAL_BEST = "Spatial lag and Durbin, best predictor"
 _DRAWN = ("Binomial, logit", "Binomial, probit", "Poisson, log", "Gamma, log", "Gaussian, identity")
 
 
@@ -118,10 +119,14 @@ def one_sample(case: str, seed: Any) -> Found | None:
         return _of_design(case, rng)
     data, text = hostile_sample(case, rng), "y ~ x1 + x2 + x3"
     q, matrix = rng.choice([0.1, 0.5, 0.75]), nearest(rng.random((len(data), 2)), 4)
+    if case == SPATIAL_BEST:
+        data["y"] = np.linalg.solve(np.eye(len(data)) - rng.choice([-0.5, 0.5, 0.9]) / 4 * matrix.toarray(), data["y"])
 
     def average(cv: str) -> Any:
         if case == "Spatial ML":
             return macv.sar_average(text, data, matrix, cv=cv, n_jobs=1)
+        if case == SPATIAL_BEST:
+            return macv.sar_average(text, data, matrix, model=["lag", "durbin"], predictor="best", cv=cv, n_jobs=1)
         if case == "Smoothed quantile":
             return macv.quantreg_average(text, data, q=q, groups="subject", bandwidth=0.4, cv=cv, n_jobs=1)
         structures = ["independence", "exchangeable", "ar1"]
@@ -142,7 +147,7 @@ def guard(samples: int = 100) -> pd.DataFrame:
             )
         ],
     }
-    for number, case in enumerate([*CASES, *DESIGNS]):
+    for number, case in enumerate([*CASES, *DESIGNS, SPATIAL_BEST]):
         found[case] = Parallel(-1)(delayed(one_sample)(case, [number, seed]) for seed in range(samples))
     rows = []
     for name, results in found.items():

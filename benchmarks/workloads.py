@@ -3,12 +3,13 @@
 ``python -m benchmarks.workloads REVISION`` times them in alternation with that git revision, and publishes nothing.
 """
 
+import contextlib
 import os
 import subprocess
 import sys
 import tempfile
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -119,12 +120,19 @@ def workloads() -> pd.DataFrame:
     return pd.DataFrame(rows, columns=names)
 
 
-def against_revision(revision: str, *starts: str) -> pd.DataFrame:
-    """Only the workloads whose names have one of the ``starts``, if any are given."""
-    rows = []
+@contextlib.contextmanager
+def package_at(revision: str) -> Iterator[str]:
+    """A folder with the package as it was at a git revision."""
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", revision, "macv_sm"], cwd=_CHECKOUT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        yield folder
+
+
+def against_revision(revision: str, *starts: str) -> pd.DataFrame:
+    """Only the workloads whose names have one of the ``starts``, if any are given."""
+    rows = []
+    with package_at(revision) as folder:
         for name in (name for name in WORKLOADS if name.startswith(starts or "")):
             ours, theirs = alternated(name, [{}, {"PYTHONPATH": os.pathsep.join([folder, str(_CHECKOUT)])}])
             rows.append([name, duration(ours), duration(theirs), f"{theirs / ours:.2f}"])

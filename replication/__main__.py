@@ -1,7 +1,7 @@
 """``python -m replication [name ...]``."""
 
 from benchmarks import pages
-from replication import coverage, designs, league, paper, regularized, theorems, wide
+from replication import coverage, designs, league, paper, regularized, spatial, theorems, wide
 
 pages.run_chosen(
     {
@@ -13,6 +13,8 @@ pages.run_chosen(
         "many-covariates": designs.many_covariates,
         "correlation": designs.correlation,
         "spatial": designs.spatial,
+        "spatial-models": spatial.losses,
+        "spatial-picture": spatial.picture,
         "quantile": designs.quantile,
         "cases": designs.cases,
         "theorems": theorems.theorems,
@@ -28,6 +30,7 @@ pages.run_chosen(
         "coverage": coverage.intervals,
         "coverage-regularized": coverage.regularized,
         "coverage-panels": coverage.in_time,
+        "coverage-impacts": spatial.coverage,
         "coverage-logit": coverage.logit_bias,
         "coverage-bootstrap": coverage.bootstrap,
         "coverage-predictions": coverage.predictions,

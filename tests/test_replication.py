@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import macv_sm as macv
-from replication import coverage, designs, league, league_data, paper, regularized, theorems
+from replication import coverage, designs, league, league_data, paper, regularized, spatial, theorems
 from replication.common import replicate
 
 
@@ -39,6 +39,11 @@ def test_table_two_has_seal_beside_exact():
 @pytest.mark.parametrize("study", [designs.many_covariates, designs.correlation, designs.spatial, designs.quantile])
 def test_our_designs_run(study):
     assert leading_numbers(study(2)["Averaging"]).between(0.001, 2).all()
+
+
+def test_studies_of_the_spatial_models_run():
+    assert leading_numbers(spatial.losses(2, (10,))["Averaging"]).between(0.8, 1.4).all()
+    assert leading_numbers(spatial.coverage(4, ("error",))["2.5"]).mean() > 70
 
 
 def test_case_studies_run():
