@@ -13,6 +13,8 @@ def execute(path):
 
     notebook = nbformat.read(path, as_version=4)
     environment = {**os.environ, "MPLBACKEND": "module://matplotlib_inline.backend_inline"}
+    # esda's import of tqdm asks for widgets, in a warning that would store the path of the environment.
+    environment["PYTHONWARNINGS"] = "ignore:IProgress not found"
     return NotebookClient(notebook, timeout=500, record_timing=False).execute(env=environment)
 
 

@@ -35,5 +35,6 @@ def test_every_public_name_is_in_the_reference():
 def test_notebooks_run_and_draw(path):
     pytest.importorskip("nbclient")
     assert '"image/png"' in path.read_text("utf-8")
+    assert "site-packages" not in path.read_text("utf-8")
     outputs = [output for cell in execute(path).cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
