@@ -35,11 +35,12 @@ class Weighted(NamedTuple):
     weights: Array
 
     def predict(self, estimator: "Estimator") -> Array:
-        average, total = self.for_predicting(estimator), np.zeros(len(estimator.rows))
-        for start in range(0, len(average.weights), step := max(16, _CHUNK // max(len(total), 1))):
+        average, total = self.for_predicting(estimator), np.zeros(estimator.shape)
+        for start in range(0, len(average.weights), step := max(16, _CHUNK // max(total.size, 1))):
             part = slice(start, start + step)
             with np.errstate(all="ignore"):
-                total += average.weights[part] @ estimator.predict(average.candidates[part], average.coef[part])
+                found = estimator.predict(average.candidates[part], average.coef[part])
+                total += average.weights[part] @ found.swapaxes(0, -2)
         return total
 
     def for_predicting(self, estimator: "Estimator") -> "Weighted":
@@ -81,9 +82,17 @@ class Estimator(ABC):
         return False
 
     @property
-    def companions(self) -> dict[int, int]:
-        """From a column of the bank to an extra parameter that enters with it, on a linear map of that column."""
-        return {}
+    def companions(self) -> list[dict[int, int]]:
+        """Each goes from a column of the bank to an extra parameter that enters with it, on a linear map of it."""
+        return []
+
+    def idle_moves(self, directions: Array) -> Array:
+        """Over all parameters: those that change no fit, given ``directions`` in which ``varying`` does not move."""
+        moves = np.zeros((1 + len(self.companions), len(directions), directions.shape[1] + len(self.extra_names)))
+        moves[0, :, : directions.shape[1]] = directions
+        for others, places in zip(moves[1:], self.companions):
+            others[:, list(places.values())] = directions[:, list(places)]
+        return moves[moves.any(axis=2)]
 
     @property
     def block_size(self) -> int:
@@ -126,8 +135,22 @@ class Estimator(ABC):
         """Fit a block of candidates that share their levels."""
 
     def predict(self, candidates: Sequence[Candidate], coef: Array) -> Array:
-        """(candidates, rows) predictions on the response scale."""
+        """Predictions on the response scale: one of ``shape`` for each candidate."""
         return coef @ self.rows.x.T
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """(rows,), or (columns, rows) for a prediction with several, such as a probability for each category."""
+        return (len(self.rows),)
+
+    @property
+    def responses(self) -> Array:
+        """What a perfect prediction would be."""
+        return self.rows.y
+
+    def scored(self, predictions: Array) -> Array:
+        """The one number in each row that the loss sees. It is linear, so that it commutes with averaging."""
+        return predictions
 
     @property
     def predicts_linearly(self) -> bool:

@@ -13,6 +13,7 @@ SEPARATED = "it separates the responses"
 DIVERGED = "its fit does not converge"
 NOT_POSITIVE_DEFINITE = "its correlation matrix is not positive definite"
 UNPREDICTABLE = "it loses rank"
+LACKS_LEVEL = "its rows lack a level of the response"
 OUT_OF_RANGE = "a leave-out prediction is outside the range of the loss"
 
 

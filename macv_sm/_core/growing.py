@@ -18,23 +18,29 @@ _PATIENCE = 2
 def screened(space: TermSpace, rows: Rows) -> list[Subset]:
     """Nested candidates that add terms by their association with y, up to n / log n columns.
 
-    The association is the p-value of the term's F test beside the kept terms, by least squares.
+    The association is the p-value of the term's F test beside the kept terms, by least squares. Categories without
+    an order are a response each, and their tests are pooled as in Pillai's.
     """
     from scipy.special import betainc
 
     root = np.ones(len(rows)) if rows.total_weights is None else np.sqrt(rows.total_weights)
     kept = rows.x[:, list(space.columns(tuple(sorted(space.kept))))]
     base = added_span(np.column_stack([kept, *([] if rows.offset is None else [rows.offset])]) * root[:, None])
-    residual = rows.y * root - base @ (base.T @ (rows.y * root))
+    responses = rows.y[:, None] == np.unique(rows.y)[1:] if rows.is_nominal else rows.y[:, None]
+    residual = responses * root[:, None] - base @ (base.T @ (responses * root[:, None]))
+    if (count := responses.shape[1]) > 1:
+        residual = added_span(residual)
     keys = {}
     for term in space.optional:
         values = rows.x[:, list(space.columns(tuple(sorted(space.kept | space.margins[term] | {term}))))]
         added = added_span(values * root[:, None], base)
-        share = min(float(((added.T @ residual) ** 2).sum() / (residual @ residual)), 1.0)
+        share = min(float(((added.T @ residual) ** 2).sum() / (residual**2).sum()), 1.0)
         spare = max(len(rows) - base.shape[1] - added.shape[1], 1)
-        keys[term] = (betainc(spare / 2, added.shape[1] / 2, 1 - share) if added.shape[1] else 2.0, -share)
+        most = max(1, min(count, added.shape[1]))  # Pillai's trace is at most this
+        degrees = most * max(spare - count + most, 1) / 2, count * added.shape[1] / 2
+        keys[term] = (betainc(*degrees, max(1 - share * count / most, 0.0)) if added.shape[1] else 2.0, -share)
 
-    most = kept.shape[1] + max(2, int(len(rows) / np.log(len(rows) + 1)))
+    most = kept.shape[1] + max(2, int(len(rows) / np.log(len(rows) + 1) / count))
     current = space.kept
     subsets = [tuple(sorted(current))] if current else []
     for term in sorted(keys, key=keys.__getitem__):

@@ -11,7 +11,7 @@ from macv_sm._core.candidates import Candidate
 from macv_sm._core.estimator import Estimator, Weighted
 from macv_sm._core.fits import NOT_POSITIVE_DEFINITE, OUT_OF_RANGE, UNPREDICTABLE, Fits
 from macv_sm._core.leave_out import Scored
-from macv_sm._core.levels import only_events, owned
+from macv_sm._core.levels import owned
 from macv_sm._core.parallel import one_blas_thread
 from macv_sm._core.rows import Rows
 from macv_sm._core.schemes import Scheme
@@ -110,7 +110,7 @@ def _unscored_units(rows: Rows, fits: Fits, by_unit: bool) -> set[int]:
 
 def _lone_units(rows: Rows) -> set[int]:
     factors = () if rows.factors is None else rows.factors.levels.T
-    masks = (owned(levels, rows.unit) | only_events(levels, rows.unit, rows.sides) for levels in factors)
+    masks = (owned(levels, rows.unit) | rows.lone_events(levels) for levels in factors)
     return {unit for mask in masks for unit in rows.unit[mask].tolist()}
 
 

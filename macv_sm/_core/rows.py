@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from macv_sm._core.levels import sides_of
+from macv_sm._core.levels import only_events, owned, sides_of
 from macv_sm._support import Array
 
 
@@ -30,7 +30,8 @@ class Rows:
     ``traits`` are any other columns that a fit reads, which only ``canonical_units`` needs.
     ``cluster`` numbers the rows' clusters for a covariance, where those were given. Each holds whole units.
     ``absorbed`` (rows, factors) numbers the levels of all absorbed factors in one sequence. ``ends`` is the range of
-    the response. In a subsample, ``origin`` has each row's place in the whole sample.
+    the response, which ``is_nominal`` if it only numbers categories that have no order. In a subsample, ``origin`` has
+    each row's place in the whole sample.
     """
 
     y: Array
@@ -47,6 +48,7 @@ class Rows:
     absorbed: Array | None = None
     ends: tuple[float, float] = (-np.inf, np.inf)
     origin: Array | None = None
+    is_nominal: bool = False
 
     def __len__(self) -> int:
         return len(self.y)
@@ -86,6 +88,12 @@ class Rows:
     @property
     def sides(self) -> Array:
         return sides_of(self.y, self.ends)
+
+    def lone_events(self, levels: Array) -> Array:
+        """A mask of the rows whose level of a factor has other units, but an infinite effect without theirs."""
+        if not self.is_nominal:
+            return only_events(levels, self.unit, self.sides)
+        return owned(levels * int(self.y.max() + 1) + self.y.astype(int), self.unit) & ~owned(levels, self.unit)
 
     @property
     def visit(self) -> Array:

@@ -19,7 +19,7 @@ _SECANT_STEPS = 8
 _NEWTON_STEPS = 25
 
 
-class Expansion(Protocol):
+class Quadratic(Protocol):
     """B candidates with q parameters, expanded at their estimates for n units. Steps are (B, q, n)."""
 
     @property
@@ -35,6 +35,10 @@ class Expansion(Protocol):
     def take(self, units: Array) -> Self:
         """The same expansion for some of the units; only the three members above are used on it."""
 
+
+class Expansion(Quadratic, Protocol):
+    """With what the guard needs."""
+
     def influence(self, steps: Array) -> Array:
         """(B, n): about the most that steps of this size can move each unit's own predictions."""
 
@@ -49,29 +53,39 @@ def seal(expansion: Expansion, tolerance: float | None, precision: float = 0.05)
     Without one they are only the pairs whose quadratic has no root. ``precision`` is the largest share of a step by
     which a guarded one may miss that root.
     """
-    first = -expansion.inverse_jacobian @ expansion.scores
-    spread = np.mean(first**2, axis=2, keepdims=True)
-    metric = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 1e-200)
-    length = _inner(first, first, metric)
     if tolerance is None:
-        goal = 1e-22 * length + 1e-24
-    else:
-        # Solve the quadratic to a small fraction of the tolerance, and no further.
-        goal = length * np.minimum(0.1 * tolerance / expansion.influence(first), precision) ** 2 + 1e-24
+        return roots(expansion)
+    first, metric, length = _first_steps(expansion)
+    # Solve the quadratic to a small fraction of the tolerance, and no further.
+    goal = length * np.minimum(0.1 * tolerance / expansion.influence(first), precision) ** 2 + 1e-24
     steps, settled = _secant(expansion, first, metric, goal)
-    if tolerance is not None:
-        return steps, ~(settled & (expansion.error(steps) <= 0.9 * tolerance))
+    return steps, ~(settled & (expansion.error(steps) <= 0.9 * tolerance))
+
+
+def roots(expansion: Quadratic) -> tuple[Array, Array]:
+    """The paper's SEAL steps, and a (B, n) mask of the pairs whose quadratic has no root."""
+    first, metric, length = _first_steps(expansion)
+    goal = 1e-22 * length + 1e-24
+    steps, settled = _secant(expansion, first, metric, goal)
     if len(slow := np.flatnonzero(~settled.all(axis=0))):
         part = expansion.take(slow)
         steps[:, :, slow], settled[:, slow] = _newton(part, first[:, :, slow], metric, goal[:, slow])
     return steps, ~settled
 
 
+def _first_steps(expansion: Quadratic) -> tuple[Array, Array, Array]:
+    """With a metric that puts all parameters on one scale, and the steps' squared lengths in it."""
+    first = -expansion.inverse_jacobian @ expansion.scores
+    spread = np.mean(first**2, axis=2, keepdims=True)
+    metric = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 1e-200)
+    return first, metric, _inner(first, first, metric)
+
+
 def _inner(left: Array, right: Array, metric: Array) -> Array:
     return np.einsum("bqn,bqn->bn", left * metric, right)
 
 
-def _secant(expansion: Expansion, first: Array, metric: Array, goal: Array) -> tuple[Array, Array]:
+def _secant(expansion: Quadratic, first: Array, metric: Array, goal: Array) -> tuple[Array, Array]:
     """Iterate d <- J^-1 (remainder(d) - u), which needs no factorisation per unit.
 
     That converges at the rate of the unit's leverage, mostly along one direction, which a secant removes.
@@ -102,7 +116,7 @@ def _secant(expansion: Expansion, first: Array, metric: Array, goal: Array) -> t
     return steps, settled
 
 
-def _newton(expansion: Expansion, first: Array, metric: Array, goal: Array) -> tuple[Array, Array]:
+def _newton(expansion: Quadratic, first: Array, metric: Array, goal: Array) -> tuple[Array, Array]:
     """Newton's method from 0 for the few units that the secant leaves."""
     size = first.shape[1]
     widths = np.sqrt(np.divide(1, metric, out=np.ones_like(metric), where=metric > 0))

@@ -72,7 +72,7 @@ class SplitScorer:
             models = [self.stand_ins[number][own] for own in candidates] if self.stand_ins else candidates
             # A forecast takes nothing from later responses, not even its rounding.
             part = (trainer if self.is_forward else trainer.starting_from(candidates, starts)).fit(models, None)
-            found.predictions[:, test] = tester.predict(models, np.nan_to_num(part.coef))
+            found.predictions[:, test] = tester.scored(tester.predict(models, np.nan_to_num(part.coef)))
             if not tester.scorable.all():
                 whole.leave_unscored(np.isin(np.arange(size), test[~tester.scorable]))
             for position in np.flatnonzero(~part.good).tolist():
@@ -103,9 +103,10 @@ class SplitScorer:
             raise FitFailed
         # A column that was 0 throughout has no direction listed.
         zeros = [column for column in idle if not directions[:, column].any()]
-        moves = np.vstack([directions, np.eye(directions.shape[1])[zeros] / rows.magnitude[zeros, None]])
-        coef, unit = np.repeat(fits.coef, 2, axis=0), np.abs(fits.coef[0, : moves.shape[1]]) @ rows.magnitude or 1.0
-        coef[1, : moves.shape[1]] += 1e-3 * unit * np.sqrt(np.arange(len(moves)) + np.pi) @ moves
-        still, moved = tester.rows_apart.predict([candidate] * 2, coef)
+        width = directions.shape[1]
+        moves = trainer.idle_moves(np.vstack([directions, np.eye(width)[zeros] / rows.magnitude[zeros, None]]))
+        coef, unit = np.repeat(fits.coef, 2, axis=0), np.abs(fits.coef[0, :width]) @ rows.magnitude or 1.0
+        coef[1] += 1e-3 * unit * np.sqrt(np.arange(len(moves)) + np.pi) @ moves
+        still, moved = tester.scored(tester.rows_apart.predict([candidate] * 2, coef))
         blind = np.abs(moved - still) > 1e-9 * (np.abs(still) + rows.spread)
-        return np.where(blind, np.nan, tester.predict([candidate], fits.coef)[0]), blind
+        return np.where(blind, np.nan, tester.scored(tester.predict([candidate], fits.coef))[0]), blind

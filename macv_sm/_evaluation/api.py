@@ -1,6 +1,7 @@
 """The entry function ``evaluate``, and its splits."""
 
 import contextlib
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
@@ -41,11 +42,11 @@ def _one_split(estimator: Estimator, recipe: Recipe, rivals: list[Rival], is_for
     trainer, tester = renewed.split_forward(train, test) if is_forward else renewed.split(train, test)
     outcome = rerun(trainer, recipe)
     if not len(scored := np.flatnonzero(tester.scorable)):
-        raise FitError("The training rows lack the absorbed levels of all test rows.")
+        raise FitError("The training rows lack the levels of all test rows.")
     rows = tester.rows.take(scored)
 
     def losses(predictions: Array) -> Array:
-        totals = summed_losses(rows.y, predictions[:, scored], recipe.loss, rows.weights)
+        totals = summed_losses(rows.y, tester.scored(predictions)[:, scored], recipe.loss, rows.weights)
         # A prediction outside the loss's range is a failure of the method, not a missing value.
         return np.where(np.isnan(totals), np.inf, totals)
 
@@ -54,7 +55,7 @@ def _one_split(estimator: Estimator, recipe: Recipe, rivals: list[Rival], is_for
         with contextlib.suppress(FitFailed):
             found[place] = losses(rival(Training(outcome, tester))[None])[0]
     good = np.flatnonzero(outcome.scored.fits.good)
-    parts = np.array_split(good, min(len(good), 1 + len(good) * len(tester.rows) // _MOST_PREDICTIONS))
+    parts = np.array_split(good, min(len(good), 1 + len(good) * math.prod(tester.shape) // _MOST_PREDICTIONS))
     found[-1] = min(losses(outcome.predict(tester, part)).min() for part in parts)
     return _Tested(found / (len(rows) if is_forward else rows.n_units), test[scored])
 

@@ -16,13 +16,17 @@ from macv_sm.exceptions import InputError, InputTypeError, UnavailableError
 
 @dataclass(frozen=True)
 class Learner:
-    """``columns`` of the bank have these ``names``, and are the user's own once their ``centres`` are added."""
+    """``columns`` of the bank have these ``names``, and are the user's own once their ``centres`` are added.
+
+    For ``has_levels`` it predicts every category's probability.
+    """
 
     label: str
     template: Any
     columns: list[int]
     names: list[str]
     centres: Array
+    has_levels: bool
 
     def _features(self, rows: Rows) -> pd.DataFrame:
         return pd.DataFrame(rows.x[:, self.columns] + self.centres, columns=self.names)
@@ -37,6 +41,8 @@ class Learner:
                 if folds := _folds_of_units(model, features, train):
                     model.set_params(**folds)
                 model.fit(features, train.y.copy(), **weights)
+                if self.has_levels:
+                    return np.asarray(model.predict_proba(self._features(test))).T
                 if is_classifier(model):
                     return model.predict_proba(self._features(test))[:, list(model.classes_).index(1)]
                 return np.asarray(model.predict(self._features(test)), dtype=float).reshape(len(test))
@@ -66,7 +72,9 @@ def read_learner(record: FittedAverage, label: str, method: Any, seed: int | Non
         raise UnavailableError(f"The rows have weights, but the fit of {label!r} takes no sample_weight.")
     if is_clusterer(method):
         raise InputError(f"{label!r} finds clusters, and does not predict a response.")
-    if is_classifier(method) and not np.isin(rows.y, (0, 1)).all():
+    if (has_levels := study.levels is not None) and not is_classifier(method):
+        raise InputError(f"{label!r} is no classifier, but the loss scores the probabilities of categories.")
+    if is_classifier(method) and not has_levels and not np.isin(rows.y, (0, 1)).all():
         raise InputError(f"{label!r} is a classifier, so it needs a response of 0 and 1, with one trial in each row.")
     if is_classifier(method) and not hasattr(method, "predict_proba"):
         raise InputError(f"{label!r} is a classifier, so it needs predict_proba: the loss scores probabilities.")
@@ -76,7 +84,8 @@ def read_learner(record: FittedAverage, label: str, method: Any, seed: int | Non
     template = clone(method)
     unseeded = [name for name, value in template.get_params().items() if _is(name, "random_state") and value is None]
     template.set_params(**dict.fromkeys(unseeded, None if seed is None else seed % 2**32))
-    return Learner(label, template, columns, [study.param_names[k] for k in columns], study.centres[columns])
+    names = [study.prepared.design.names[k] for k in columns]
+    return Learner(label, template, columns, names, study.centres[columns], has_levels)
 
 
 def _is(path: str, name: str) -> bool:

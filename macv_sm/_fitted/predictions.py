@@ -1,5 +1,6 @@
 """A record's predictions, for its own rows or for new ones."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -38,27 +39,56 @@ def target_of(record: FittedAverage, newdata: Table | None = None, extras: PerRo
     return Target(study.estimator, study.index.copy(), np.argsort(study.order))
 
 
-def predict(record: FittedAverage, target: Target) -> pd.Series:
+def labelled(values: Array, rows: pd.Index, levels: pd.Index | None, name: str) -> pd.Series | pd.DataFrame:
+    """One prediction's values: a column called ``name``, or one for each level."""
+    if levels is None:
+        return pd.Series(values, rows.copy(), name=name, copy=True)
+    return pd.DataFrame(values.T, rows.copy(), levels.copy(), copy=True)
+
+
+def crossed_labels(outer: pd.Index, inner: pd.Index) -> pd.MultiIndex:
+    """Every label of ``inner`` under each of ``outer``, in their own order, which may have repeats."""
+    repeated = outer.repeat(len(inner))
+    parts = [repeated.get_level_values(k) for k in range(outer.nlevels)]
+    tiled = inner.to_flat_index()[np.tile(np.arange(len(inner)), len(outer))]
+    return pd.MultiIndex.from_arrays([*parts, tiled], names=[*outer.names, inner.name])
+
+
+def long_frame(columns: Mapping[str, Array], rows: pd.Index, levels: pd.Index | None) -> pd.DataFrame:
+    """Each of the ``columns`` has a prediction's shape. With ``levels``, those are the last level of the index."""
+    index = rows.copy() if levels is None else crossed_labels(rows, levels)
+    return pd.DataFrame({name: values.T.ravel() for name, values in columns.items()}, index, copy=True)
+
+
+def predict(record: FittedAverage, target: Target) -> pd.Series | pd.DataFrame:
     values = target.arranged(record.average.predict(target.estimator))
-    return pd.Series(values, target.labels, name=record.study.response_name)
+    return labelled(values, target.labels, record.study.levels, record.study.response_name)
+
+
+def scored_fit(record: FittedAverage) -> Array:
+    """What the loss sees of the fitted values, in the caller's order."""
+    estimator = record.study.estimator
+    return record.study.in_callers_order(estimator.scored(record.average.predict(estimator)))
 
 
 def predict_candidates(record: FittedAverage, target: Target) -> pd.DataFrame:
-    values, admitted = np.full((len(record.weights), len(target.labels)), np.nan), record.outcome.admitted
+    values, admitted = np.full((len(record.weights), *target.estimator.shape), np.nan), record.outcome.admitted
     values[admitted] = record.outcome.predict(target.estimator, admitted)
-    return pd.DataFrame(target.arranged(values).T, target.labels, record.label_index())
+    labels, levels = record.label_index(), record.study.levels
+    labels = labels if levels is None else crossed_labels(labels, levels)
+    return pd.DataFrame(target.arranged(values).reshape(len(labels), len(target.labels)).T, target.labels, labels)
 
 
-def residuals(record: FittedAverage) -> pd.Series:
-    response = record.study.in_callers_order(record.study.estimator.rows.y)
-    return (response - predict(record, target_of(record))).rename("resid")
+def residuals(record: FittedAverage) -> pd.Series | pd.DataFrame:
+    study = record.study
+    values = study.in_callers_order(study.estimator.responses - record.average.predict(study.estimator))
+    return labelled(values, study.index, study.levels, "resid")
 
 
 def leave_out_residuals(record: FittedAverage) -> pd.Series:
     """The response less the averaged leave-out prediction; NaN for a row that is not in the criterion."""
     study, chosen, predictions = record.study, record.heaviest, record.fits.leave_out
     assert predictions is not None
-    values = np.where(
-        record.outcome.used, study.estimator.rows.y - record.weights[chosen] @ predictions[chosen], np.nan
-    )
+    perfect = study.estimator.scored(study.estimator.responses)
+    values = np.where(record.outcome.used, perfect - record.weights[chosen] @ predictions[chosen], np.nan)
     return pd.Series(study.in_callers_order(values), study.index.copy(), name="leave-out residual")

@@ -3,7 +3,7 @@
 import numpy as np
 
 from macv_sm._core.blocks import Blocks
-from macv_sm._core.levels import only_events, owned
+from macv_sm._core.levels import owned
 from macv_sm._fitted.record import FittedAverage
 from macv_sm._study.study import Study
 from macv_sm._support import plain
@@ -11,9 +11,12 @@ from macv_sm._support import plain
 
 def lone_levels(record: FittedAverage) -> str:
     """A sentence on a level that cost candidates their place, or ''."""
+    if record.outcome.excluded and (cause := record.study.cause_of_exclusions()):
+        return f"{cause} "
     units = sorted({unit for _, unit in record.outcome.excluded.values() if unit is not None})
     found = _first_rare_level(record.study, units)
-    return found and f"{found} Many levels are as rare: merge them, keep the term, or pass its column as absorb=. "
+    remedy = "merge them, keep the term, or pass its column as absorb=" if record.study.levels is None else "merge them"
+    return found and f"{found} Many levels are as rare: {remedy}. "
 
 
 def rare_level(record: FittedAverage) -> str:
@@ -39,7 +42,7 @@ def _first_rare_level(study: Study, units: list[int]) -> str:
         levels = codes[study.order]
         masks = {
             "the level": owned(levels, rows.unit),
-            "a different response in the level": only_events(levels, rows.unit, rows.sides),
+            "a different response in the level": rows.lone_events(levels),
         }
         for unit in units[:5]:
             for what, mask in masks.items():

@@ -17,7 +17,7 @@ from macv_sm._core.repeating import repeat
 from macv_sm._core.resampling import Resampling
 from macv_sm._core.serial import time_blocks
 from macv_sm._fitted import tables
-from macv_sm._fitted.predictions import Target, predict
+from macv_sm._fitted.predictions import Target, long_frame
 from macv_sm._fitted.record import FittedAverage
 from macv_sm._inference.coefficients import coefficient_estimates, interval_columns, param_index
 from macv_sm._inference.encompassing import cluster_ways, fit_of, widest_of
@@ -117,7 +117,9 @@ class Draws:
         else:
             predictions = np.array([average.predict(target.estimator) for average in self.averages])
             lower, upper = target.arranged(_percentiles(predictions, alpha))
-        return predict(self.record, target).to_frame("prediction").assign(lower=lower, upper=upper)
+        centre = target.arranged(self.record.average.predict(target.estimator))
+        columns = {"prediction": centre, "lower": lower, "upper": upper}
+        return long_frame(columns, target.labels, self.record.study.levels)
 
 
 def _percentiles(draws: Array, alpha: float) -> Array:

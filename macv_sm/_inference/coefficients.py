@@ -77,7 +77,8 @@ def without_own_test(record: FittedAverage, variance: Variance) -> list[int]:
     columns = {column for listed in widest_of(record).rivals.values() for column in listed}
     if not variance.fallback:
         columns |= set(range(record.study.estimator.rows.x.shape[1])) - set(variance.anchors[0].candidate.columns)
-    return sorted(columns | {extra for own, extra in record.study.estimator.companions.items() if own in columns})
+    companions = record.study.estimator.companions
+    return sorted(columns | {extra for places in companions for own, extra in places.items() if own in columns})
 
 
 def coefficient_estimates(record: FittedAverage, variance: Variance, alpha: float, eform: bool) -> Estimates:

@@ -47,19 +47,9 @@ def fit_of(record: FittedAverage, candidate: Candidate) -> Encompassing:
             if str(failure) != COLLINEAR or not rows.x.shape[1]:
                 raise
             reduced, directions = identified(rows, candidate)
-            found = Encompassing(reduced, _coef(record, reduced), _with_companions(record, directions))
+            found = Encompassing(reduced, _coef(record, reduced), record.study.estimator.idle_moves(directions))
         record.shared["fit", candidate] = found
     return record.shared["fit", candidate]
-
-
-def _with_companions(record: FittedAverage, directions: Array) -> Array:
-    """Over all parameters. The companions of collinear columns are collinear too."""
-    companions, (own, others) = (
-        record.study.estimator.companions,
-        np.zeros((2, len(directions), record.fits.coef.shape[1])),
-    )
-    own[:, : directions.shape[1]], others[:, list(companions.values())] = directions, directions[:, list(companions)]
-    return np.vstack([own, others[others.any(axis=1)]])
 
 
 def _coef(record: FittedAverage, candidate: Candidate) -> Array:

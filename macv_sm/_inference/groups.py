@@ -37,7 +37,8 @@ class Groups:
 
     def means(self, values: Array) -> Array:
         """(..., the estimator's rows) -> (..., groups)."""
-        return (self._shares @ values.T).T
+        flat = values.reshape(-1, values.shape[-1])
+        return (self._shares @ flat.T).T.reshape(*values.shape[:-1], self.count)
 
 
 def groups_of(study: Study, by: Column | None, most: int) -> Groups:

@@ -1,7 +1,8 @@
 """Tests of linear constraints on the averaged coefficients, as statsmodels' result classes."""
 
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, NamedTuple
+import re
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,8 @@ from macv_sm.exceptions import InputError, InputTypeError
 
 if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+
+_MARK = "\N{SECTION SIGN}"
 
 
 class Wald(NamedTuple):
@@ -48,18 +51,20 @@ class Wald(NamedTuple):
         return float(fdtrc(self.rank, *self.as_f(df)[::-1]))
 
 
-def _read(record: FittedAverage, constraints: Constraints) -> tuple[Array, Array]:
+def read_constraints(names: list[str], constraints: Constraints) -> tuple[Array, Array]:
     """R and q of R params = q, by the parser that statsmodels uses."""
     import patsy
 
-    names = param_names(record)
     if isinstance(constraints, pd.DataFrame | pd.Series):  # by label, and not by position
         labelled = constraints.to_frame().T if isinstance(constraints, pd.Series) else constraints
         if unknown := [label for label in labelled.columns if label not in names]:
             raise InputError(f"No coefficient is called {unknown[0]!r}. {suggestion(unknown[0], names)}")
         constraints = labelled.reindex(columns=names, fill_value=0.0).to_numpy()
+    # The parser would read the cut point '-1/0' as arithmetic, so such a name gets a mark before it.
+    awkward = sorted((name for name in names if name[:1] in "+-*/=,() "), key=len, reverse=True)
+    spelt = [f"{_MARK}{name}" if name in awkward else name for name in names]
     try:
-        parsed = patsy.DesignInfo(names).linear_constraint(constraints)
+        parsed = patsy.DesignInfo(spelt).linear_constraint(_marked(constraints, awkward))
     except (patsy.PatsyError, ValueError, TypeError) as error:
         origin = getattr(error, "origin", None)
         word = origin.code[origin.start :].replace("=", " ").replace(",", " ").split()[:1] if origin else []
@@ -70,6 +75,18 @@ def _read(record: FittedAverage, constraints: Constraints) -> tuple[Array, Array
     if not (np.isfinite(parsed.coefs).all() and np.isfinite(parsed.constants).all()):
         raise InputError("The constraints hold a missing or infinite number.")
     return parsed.coefs, parsed.constants[:, 0]
+
+
+def _marked(constraints: Any, names: list[str]) -> Any:
+    """A name counts where an operand may start, so that 'a -1/0' is still a difference."""
+    if not names:
+        return constraints
+    if isinstance(constraints, str):
+        pattern = rf"(^|[-+*=,(]\s*|/\s+)({'|'.join(map(re.escape, names))})(?![\w.])"
+        return re.sub(pattern, rf"\1{_MARK}\2", constraints.strip())
+    if isinstance(constraints, Mapping):
+        return {_marked(name, names): value for name, value in constraints.items()}
+    return [_marked(own, names) for own in constraints] if isinstance(constraints, list) else constraints
 
 
 def _covariance(record: FittedAverage, matrix: Array, cov_p: ArrayLike | None) -> Array:
@@ -102,7 +119,7 @@ def t_test(
 ) -> "ContrastResults":
     from statsmodels.stats.contrast import ContrastResults
 
-    (matrix, values), df = _read(record, constraints), _degrees(record, use_t, "use_t")
+    (matrix, values), df = read_constraints(param_names(record), constraints), _degrees(record, use_t, "use_t")
     effect = matrix @ record.study.to_params(variance_of(record).coef)
     errors = np.sqrt(np.abs(np.diag(_covariance(record, matrix, cov_p))))
     errors[errors == 0] = np.nan
@@ -128,13 +145,17 @@ def wald(distance: Array, covariance: Array, independent: int, df: float, is_ser
     return Wald(float((((distance / spread) @ axes[:, held]) ** 2 / sizes[held]).sum()), len(held), "", is_serial)
 
 
-def _wald_of(record: FittedAverage, constraints: Constraints, cov_p: ArrayLike | None = None) -> Wald:
-    matrix, values = _read(record, constraints)
+def independent_count(matrix: Array, values: Array) -> int:
     scaled = matrix / np.maximum(np.abs(matrix).max(axis=0), 1e-300)
     independent = int(np.linalg.matrix_rank(scaled))
     if np.linalg.matrix_rank(np.column_stack([scaled, values / (np.abs(values).max() or 1.0)])) > independent:
         raise InputError("The constraints contradict each other.")
-    variance = variance_of(record)
+    return independent
+
+
+def _wald_of(record: FittedAverage, constraints: Constraints, cov_p: ArrayLike | None = None) -> Wald:
+    matrix, values = read_constraints(param_names(record), constraints)
+    independent, variance = independent_count(matrix, values), variance_of(record)
     distance = matrix @ record.study.to_params(variance.coef) - values
     df, is_serial = (variance.df, variance.is_serial) if cov_p is None else (np.inf, False)
     return wald(distance, _covariance(record, matrix, cov_p), independent, df, is_serial)
@@ -169,12 +190,14 @@ def term_contrasts(record: FittedAverage) -> dict[str, Array]:
         fitted = np.linalg.lstsq(rows.x[:, own] / scale[own], rows.x[:, others], rcond=1e-12)[0]
         projection[:, others] = 0.0
         projection[np.ix_(own, others)] = fitted / scale[own, None]
-        projection[np.ix_(*[list(companions.values())] * 2)] = projection[np.ix_(*[list(companions)] * 2)]
+        for places in companions:
+            projection[np.ix_(*[list(places.values())] * 2)] = projection[np.ix_(*[list(places)] * 2)]
         contrasts = contrasts @ projection
     found = {name: contrasts[columns] for name, columns in widest.terms.items()}
     for name, matrix in found.items():
         matrix[:, [k for other, listed in widest.rivals.items() if other != name for k in listed]] = 0.0
-    extras = sorted(set(range(rows.x.shape[1], len(contrasts))) - set(companions.values())) if rows.x.shape[1] else ()
+    with_columns = {extra for places in companions for extra in places.values()}
+    extras = sorted(set(range(rows.x.shape[1], len(contrasts))) - with_columns) if rows.x.shape[1] else ()
     return found | {record.study.param_names[column]: contrasts[[column]] for column in extras}
 
 

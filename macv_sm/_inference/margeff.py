@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from macv_sm._checks import choose
+from macv_sm._fitted.predictions import crossed_labels
 from macv_sm._fitted.record import FittedAverage
 from macv_sm._inference.coefficients import Estimates, wald_columns
 from macv_sm._inference.groups import Groups, groups_of
@@ -115,12 +116,13 @@ def _effect(
     if (
         request.method.startswith("ey")
         and np.isfinite(factor).any()
+        and study.levels is None
         and np.ptp(np.sign(variance.average.predict(upper)))
     ):
         request.note("The prediction changes sign, so effects on its logarithm mean little.", "Use method='dydx'.")
     above, below = row_contrasts(upper, variance), row_contrasts(lower, variance)
     contrasts = None if above is None or below is None else means((above - below).T * factor).T
-    return variance.of_quantity(quantity, len(factor), contrasts)
+    return variance.of_quantity(quantity, upper, contrasts)
 
 
 def _effects_at(
@@ -139,7 +141,7 @@ def _effects_at(
     found = {}
     for contrast in _contrasts(study, held, request):
         if isinstance(contrast, str):
-            found[contrast] = means(np.full((5, len(weights)), np.nan))
+            found[contrast] = means(np.full((5, *study.estimator.shape), np.nan))
             continue
         if group is not None:
             upper, lower = (side._replace(bank=typical_rows(side.bank, request.at, weights)) for side in contrast[1:3])
@@ -162,9 +164,10 @@ def marginal_effects(
     passes = range(groups.count) if at in ("mean", "median") else [None]
     parts = [_effects_at(record, request, given, groups, group) for group in passes]
     labels = pd.Index(list(parts[0]))
-    found = np.hstack([np.zeros((5, 0)), *(part[label] for label in labels for part in parts)])
-    if (inner := study.index if at == "all" else groups.labels) is not None:
-        levels = [labels.repeat(len(inner)), inner.to_flat_index()[np.tile(np.arange(len(inner)), len(labels))]]
-        labels = pd.MultiIndex.from_arrays(levels, names=["variable", inner.name])
+    by_level = [part[label].swapaxes(1, -1).reshape(5, -1) for label in labels for part in parts]
+    found = np.hstack([np.zeros((5, 0)), *by_level])
+    for inner in (study.index if at == "all" else groups.labels, study.levels):
+        if inner is not None:
+            labels = crossed_labels(labels.rename("variable") if labels.nlevels == 1 else labels, inner)
     series = pd.Series(found[0], labels, name=METHODS[method])
     return Effects(series, found[1], found[2:], variance_of(record), at, [*request.notes, *study.effect_notes()])

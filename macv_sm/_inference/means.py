@@ -4,7 +4,6 @@ from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from macv_sm._core.estimator import Estimator
 from macv_sm._fitted.predictions import Target
@@ -20,25 +19,30 @@ from macv_sm.exceptions import DataWarning
 class Means:
     """``limits`` is the range of the model's mean, which no interval leaves."""
 
-    values: pd.Series
+    values: Array
     errors: Array
     curve: Array
     variance: Variance
     limits: tuple[float, float]
 
     def bounds(self, alpha: float) -> Array:
-        """(2, values). A link may let the mean itself stray past a limit, and then that one is not applied."""
-        values, (low, high) = self.values.to_numpy(), self.limits
-        lower, upper = self.variance.bounds(values, self.errors, self.curve, alpha)
-        return np.array(
-            [np.where(values < low, lower, lower.clip(low)), np.where(values > high, upper, upper.clip(None, high))]
+        """(2, ...). A link may let the mean itself stray past a limit, and then that one is not applied."""
+        return within_limits(
+            self.values, self.variance.bounds(self.values, self.errors, self.curve, alpha), self.limits
         )
 
 
+def within_limits(values: Array, bounds: Array, limits: tuple[float, float]) -> Array:
+    (lower, upper), (low, high) = bounds, limits
+    return np.array(
+        [np.where(values < low, lower, lower.clip(low)), np.where(values > high, upper, upper.clip(None, high))]
+    )
+
+
 def row_contrasts(estimator: Estimator, variance: Variance) -> Array | None:
-    """The rows of the bank, where an error may be lacking and the estimator has one."""
+    """The rows of the bank, where an error may be lacking and each prediction is about one such row."""
     bank = estimator.rows.x
-    if not (len(variance.unknown) and bank.shape[1]):
+    if not (len(variance.unknown) and bank.shape[1]) or len(estimator.shape) > 1:
         return None
     return np.pad(bank, [(0, 0), (0, len(variance.coef) - bank.shape[1])])
 
@@ -53,13 +57,9 @@ def row_means(record: FittedAverage, target: Target, variance: Variance | None =
         )
         found = np.vstack([variance.average.predict(estimator), np.full((4, len(estimator.rows)), np.nan)])
     else:
-        found = variance.of_quantity(
-            lambda predict: predict(estimator), len(estimator.rows), row_contrasts(estimator, variance)
-        )
-    values, errors, *curve = map(target.arranged, found)
-    return Means(
-        pd.Series(values, target.labels, name="mean"), errors, np.array(curve), variance, record.study.mean_range
-    )
+        found = variance.of_quantity(lambda predict: predict(estimator), estimator, row_contrasts(estimator, variance))
+    found = target.arranged(found)
+    return Means(found[0], found[1], found[2:], variance, record.study.mean_range)
 
 
 def partial_means(
@@ -67,7 +67,8 @@ def partial_means(
 ) -> Iterator[tuple[Array, Array]]:
     """For each value, by group: the mean predictions of the ``members``; the average's, with its errors and curve."""
     for level in grid:
-        estimator, average = record.study.with_change(variable.set_to(level)), np.full((5, groups.count), np.nan)
+        estimator = record.study.with_change(variable.set_to(level))
+        average = np.full((5, *estimator.shape[:-1], groups.count), np.nan)
         if with_errors:
             average = _means_with_errors(variance_of(record), estimator, groups)
         else:
@@ -78,4 +79,4 @@ def partial_means(
 def _means_with_errors(variance: Variance, estimator: Estimator, groups: Groups) -> Array:
     by_row = row_contrasts(estimator, variance)
     contrasts = None if by_row is None else groups.means(by_row.T).T
-    return variance.of_quantity(lambda predict: groups.means(predict(estimator)), len(estimator.rows), contrasts)
+    return variance.of_quantity(lambda predict: groups.means(predict(estimator)), estimator, contrasts)

@@ -4,6 +4,7 @@ By default the anchors are the variants of the encompassing model, each with its
 unconditional variance they are the weighted candidates, each with its sandwich.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -24,10 +25,10 @@ from macv_sm._support import Array, quiet, warn
 from macv_sm.exceptions import DataWarning
 
 Predict: TypeAlias = Callable[[Estimator], Array]
-"""Some models' predictions for an estimator's rows: (models, rows)."""
+"""Some models' predictions for an estimator's rows: (models, ..., rows)."""
 
 Quantity: TypeAlias = Callable[[Predict], Array]
-"""The values that follow from those predictions: (models, values)."""
+"""The values that follow from those predictions: (models, ..., values)."""
 
 FEW_CLUSTERS = 30
 # In standard errors, for first and for second differences.
@@ -107,15 +108,17 @@ class Variance:
         covariance[is_open] = covariance[:, is_open] = np.nan
         return covariance
 
-    def of_quantity(self, quantity: Quantity, rows: int, contrasts: Array | None) -> Array:
-        """(5, values): the values, their errors by the delta method, and a curve: the anchors' bend, value and error.
+    def of_quantity(self, quantity: Quantity, estimator: Estimator, contrasts: Array | None) -> Array:
+        """(5, ..., values): those, their errors by the delta method, and a curve: the anchors' bend, value and error.
 
+        The quantity takes predictions of the ``estimator``'s shape.
         ``contrasts`` are those of the coefficients that each value is about, if known. It then has an error if they
         do, though it may lean a little on an effect that one cluster alone carries.
         """
+        rows = math.prod(estimator.shape)
         with np.errstate(all="ignore"):
-            values = quantity(lambda estimator: self.average.predict(estimator)[None])[0]
-            total, own, within = np.zeros((3, len(values)))
+            values = quantity(lambda changed: self.average.predict(changed)[None])[0]
+            total, own, within = np.zeros((3, *values.shape))
             for anchor in self.anchors:
                 centre, slopes, _ = _along(quantity, anchor, _square_root(anchor.covariance), rows)
                 total += anchor.weight * (slopes + (values - centre) ** 2)
@@ -133,7 +136,7 @@ class Variance:
 
     def _bends(self, quantity: Quantity, rows: int, errors: Array) -> Array:
         """Half the trace of the Hessian times the covariance. It matters only with few clusters."""
-        bends = np.zeros(len(errors))
+        bends = np.zeros(errors.shape)
         for anchor in self.anchors if self.df + 1 < FEW_CLUSTERS else ():
             bends += anchor.weight * _along(quantity, anchor, _square_root(anchor.covariance), rows, _STRIDE)[2] / 2
         return np.where(np.abs(bends) > 1e-4 * errors, bends, 0.0)  # less is rounding

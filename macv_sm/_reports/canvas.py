@@ -9,6 +9,7 @@ from macv_sm._support import plain
 try:
     from matplotlib import pyplot
     from matplotlib.axes import Axes
+    from matplotlib.colors import to_hex
     from matplotlib.figure import Figure
     from matplotlib.patches import Patch
 except ImportError as error:
@@ -39,6 +40,13 @@ def panels(count: int) -> list[Axes]:
     for spare in grid.flat[count:]:
         spare.remove()
     return list(grid.flat[:count])
+
+
+def colours(count: int) -> list[str]:
+    """For that many lines. Past the palette they run along a scale."""
+    if count <= len(PALETTE):
+        return list(PALETTE[:count])
+    return [to_hex(pyplot.get_cmap("viridis")(k / (count - 1))) for k in range(count)]
 
 
 def colour_key(colours: Mapping[str, str]) -> list[Patch]:

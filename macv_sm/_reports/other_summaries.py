@@ -8,12 +8,12 @@ import pandas as pd
 from macv_sm._core.serial import time_blocks
 from macv_sm._fitted.record import FittedAverage
 from macv_sm._inference.bootstrap import Draws, times_in_blocks
-from macv_sm._inference.coefficients import params
-from macv_sm._inference.margeff import Effects
+from macv_sm._inference.coefficients import Estimates, params
 from macv_sm._inference.variance import variance_of
 from macv_sm._reports.error_notes import cautions, coefficient_cautions, error_lines, kind_note
 from macv_sm._reports.report import Cells, Report, number
 from macv_sm._reports.tables import estimates_table, frame_table
+from macv_sm._study.study import Study
 
 
 def summarise_bootstrap(drawn: Draws, alpha: float, method: str | None) -> Report:
@@ -49,15 +49,19 @@ def summarise_bootstrap(drawn: Draws, alpha: float, method: str | None) -> Repor
     return Report(f"Bootstrap of {record.study.title}", [frame_table(frame) for frame in frames], notes)
 
 
-def summarise_effects(record: FittedAverage, effects: Effects, alpha: float) -> Report:
-    response, at, table, index = record.study.response_name, effects.at, effects.table(alpha), effects.estimates.index
+def summarise_effects(study: Study, table: Estimates, at: str, alpha: float, remarks: list[str]) -> Report:
+    response, index = study.response_name, table.labels
     title = f"Average Marginal Effects on {response}" if at == "overall" else f"Marginal Effects on {response}"
     title += {"mean": " at the Means", "median": " at the Medians", "zero": " at Zero", "all": " by Row"}.get(at, "")
-    if index.nlevels > 1:
-        inner = "row" if at == "all" else index.names[1]
-        table = table._replace(labels=[f"{name} | {inner} = {level}" for name, level in index])
+    if isinstance(index, pd.MultiIndex):
+        inner = ["row" if at == "all" else index.names[1], *index.names[2:]]
+        starts = [f"{name} = " for name in inner[: len(inner) - (study.levels is not None)]]
+        labels = [" | ".join([name, *map("{}{}".format, [*starts, ""], levels)]) for name, *levels in index]
+        table = table._replace(labels=labels)
     notes = ["name[T.level] is the change from the reference level."] * any("[T." in name for name in table.labels)
-    notes += [kind_note(record, effects.variance), *cautions(record, effects.variance), *effects.notes]
+    notes += [f"An effect is on the probability of the level of {response} that ends its name."] * (
+        study.levels is not None
+    ) + remarks
     if (np.isnan(table.columns[:, 1]) & ~np.isnan(table.columns[:, 0])).any():
         notes.append("An effect has no standard error where its coefficients have none: see the average's summary.")
     return Report(title, [estimates_table(table, alpha, "Variable")], notes)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,8 +14,9 @@ from macv_sm._inference.groups import groups_of
 from macv_sm._inference.means import Means, partial_means
 from macv_sm._inference.variance import variance_of
 from macv_sm._inputs.variables import Variable
-from macv_sm._reports.canvas import BLUE, DARK, GREY, MOST_CURVES, PALETTE, canvas, figure_of, text
-from macv_sm._support import Array
+from macv_sm._reports.canvas import BLUE, DARK, GREY, MOST_CURVES, PALETTE, canvas, colours, figure_of, text
+from macv_sm._study.study import Study
+from macv_sm._support import Array, listing
 from macv_sm._types import Column
 from macv_sm.exceptions import InputError
 
@@ -24,45 +26,72 @@ if TYPE_CHECKING:
 
 
 def partial(
-    record: FittedAverage, variable: str, points: int, by: Column | None, alpha: float | None, ax: Axes | None
+    record: FittedAverage,
+    variable: str,
+    points: int,
+    by: Column | None,
+    level: Hashable | None,
+    alpha: float | None,
+    ax: Axes | None,
 ) -> Figure:
-    study, members = record.study, record.heaviest[:MOST_CURVES]
+    study = record.study
     design = study.explanatory_design()
     varied = Variable(design, choose(variable, design.columns, "variable"))
     if study.absorbs(variable):
         raise InputError(
             f"The absorbed effects hold a part of the effect of {variable}, so its curve is not identified."
         )
-    values, groups = varied.values.dropna(), groups_of(study, by, len(PALETTE))
+    values, groups, column = varied.values.dropna(), groups_of(study, by, len(PALETTE)), _column(study, level, by)
+    lines = study.levels if column is None and study.levels is not None else groups.labels
     discrete = varied.is_discrete or values.nunique() <= 2 or isinstance(values.dtype, pd.PeriodDtype)
     grid = varied.levels() if discrete else varied.grid(whole_number(points, "points", 2))
-    level = "" if alpha is None else f"{100 * (1 - in_range(alpha, 'alpha')):g}% interval"
+    band = "" if alpha is None else f"{100 * (1 - in_range(alpha, 'alpha')):g}% interval"
+    members = record.heaviest[: MOST_CURVES if lines is None else 1]
     found = partial_means(record, varied, grid, groups, members, alpha is not None)
     curves, average = (np.stack(parts, axis=-1) for parts in zip(*found))
+    if study.levels is not None:
+        curves, average = (part[:, :, 0] if column is None else part[:, column] for part in (curves, average))
     if values.dtype.kind == "m" and not discrete:
         grid, values = list(pd.Series(grid) / pd.Timedelta("1D")), values / pd.Timedelta("1D")
-    ax, places = canvas(ax), np.arange(len(grid)) if discrete else np.asarray(grid)
-    if groups.labels is None:
+    ax, places, count = canvas(ax), np.arange(len(grid)) if discrete else np.asarray(grid), average.shape[1]
+    if lines is None:
         _members(ax, places, curves[:, 0], record.weights[members])
-    for group, name in enumerate(["average"] if groups.labels is None else groups.labels):
-        colour, mean = DARK if groups.labels is None else PALETTE[group], average[0, group]
-        own = places + 0.3 * (group - (groups.count - 1) / 2) / groups.count if discrete else places
+    for k, (name, colour) in enumerate(zip(["average"], [DARK]) if lines is None else zip(lines, colours(count))):
+        own, mean = places + 0.3 * (k - (count - 1) / 2) / count if discrete else places, average[0, k]
         # A label that starts with an underscore would be left out of the key.
         ax.plot(own, mean, color=colour, linewidth=2.2, marker="o" if discrete else None, label=_shown(text(name, 30)))
         if alpha is not None:
-            bounds = Means(
-                pd.Series(mean), average[1, group], average[2:, group], variance_of(record), study.mean_range
-            ).bounds(alpha)
-            _band(ax, own, bounds, colour, discrete, level if groups.labels is None else "")
+            bounds = Means(mean, average[1, k], average[2:, k], variance_of(record), study.mean_range).bounds(alpha)
+            _band(ax, own, bounds, colour, discrete, band if lines is None else "")
     if discrete:
         ax.set_xticks(places, [text(own, 14) for own in grid], rotation=45 if len(grid) > 6 else 0)
     else:
         rug = values.unique()[:2000]
         ax.plot(rug, np.zeros(len(rug)), "|", color=GREY, transform=ax.get_xaxis_transform(), markersize=10)
-    ax.set(xlabel=text(variable, 70), ylabel=text(f"Mean prediction of {study.response_name}", 40))
-    title = None if groups.labels is None else text(groups.labels.name, 30) + (f", with {level}s" if level else "")
-    ax.legend(frameon=False, title=title)
+    shown = f"Mean prediction of {study.response_name}"
+    if study.levels is not None:
+        shown = "Mean probability" + ("" if column is None else f" of {study.response_name} = {study.levels[column]}")
+    ax.set(xlabel=text(variable, 70), ylabel=text(shown, 40))
+    title = None if lines is None else text(lines.name, 30) + (f", with {band}s" if band else "")
+    beside = (
+        {"loc": "center left", "bbox_to_anchor": (1, 0.5), "ncols": 1 + count // 15} if lines is study.levels else {}
+    )
+    ax.legend(frameon=False, title=title, **({} if lines is None else beside))
     return figure_of(ax)
+
+
+def _column(study: Study, level: Hashable | None, by: Column | None) -> int | None:
+    """The place of the one level to show."""
+    if study.levels is None:
+        if level is not None:
+            raise InputError("`level` picks a category of the response, and this response has none.")
+        return None
+    if level is None and by is None:
+        return None
+    if level is None or level not in (levels := study.levels.tolist()):
+        need = "With `by` the curves are of one level" if level is None else f"The response has no level {level!r}"
+        raise InputError(f"{need}. Pass level=, one of {listing(study.levels, 12)}.")
+    return levels.index(level)
 
 
 def _shown(label: str) -> str:

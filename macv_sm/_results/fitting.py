@@ -12,6 +12,7 @@ from macv_sm._results.model_average import ModelAverage
 from macv_sm._study.study import Study
 from macv_sm._types import Clusters
 from macv_sm._weights.api import warn_if_short
+from macv_sm.exceptions import FitError
 
 Average = TypeVar("Average", bound=ModelAverage)
 
@@ -19,7 +20,12 @@ Average = TypeVar("Average", bound=ModelAverage)
 def fit_record(study: Study, cluster: Clusters | None = None) -> FittedAverage:
     """Whoever calls this warns of trouble, once for all its records. ``cluster`` is for a sample that has none."""
     recipe, errors = study.recipe(), study.errors(study.options.cov_type, cluster)
-    outcome = run(study.estimator, recipe, Runner(study.options.n_jobs, study.options.progress))
+    try:
+        outcome = run(study.estimator, recipe, Runner(study.options.n_jobs, study.options.progress))
+    except FitError as error:
+        if cause := study.cause_of_exclusions():
+            raise FitError(f"{error} {cause}") from None
+        raise
     record = FittedAverage(study, recipe, outcome, outcome.optimal.weights, OPTIMAL, outcome.optimal.gap, errors)
     if study.options.rule != OPTIMAL:
         return reweighted(record, study.options.rule)

@@ -1,12 +1,16 @@
 """``MarginalEffects``: the public view of the effects and their errors."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from macv_sm._fitted.predictions import crossed_labels
 from macv_sm._fitted.record import FittedAverage
-from macv_sm._inference.coefficients import interval_columns
+from macv_sm._inference.coefficients import Estimates, interval_columns
 from macv_sm._inference.margeff import Effects
+from macv_sm._study.study import Study
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
@@ -15,27 +19,33 @@ if TYPE_CHECKING:
 class MarginalEffects:
     """What ``get_margeff`` returns.
 
-    With ``by`` or ``at='all'`` the index is the variable and then the group or row. For ``at='all'`` the four
-    attributes are rows by variables, as in statsmodels.
+    With ``by`` or ``at='all'`` the index is the variable and then the group or row; for categories the level comes
+    last. As in statsmodels, the four attributes have a column for each level, and for ``at='all'`` a row for each row.
     """
 
-    def __init__(self, effects: Effects, record: FittedAverage) -> None:
-        self._effects, self._record = effects, record
+    def __init__(
+        self, table: Callable[[float], Estimates], at: str, study: Study, notes: Callable[[], list[str]]
+    ) -> None:
+        self._table, self._at, self._study, self._notes = table, at, study, notes
 
     def __repr__(self) -> str:
         return repr(self.summary_frame())
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """``dy/dx`` (or the name of another ``method``), ``std_err``, ``z``, ``p_value``, ``lower`` and ``upper``."""
-        return self._effects.table(alpha).to_frame()
+        return self._table(alpha).to_frame()
 
     def _column(self, position: int) -> pd.Series | pd.DataFrame:
         values = self.summary_frame().iloc[:, position]
-        if self._effects.at != "all":
-            return values
-        names = values.index.get_level_values(0).unique().rename(None)
-        rows = self._record.study.index.copy()
-        return pd.DataFrame(values.to_numpy().reshape(len(names), len(rows)).T, rows, names, copy=True)
+        levels, rows = self._study.levels, self._study.index.copy()
+        if self._at != "all":
+            if levels is None:
+                return values
+            labels = values.index[:: len(levels)].droplevel(-1)
+            return pd.DataFrame(values.to_numpy().reshape(-1, len(levels)), labels, levels.copy(), copy=True)
+        names, count = values.index.get_level_values(0).unique().rename(None), 1 if levels is None else len(levels)
+        by_row = values.to_numpy().reshape(len(names), len(rows), count).swapaxes(0, 1).reshape(len(rows), -1)
+        return pd.DataFrame(by_row, rows, names if levels is None else crossed_labels(names, levels), copy=True)
 
     @property
     def margeff(self) -> pd.Series | pd.DataFrame:
@@ -65,4 +75,14 @@ class MarginalEffects:
         """The effects as a statsmodels ``Summary``."""
         from macv_sm._reports.other_summaries import summarise_effects
 
-        return summarise_effects(self._record, self._effects, alpha)
+        return summarise_effects(self._study, self._table(alpha), self._at, alpha, self._notes())
+
+
+def effects_of(record: FittedAverage, effects: Effects) -> MarginalEffects:
+    return MarginalEffects(effects.table, effects.at, record.study, partial(_notes, record, effects))
+
+
+def _notes(record: FittedAverage, effects: Effects) -> list[str]:
+    from macv_sm._reports.error_notes import cautions, kind_note
+
+    return [kind_note(record, effects.variance), *cautions(record, effects.variance), *effects.notes]

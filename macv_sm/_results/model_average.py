@@ -23,7 +23,7 @@ from macv_sm._inference.means import row_means
 from macv_sm._inference.variance import variance_of
 from macv_sm._inputs.options import CovType
 from macv_sm._results.bootstrap import Bootstrap
-from macv_sm._results.margeff import MarginalEffects
+from macv_sm._results.margeff import MarginalEffects, effects_of
 from macv_sm._results.prediction import Prediction
 from macv_sm._storage.averages import save
 from macv_sm._types import Clusters, Column, Constraints, FilePath, Table
@@ -93,7 +93,10 @@ class ModelAverage:
 
     @property
     def cv_predictions(self) -> pd.DataFrame:
-        """The leave-out predictions, rows by candidates; NaN where a candidate has none."""
+        """The leave-out predictions, rows by candidates; NaN where a candidate has none.
+
+        For categories they are the probabilities of the level observed.
+        """
         return tables.cv_predictions(self._record)
 
     @property
@@ -115,23 +118,23 @@ class ModelAverage:
         return self._record.study.fixed_effects(self._record.average)
 
     @property
-    def fittedvalues(self) -> pd.Series:
+    def fittedvalues(self) -> pd.Series | pd.DataFrame:
         """The averaged predictions for the rows used, on the response scale."""
         return self.predict()
 
     @property
-    def resid(self) -> pd.Series:
-        """The response less ``fittedvalues``."""
+    def resid(self) -> pd.Series | pd.DataFrame:
+        """The response less ``fittedvalues``. A category counts 1 where it is observed, and else 0."""
         return predictions.residuals(self._record)
 
     @checks_keywords
     def predict(
         self, newdata: Table | None = None, *, offset: Column | None = None, exposure: Column | None = None
-    ) -> pd.Series:
+    ) -> pd.Series | pd.DataFrame:
         """The averaged prediction on the response scale; NaN for a row with a missing value.
 
-        An average fitted with an offset or exposure needs one here, as a column of the same name or as
-        an argument.
+        For categories it is their probabilities, with a column for each level. An average fitted with an offset or
+        exposure needs one here, as a column of the same name or as an argument.
         """
         target = predictions.target_of(self._record, newdata, {"offset": offset, "exposure": exposure})
         return predictions.predict(self._record, target)
@@ -140,7 +143,7 @@ class ModelAverage:
     def predict_candidates(
         self, newdata: Table | None = None, *, offset: Column | None = None, exposure: Column | None = None
     ) -> pd.DataFrame:
-        """Each candidate's prediction, rows by candidates; NaN for an excluded one."""
+        """Each candidate's prediction, rows by candidates (and then levels); NaN for an excluded one."""
         target = predictions.target_of(self._record, newdata, {"offset": offset, "exposure": exposure})
         return predictions.predict_candidates(self._record, target)
 
@@ -274,7 +277,8 @@ class ModelAverage:
 
     def get_prediction(self, newdata: Table | None = None, **extras: Column | None) -> Prediction:
         """The averaged prediction with its standard error and interval. Other keywords are as in :meth:`predict`."""
-        return Prediction(row_means(self._record, predictions.target_of(self._record, newdata, extras)))
+        target = predictions.target_of(self._record, newdata, extras)
+        return Prediction(row_means(self._record, target), target.labels, self._record.study.levels)
 
     @checks_keywords
     def summary(
@@ -314,7 +318,7 @@ class ModelAverage:
         dummy : bool
             Factors get discrete changes from their reference level. This gives numeric 0/1 variables those too.
         """
-        return MarginalEffects(marginal_effects(self._record, at, method, atexog, by, dummy), self._record)
+        return effects_of(self._record, marginal_effects(self._record, at, method, atexog, by, dummy))
 
     @checks_keywords
     def bootstrap(
@@ -404,16 +408,18 @@ class ModelAverage:
         *,
         points: int = 40,
         by: Column | None = None,
+        level: Hashable | None = None,
         alpha: float | None = 0.05,
         ax: Axes | None = None,
     ) -> Figure:
         """The mean prediction as ``variable`` is set to each value, with a pointwise band unless ``alpha`` is None.
 
-        It shows the average and its heaviest members or, with ``by``, the average within each group of rows.
+        It shows the average and its heaviest members or, with ``by``, the average within each group of rows. For
+        categories it shows each level's probability. ``level`` picks one to show alone, as ``by`` needs.
         """
         from macv_sm._reports.partial_plot import partial
 
-        return partial(self._record, variable, points, by, alpha, ax)
+        return partial(self._record, variable, points, by, level, alpha, ax)
 
 
 def record_of(result: ModelAverage) -> FittedAverage:

@@ -1,29 +1,47 @@
 """``Prediction``: the public view of mean predictions and their errors."""
 
+from typing import Protocol
+
 import pandas as pd
 
+from macv_sm._fitted.predictions import labelled, long_frame
 from macv_sm._inference.coefficients import interval_columns
-from macv_sm._inference.means import Means
+from macv_sm._support import Array
+
+
+class Estimated(Protocol):
+    """Of one average, or pooled."""
+
+    @property
+    def values(self) -> Array: ...
+
+    @property
+    def errors(self) -> Array: ...
+
+    def bounds(self, alpha: float) -> Array: ...
 
 
 class Prediction:
-    """What ``get_prediction`` returns. Its intervals are for the mean response, and not for a new one."""
+    """What ``get_prediction`` returns. Its intervals are for the mean response, and not for a new one.
 
-    def __init__(self, means: Means) -> None:
-        self._means = means
+    For categories the attributes have a column for each level, and the tables a row for each row and level.
+    """
+
+    def __init__(self, means: Estimated, rows: pd.Index, levels: pd.Index | None) -> None:
+        self._means, self._rows, self._levels = means, rows, levels
 
     def __repr__(self) -> str:
         return repr(self.summary_frame())
 
     @property
-    def predicted_mean(self) -> pd.Series:
+    def predicted_mean(self) -> pd.Series | pd.DataFrame:
         """The averaged prediction, on the response scale."""
-        return self.summary_frame()["mean"]
+        return labelled(self._means.values, self._rows, self._levels, "mean")
 
     @property
-    def se_mean(self) -> pd.Series:
+    def se_mean(self) -> pd.Series | pd.DataFrame:
         """Its standard error."""
-        return self.summary_frame()["mean_se"]
+        return labelled(self._means.errors, self._rows, self._levels, "mean_se")
 
     predicted, se = predicted_mean, se_mean
 
@@ -33,7 +51,7 @@ class Prediction:
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper`` for each row."""
-        means = self._means
-        columns = [means.values.to_numpy(), means.errors, *means.bounds(alpha)]
-        names = ("mean", "mean_se", "mean_ci_lower", "mean_ci_upper")
-        return pd.DataFrame(dict(zip(names, columns)), means.values.index.copy(), copy=True)
+        means, names = self._means, ("mean", "mean_se", "mean_ci_lower", "mean_ci_upper")
+        return long_frame(
+            dict(zip(names, [means.values, means.errors, *means.bounds(alpha)])), self._rows, self._levels
+        )

@@ -18,7 +18,7 @@ from macv_sm._core.leave_out import Scored
 from macv_sm._core.outcome import Outcome
 from macv_sm._core.pipeline import CandidateSet, Recipe
 from macv_sm._core.schemes import Folds, GivenSplits, LeaveUnitOut, Rolling, Scheme
-from macv_sm._fitted.predictions import predict, target_of
+from macv_sm._fitted.predictions import scored_fit
 from macv_sm._fitted.record import FittedAverage
 from macv_sm._inputs.clusters import Clustering, Errors
 from macv_sm._inputs.forward import RollingOrigin
@@ -95,7 +95,7 @@ def _state(record: FittedAverage) -> State:
         "penalty": record.penalty and spellings.saved_fields(record.penalty, spellings.PENALTY),
         "cov_type": record.errors.cov_type,
         "clusters": [[clustering.name, clustering.codes] for clustering in record.errors.clusters],
-        "fitted": predict(record, target_of(record)).to_numpy(),
+        "fitted": scored_fit(record),
     }
 
 
@@ -213,7 +213,7 @@ def _record(state: State, study: Study) -> FittedAverage:
     columns = list(range(len(study.param_names))) if is_unmoved else [place[name] for name in study.param_names]
     coef, centres = state["coef"][:, columns], study.centres
     if len(centres):  # the stored intercept is that of the columns as they were centred then
-        coef[:, 0] += coef[:, : len(centres)] @ (centres - state["centres"][columns[: len(centres)]])
+        coef = study.uncentred(coef, state["centres"][columns[: len(centres)]] - centres)
     leave_out = state["leave_out"].take(study.order, axis=1)
     fits = Fits(coef, state["failures"], state["stats"], leave_out, [], state["refitted"], state["doubts"])
     fits.by_newton[:] = state["by_newton"]
@@ -226,7 +226,7 @@ def _record(state: State, study: Study) -> FittedAverage:
     )
     record = FittedAverage(study, recipe, outcome, state["weights"], state["rule"], state["gap"], errors, penalty)
     ranges.check_record(record)
-    fitted, spread = predict(record, target_of(record)), study.estimator.rows.spread
+    fitted, spread = scored_fit(record), study.estimator.rows.spread
     if not np.allclose(fitted, state["fitted"], rtol=1e-6, atol=1e-6 * spread):
         raise StorageError(
             "The saved average no longer gives the fitted values that it gave when saved. If `namespace` was "

@@ -158,11 +158,7 @@ class FormulaStudy(Study[Settings]):
         return self.prepared.design.shift
 
     def to_params(self, coef: Array) -> Array:
-        shift = self.centres
-        params = coef.copy()
-        if shift.any():
-            params[..., 0] -= coef[..., : len(shift)] @ shift
-        return params
+        return self.uncentred(coef, self.centres)
 
     def notes(self) -> list[str]:
         response = self.prepared.response

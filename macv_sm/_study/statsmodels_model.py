@@ -48,10 +48,11 @@ def statsmodels_model(
     return model
 
 
-def attach_formula(model: "Model", formula: str, sample: Sample, exog: Array) -> None:
+def attach_formula(model: "Model", formula: str, sample: Sample, exog: Array, has_intercept: bool = True) -> None:
     """Let a model built from columns predict from a table, if patsy makes the same ``exog`` of the sample.
 
-    The terms of ``formula`` are run, so they must be among those that the sample was read for.
+    The terms of ``formula`` are run, so they must be among those that the sample was read for. A model that never
+    ``has_intercept`` still codes its factors as if it had.
     """
     import patsy
 
@@ -64,7 +65,10 @@ def attach_formula(model: "Model", formula: str, sample: Sample, exog: Array) ->
             rows = pd.concat([frame, padding.astype(frame.dtypes)], ignore_index=True)
             right = patsy.ModelDesc([], patsy.ModelDesc.from_formula(formula).rhs_termlist)
             design = patsy.dmatrix(right, rows, scope)
-            if same_columns(np.asarray(design)[: len(frame)], exog):
+            if same_columns(np.asarray(design)[: len(frame), int(not has_intercept) :], exog):
+                info = design.design_info
                 model.formula = model.data.formula = formula
-                model.data.design_info = model.data.model_spec = design.design_info
+                model.data.design_info = model.data.model_spec = (
+                    info if has_intercept else info.subset(info.term_names[1:])
+                )
                 return

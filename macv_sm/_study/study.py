@@ -44,6 +44,7 @@ class Study(ABC, Generic[Settings]):
 
     A subclass is built from (source, options, settings), which is also how a saved one is restored.
     ``kind`` names it in saved files. ``axis_headings`` are the axes whose levels the summary weighs, by name.
+    ``levels`` labels the columns of a prediction that has several.
     ``covariance_name`` is that of a candidate's covariance, and ``spread_name`` that of the encompassing model's.
     """
 
@@ -58,6 +59,7 @@ class Study(ABC, Generic[Settings]):
     no_params_because: str = ""
     no_mean_errors_because: str = ""
     can_forecast: ClassVar[bool] = True
+    levels: pd.Index | None = None
 
     settings: Settings
     options: Options
@@ -129,7 +131,7 @@ class Study(ABC, Generic[Settings]):
     def rolling(self, cv: RollingOrigin) -> Rolling:
         if not self.can_forecast or self.sample.time is None:
             raise InputError(
-                "RollingOrigin needs time=, in ols_average, glm_average, gee_average and the quantile functions."
+                "RollingOrigin needs time=, and is for least squares, GLMs, GEEs, quantiles and categories."
             )
         if (count := len(self.sample.time.labels)) < cv.min_train + cv.horizon:
             raise InputError(
@@ -184,6 +186,13 @@ class Study(ABC, Generic[Settings]):
         """What was subtracted from each column of the bank, if it has any."""
         return np.zeros(0)
 
+    def uncentred(self, coef: Array, shift: Array) -> Array:
+        """The coefficients, along the last axis, of the bank's columns plus ``shift``."""
+        moved = coef.copy()
+        if shift.any():
+            moved[..., 0] -= coef[..., : len(shift)] @ shift
+        return moved
+
     def to_params_covariance(self, covariance: Array) -> Array:
         return self.to_params(self.to_params(covariance).T)
 
@@ -229,6 +238,10 @@ class Study(ABC, Generic[Settings]):
                 (code, design.encoded(code), design.factor(code).levels or ()) for code in sorted(design.categorical)
             ]
         return []
+
+    def cause_of_exclusions(self) -> str:
+        """A sentence on what in the sample is likely to leave candidates without a fit."""
+        return ""
 
     def encompassing_note(self) -> str:
         """What else a reader must know of that model."""

@@ -88,8 +88,8 @@ class Spatial(Estimator):
         return [*self.widened(candidate).columns, *([] if place is None else [place])]
 
     @property
-    def companions(self) -> dict[int, int]:
-        return self.parameters.lag_of
+    def companions(self) -> list[dict[int, int]]:
+        return [self.parameters.lag_of]
 
     def width_of(self, candidate: Candidate) -> int:
         return len(self.widened(candidate).columns)

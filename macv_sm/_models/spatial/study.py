@@ -115,7 +115,7 @@ class SpatialStudy(FormulaStudy[SpatialSettings]):
         widest, estimator = super().widest(scored, weights), self.estimator
         held = [place for model in widest.variants for place in estimator.places_of(model)]
         extras, absent = range(estimator.parameters.width, len(self.param_names)), {}
-        elsewhere = {lag for column, lag in estimator.companions.items() if column not in held}
+        elsewhere = {lag for column, lag in estimator.parameters.lag_of.items() if column not in held}
         for place in sorted(set(extras) - set(held) - elsewhere) if estimator.matrices else ():
             absent[place] = "the encompassing model has no such parameter, so report get_impacts()"
         terms, rivals = self._with_lags(widest.terms, held), self._with_lags(widest.rivals, extras)
