@@ -20,6 +20,7 @@ flags = [] if platform.startswith("win") else ["-O3", "-g0", "-fno-math-errno", 
 builds = {"portable": flags}
 if platform.endswith("x86_64") and flags:
     builds["avx2"] = [*flags, "-mavx2", "-mfma"]
+    builds["avx512"] = [*builds["avx2"], "-mavx512f"]
 
 extensions = cythonize(
     [

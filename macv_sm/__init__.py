@@ -18,6 +18,8 @@ from macv_sm._models.custom.api import average
 from macv_sm._models.gee.api import gee_average
 from macv_sm._models.glm.api import glm_average
 from macv_sm._models.linear.api import ols_average
+from macv_sm._models.multinomial.api import MultinomialAverage, multinomial_average
+from macv_sm._models.ordinal.api import OrdinalAverage, ordinal_average
 from macv_sm._models.quantile.api import quantile_process, quantreg_average
 from macv_sm._models.quantile.process import QuantileProcess
 from macv_sm._models.spatial.api import sar_average
@@ -47,7 +49,9 @@ __all__ = [
     "Loss",
     "MarginalEffects",
     "ModelAverage",
+    "MultinomialAverage",
     "OptimalWeights",
+    "OrdinalAverage",
     "Prediction",
     "QuantileProcess",
     "Regularization",
@@ -65,8 +69,10 @@ __all__ = [
     "glm_average",
     "load",
     "losses",
+    "multinomial_average",
     "ols_average",
     "optimal_weights",
+    "ordinal_average",
     "protocols",
     "quantile_process",
     "quantreg_average",

@@ -16,6 +16,7 @@ __all__ = [
     "Absolute",
     "BinomialDeviance",
     "Brier",
+    "CategoricalDeviance",
     "Check",
     "Expectile",
     "GammaDeviance",
@@ -180,6 +181,24 @@ class BinomialDeviance:
     def curvature(self, y: Array, prediction: Array) -> Array:
         p = _inside(prediction)
         return 2 * (y / p**2 + (1 - y) / (1 - p) ** 2)
+
+
+@dataclass(frozen=True)
+class CategoricalDeviance:
+    """-2 times the logarithm of the prediction, which is the probability of the level observed. It stays over 2e-16."""
+
+    name = "deviance"
+    convex = True
+
+    def value(self, y: Array, prediction: Array) -> Array:
+        is_allowed = (prediction > -1e-12) & (prediction < 1 + 1e-12)
+        return np.where(is_allowed, -2 * np.log(np.maximum(prediction, _EPSILON)), np.nan)
+
+    def gradient(self, y: Array, prediction: Array) -> Array:
+        return -2 / np.maximum(prediction, _EPSILON)
+
+    def curvature(self, y: Array, prediction: Array) -> Array:
+        return 2 / np.maximum(prediction, _EPSILON) ** 2
 
 
 @dataclass(frozen=True)

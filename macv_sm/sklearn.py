@@ -7,7 +7,7 @@ from typing import Any, Literal, Self, cast
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, is_classifier
 from sklearn.model_selection import BaseCrossValidator
 from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets, type_of_target
@@ -19,7 +19,9 @@ from macv_sm._inputs.options import Candidates, CovType, CrossValidation, Keep
 from macv_sm._models.gee.api import gee_average
 from macv_sm._models.glm.api import glm_average
 from macv_sm._models.linear.api import ols_average
+from macv_sm._models.multinomial.api import multinomial_average
 from macv_sm._models.quantile.api import quantreg_average
+from macv_sm._results.model_average import ModelAverage
 from macv_sm._support import Array
 from macv_sm._types import Absorb, Clusters, FamilyOption, LossOption, Structures
 from macv_sm.exceptions import InputError
@@ -27,6 +29,7 @@ from macv_sm.exceptions import InputError
 __all__ = ["ModelAverageClassifier", "ModelAverageRegressor"]
 
 _MOST_FOR_ALL_SUBSETS = 10
+_MULTINOMIAL = "multinomial"
 
 
 class _Averager(BaseEstimator):
@@ -40,6 +43,7 @@ class _Averager(BaseEstimator):
     cov_type: CovType
     absorb: Absorb
     rule: str
+    result_: ModelAverage
 
     def _frame(self, features: ArrayLike, reset: bool) -> pd.DataFrame:
         """The absorbed features keep their labels, and the others become numbers."""
@@ -90,6 +94,8 @@ class _Averager(BaseEstimator):
             raise InputError("`absorb` is for least squares and GLMs, so it takes no `q` or `cov_struct`.")
         if q is not None:
             self.result_ = quantreg_average(formula, q=q, **shared)
+        elif is_classifier(self) and family == _MULTINOMIAL:
+            self.result_ = multinomial_average(formula, **shared)
         elif self.cov_struct is not None:
             self.result_ = gee_average(formula, family=family, cov_struct=self.cov_struct, **shared)
         else:
@@ -174,10 +180,11 @@ class ModelAverageRegressor(RegressorMixin, _Averager):
 
 
 class ModelAverageClassifier(ClassifierMixin, _Averager):
-    """An average of logistic regressions on subsets of the features, for two classes.
+    """An average of logistic regressions on subsets of the features; with more than two classes, of multinomial ones.
 
     The parameters and attributes are those of :class:`ModelAverageRegressor`. A candidate that separates
-    the classes has no estimate and is excluded, so this is no tool for separable data.
+    the classes has no estimate and is excluded, so this is no tool for separable data. ``result_`` numbers the
+    ``classes_`` from 0.
     """
 
     def __init__(
@@ -200,7 +207,7 @@ class ModelAverageClassifier(ClassifierMixin, _Averager):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
+        tags.classifier_tags.multi_class = self.cov_struct is None and not self.absorb
         return tags
 
     def fit(
@@ -217,20 +224,23 @@ class ModelAverageClassifier(ClassifierMixin, _Averager):
         y, frame = validate_data(self, y=y), self._frame(X, reset=True)
         check_consistent_length(frame, y)
         check_classification_targets(y)
-        if (kind := type_of_target(y, input_name="y")) != "binary":
+        if (
+            kind := type_of_target(y, input_name="y")
+        ) != "binary" and not self.__sklearn_tags__().classifier_tags.multi_class:
             raise InputError(
-                f"Only binary classification is supported. The type of the target is {kind}. Use OneVsRestClassifier."
+                f"Only binary classification is supported with `cov_struct` or `absorb`. The type of the target is "
+                f"{kind}. Use OneVsRestClassifier."
             )
         self.classes_, events = np.unique(y, return_inverse=True)
         if len(self.classes_) < 2:
             raise InputError("The target has only one class, so there is nothing to predict.")
         per_row = {"groups": groups, "cluster": cluster, "time": time, "weights": weights}
-        return self._fit(frame, events, per_row, "binomial", None)
+        return self._fit(frame, events, per_row, "binomial" if len(self.classes_) == 2 else _MULTINOMIAL, None)
 
     def predict_proba(self, X: ArrayLike) -> Array:
         """The averaged probability of each class."""
-        event = self._mean(X)
-        return np.column_stack([1 - event, event])
+        found = self._mean(X)
+        return found if found.ndim == 2 else np.column_stack([1 - found, found])
 
     def predict(self, X: ArrayLike) -> Array:
         """The more probable class."""

@@ -30,7 +30,7 @@ LAYERS = {
     "_models": _OF_RESULTS,
 }
 # Members of other libraries and of named tuples that start with an underscore.
-FOREIGN = {"_replace", "_make", "_cache", "_results", "_getframe", "_get_init_kwds", "_transparams"}
+FOREIGN = {"_replace", "_make", "_cache", "_results", "_getframe", "_get_init_kwds", "_init_keys", "_transparams"}
 
 PACKAGE = Path(macv_sm.__file__).parent
 SOURCES = {

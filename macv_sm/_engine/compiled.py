@@ -3,6 +3,7 @@
 Both take the same steps, so their results agree to rounding. ``MACV_KERNEL`` may be 'numpy' or 'portable'.
 """
 
+import contextlib
 import functools
 import importlib
 import os
@@ -38,6 +39,18 @@ _MOST_COLUMNS = 160
 
 def kernel() -> ModuleType | None:
     return _load(os.environ.get("MACV_KERNEL") or "auto")
+
+
+def multinomial_kernel() -> ModuleType | None:
+    return _widest(kernel())
+
+
+@functools.cache
+def _widest(found: ModuleType | None) -> ModuleType | None:
+    if found is not None and found.__name__.endswith("avx2") and found.HAS_AVX512:
+        with contextlib.suppress(ImportError):
+            return importlib.import_module("macv_sm._engine.kernel.avx512")
+    return found
 
 
 def describe_kernel() -> str:

@@ -25,9 +25,13 @@ def separates(problems: Problems, number: int, hint: Array) -> bool:
     gains, held = (design * sides[:, None])[sides != 0], design[sides == 0]
     if equations.penalty is not None and equations.penalty.any():
         held = np.vstack([held, equations.penalty @ axes / np.abs(equations.penalty).max()])
+    return gains_without_end(gains, held, np.nan_to_num(hint @ axes))
+
+
+def gains_without_end(gains: Array, held: Array, hint: Array) -> bool:
+    """Whether some d has ``gains`` d >= 0, not all 0, and ``held`` d = 0."""
     if not _null_space(held).size:
         return False
-    hint = np.nan_to_num(hint @ axes)
     # Once a mean has rounded to 0 or 1, scoring's step can point either way along the direction.
     for way in (hint, -hint):
         if _proves(way, gains, held, _SLACK) or _proves(_aligned(way, gains, held), gains, held, _SLACK):

@@ -81,7 +81,8 @@ class Design:
         self.names = unique_labels(self.patsy_names)
         self.shift = np.zeros(len(self.names))
         if centre and self.names:
-            self.shift[1:] = bank[:, 1:].mean(axis=0)
+            slopes = slice(int(_INTERCEPT in self.blocks), None)
+            self.shift[slopes] = bank[:, slopes].mean(axis=0)
             bank -= self.shift
         return bank, places
 
@@ -152,7 +153,9 @@ class Design:
         return bank
 
 
-def bank_for(design: Design, space: TermSpace, subsets: list[tuple[int, ...]] | None) -> tuple[Array, TermSpace]:
+def bank_for(
+    design: Design, space: TermSpace, subsets: list[tuple[int, ...]] | None, may_centre: bool
+) -> tuple[Array, TermSpace]:
     """Build the columns that ``subsets`` need (None: that any subset could), and place them in the space."""
     space = space.with_categorical(design.categorical)
     if subsets is None:
@@ -162,5 +165,5 @@ def bank_for(design: Design, space: TermSpace, subsets: list[tuple[int, ...]] | 
     else:
         blocks = [block for subset in subsets for block in space.blocks(subset)]
     centre = 0 in space.kept if subsets is None else all(0 in subset for subset in subsets)
-    bank, places = design.build(blocks, centre and not space.absorbed)
+    bank, places = design.build(blocks, centre and may_centre)
     return bank, space.with_places(places)

@@ -14,6 +14,7 @@ from macv_sm._core.rows import Factors, Rows
 from macv_sm._core.terms import Subset, TermSpace
 from macv_sm._inputs.absorbed import AbsorbedFactor, absorbed_factors, level_starts
 from macv_sm._inputs.candidates import plan_candidates
+from macv_sm._inputs.categories import Scale, read_categories
 from macv_sm._inputs.clusters import cluster_columns
 from macv_sm._inputs.design import Design, bank_for
 from macv_sm._inputs.formula import Formula, Term
@@ -68,32 +69,43 @@ def prepare(
     ends: tuple[float, float] = (-np.inf, np.inf),
     absorb: Sequence[str] = (),
     without: Array | None = None,
+    scale: Scale | None = None,
 ) -> Prepared:
     """``levels`` is how many candidates the estimator's axes make of each subset.
 
-    The rows that ``without`` masks are dropped as uninformative, with any others that are.
+    The rows that ``without`` masks are dropped as uninformative, with any others that are. With a ``scale`` the
+    response is categories. An ordinal one's cut points stand for the intercept, as absorbed effects do.
     """
-    formula = replace(formula, intercept=True) if absorb else formula
+    lacks_intercept = bool(absorb) or scale == "ordinal"
+    formula = replace(formula, intercept=True) if lacks_intercept else formula
     plan = plan_candidates(formula, options.candidates, options.keep, options.max_terms, options.max_candidates, levels)
     space, subsets = plan.space, plan.subsets
-    if absorb:
+    if lacks_intercept:
         space = replace(space, absorbed=frozenset({0}))
         subsets = subsets and [tuple(sorted({0, *subset})) for subset in subsets]
     sample = source([*formula.response, *itertools.chain(*space.terms), *also_reads])
     if subsets is not None:
         check_limits(len(subsets) * levels, len(sample.index), options.max_candidates, options.max_memory)
-    response, absorbed = (
-        read_response(formula.response, sample, allow_trials=allow_trials),
-        absorbed_factors(absorb, sample),
-    )
+
+    def response_in(rows: Sample) -> Response:
+        if scale is None:
+            return read_response(formula.response, rows, allow_trials=allow_trials)
+        return read_categories(formula.response, rows, scale)
+
+    response, absorbed = response_in(sample), absorbed_factors(absorb, sample)
     refuse_constant(y := response.values, response.name)
+    if scale == "ordinal" or len(response.levels) == 2:
+        ends = 0, len(response.levels) - 1
     if sample.is_fresh and ends[0] <= y.min() and y.max() <= ends[1]:  # else the family refuses it
         main_effects = [term[0] for term in _terms_in_use(space, subsets) if len(term) == 1]
-        informative = informative_sample(sample, absorbed, main_effects, y, sides_of(y, ends), without)
+        informative = informative_sample(sample, absorbed, main_effects, response, sides_of(y, ends), without)
         if informative is not sample:
-            sample, response = informative, read_response(formula.response, informative, allow_trials=allow_trials)
             with quiet():
-                absorbed = absorbed_factors(absorb, sample)
+                sample, response, absorbed = (
+                    informative,
+                    response_in(informative),
+                    absorbed_factors(absorb, informative),
+                )
     prepared = assemble(Inputs(formula, sample, response, plan.strategy, absorbed, ends), space, subsets)
     if not penalised and (splines := [code for code in prepared.design.codes if prepared.design.spline(code)]):
         where = "is not fitted beside absorbed effects" if absorb else "only glm_average fits"
@@ -114,7 +126,7 @@ def assemble(
     """Build the bank, without the ``omitted`` columns, and sort the rows."""
     sample, response, order = inputs.sample, inputs.response, inputs.sample.order
     design = Design(itertools.chain(*_terms_in_use(space, subsets)), sample, omitted)
-    bank, space = bank_for(design, space, subsets)
+    bank, space = bank_for(design, space, subsets, may_centre=not inputs.absorbed)
     weights = _positive(sample, "weights")
     if response.trials is not None:
         weights = response.trials * (1 if weights is None else weights)
@@ -131,6 +143,7 @@ def assemble(
         factors=_main_effects(design, space),
         absorbed=np.column_stack([own.codes[order] for own in absorbed]) + starts[:-1] if absorbed else None,
         ends=inputs.ends,
+        is_nominal=bool(response.levels) and np.isinf(inputs.ends[0]),
     )
     given = {field.name: getattr(inputs, field.name) for field in fields(Inputs)}
     return Prepared(**given, design=design, space=space, subsets=subsets, rows=rows)

@@ -1,5 +1,6 @@
 """The left side of a formula as numbers."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,12 +14,16 @@ from macv_sm.exceptions import FormulaError, InputError
 
 @dataclass(frozen=True)
 class Response:
-    """``event`` names the level coded 1. ``trials`` comes from a left side 'successes + failures'."""
+    """``event`` names the level coded 1. ``trials`` comes from a left side 'successes + failures'.
+
+    With ``levels``, the values are their numbers from 0.
+    """
 
     name: str
     values: Array
     event: str | None = None
     trials: Array | None = None
+    levels: tuple[Hashable, ...] = ()
 
 
 def read_response(codes: tuple[str, ...], sample: Sample, *, allow_trials: bool = False) -> Response:
@@ -44,7 +49,8 @@ def read_response(codes: tuple[str, ...], sample: Sample, *, allow_trials: bool 
     if len(levels) > 2:
         raise InputError(
             f"The response {name!r} has {len(levels)} levels ({listing(levels)}), but must be numeric or "
-            "have two. Recode it, and check for labels that differ by case or spaces."
+            "have two. For categories use ordinal_average or multinomial_average. Otherwise recode it, and check for "
+            "labels that differ by case or spaces."
         )
     events = Factor(sample.learnt(name), levels).encode(value, sample.index).astype(float)
     return Response(name, events, repr(plain(levels[-1])))

@@ -11,9 +11,12 @@ from macv_sm._core.levels import one_sided
 from macv_sm._inputs.absorbed import AbsorbedFactor
 from macv_sm._inputs.columns import complete_column
 from macv_sm._inputs.factors import declared_levels
+from macv_sm._inputs.response import Response
 from macv_sm._inputs.sample import Sample, Uninformative
 from macv_sm._support import Array, counted, listing
 from macv_sm.exceptions import InputError
+
+_ALL = ("all zeros", "all ones")
 
 
 class _Factor(NamedTuple):
@@ -54,13 +57,14 @@ def informative_sample(
     sample: Sample,
     absorbed: list[AbsorbedFactor],
     main_effects: Iterable[str],
-    y: Array,
+    response: Response,
     sides: Array,
     also: Array | None,
 ) -> Sample:
     """``sides`` is as in ``_core.levels``. ``also`` masks rows that the absorbed factors separate only together."""
     factors = [_Factor(own.name, own.codes, own.labels, True) for own in absorbed]
     factors += _formula_factors(main_effects, sample) if sides.any() else []
+    y = response.values
     kept, reasons = np.ones(len(y), dtype=bool), {}
     if also is not None:
         kept[also], reasons["that the absorbed effects together predict perfectly"] = False, np.flatnonzero(also)
@@ -73,12 +77,12 @@ def informative_sample(
             found = {f"alone in their level of {factor.name}": rows[is_alone]}
             is_lost = _one_sided_rows(factor, sample, rows, sides) & ~is_alone
             for value in np.unique(y[rows[is_lost]]).tolist():
-                reason = f"in levels of {factor.name} where the response is all {'zeros' if value == 0 else 'ones'}"
-                found[reason] = rows[is_lost & (y[rows] == value)]
+                what = f"always {response.levels[int(value)]!r}" if response.levels else _ALL[value != 0]
+                found[f"in levels of {factor.name} where the response is {what}"] = rows[is_lost & (y[rows] == value)]
             for reason, lost in found.items():
                 if len(lost):
                     kept[lost], reasons[reason] = False, np.append(reasons.get(reason, lost[:0]), lost)
-    if kept.all():
+    if kept.all() or len(np.unique(y[kept])) < len(response.levels):  # no category is lost for a factor's sake
         return sample
     dropped = [
         *sample.uninformative,

@@ -3,7 +3,9 @@
 
 #if defined(__GNUC__)
 
-#if defined(__AVX2__)
+#if defined(__AVX512F__)
+#define LANES 8
+#elif defined(__AVX2__)
 #define LANES 4
 #else
 #define LANES 2
@@ -16,7 +18,7 @@ static inline lanes splat(double value) { return value - (lanes){0}; }
 
 /* A NaN on the left stays. */
 static inline lanes larger(lanes left, lanes right) {
-#if defined(__AVX2__)
+#if LANES == 4
     return __builtin_ia32_maxpd256(right, left);
 #else
     lane_bits is_right = (lane_bits)(left < right);
@@ -54,6 +56,14 @@ static inline lanes larger(lanes left, lanes right) { return left < right ? righ
 static inline int has_avx2(void) {
 #if defined(__GNUC__) && defined(__x86_64__)
     return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+#else
+    return 0;
+#endif
+}
+
+static inline int has_avx512(void) {
+#if defined(__GNUC__) && defined(__x86_64__)
+    return __builtin_cpu_supports("avx512f");
 #else
     return 0;
 #endif

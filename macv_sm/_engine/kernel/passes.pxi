@@ -10,5 +10,6 @@ include "fisher.pxi"
 include "changes.pxi"
 include "newton.pxi"
 include "seal.pxi"
+include "multinomial.pxi"
 
-HAS_AVX2 = bool(has_avx2())
+HAS_AVX2, HAS_AVX512 = bool(has_avx2()), bool(has_avx512())

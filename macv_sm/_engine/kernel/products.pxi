@@ -10,6 +10,7 @@ cdef extern from "lanes.h" nogil:
     lanes root(lanes)
     lanes exponential(lanes)
     int has_avx2()
+    int has_avx512()
 
 ctypedef Py_ssize_t index
 

@@ -1,0 +1,1 @@
+"""Batched maximum likelihood and leave-out for a response of categories. A family gives its ``Likelihood``."""

@@ -1,0 +1,114 @@
+"""The study of a response of categories: its levels, and what it says of rare ones."""
+
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from macv_sm._core.candidates import Candidate
+from macv_sm._glm.categorical.estimator import CategoryEstimator
+from macv_sm._inputs.candidates import subset_side
+from macv_sm._inputs.categories import Scale
+from macv_sm._inputs.formula import parse
+from macv_sm._inputs.options import Options
+from macv_sm._inputs.prepared import Source, prepare
+from macv_sm._study.formula_study import FormulaStudy
+from macv_sm._study.notes import scale_of_weights_note
+from macv_sm._study.statsmodels_model import attach_formula
+from macv_sm._study.study import Settings
+from macv_sm._support import Array, counted, plain
+from macv_sm.exceptions import InputError
+from macv_sm.losses import CategoricalDeviance
+
+if TYPE_CHECKING:
+    from statsmodels.base.model import Model
+
+_FEW_ROWS = 10
+
+
+class CategoryStudy(FormulaStudy[Settings]):
+    scale: ClassVar[Scale]
+    default_loss = CategoricalDeviance()
+    continuous = False
+    levels: pd.Index
+    estimator: CategoryEstimator
+
+    def adopt_categories(self, formula: str, source: Source, options: Options, settings: Settings, models: int) -> None:
+        """In place of ``adopt``. Each subset of the terms has that many ``models``."""
+        loss = options.loss
+        if not (
+            loss is None or isinstance(loss, CategoricalDeviance) or (isinstance(loss, str) and loss == "deviance")
+        ):
+            raise InputError(
+                "The only loss for categories is 'deviance', minus twice the log probability of the observed level. "
+                "Others need the leave-out probabilities of every level, which are not kept."
+            )
+        if options.engine == "statsmodels":
+            raise InputError(
+                "Categories need engine='auto': statsmodels' OrderedModel and MNLogit take no weights and do not "
+                "detect separation. candidate(label) gives any one as a statsmodels result."
+            )
+        self.adopt(prepare(parse(formula), source, options, levels=models, scale=self.scale), options, settings)
+        self.levels = pd.Index(list(self.prepared.response.levels), name=self.response_name, tupleize_cols=False)
+        self.covariance_name = "cluster-robust" if self.sample.grouped else "HC0"
+
+    @property
+    def mean_range(self) -> tuple[float, float]:
+        return 0.0, 1.0
+
+    def named_factors(self) -> list[tuple[str, Array, Sequence[Hashable]]]:
+        response = self.prepared.response
+        return [(response.name, response.values.astype(int), response.levels), *super().named_factors()]
+
+    def cause_of_exclusions(self) -> str:
+        """A level of a factor whose effect is infinite, or else a rare level of the response."""
+        (name, y, levels), *factors = self.named_factors()
+        for factor, codes, labels in factors:
+            table = np.zeros((len(labels), len(levels)), dtype=int)
+            np.add.at(table, (codes, y), 1)
+            if cell := self._separating_cell(table):
+                row, how_many, level = cell
+                where = f"the level {plain(labels[row])!r} of {factor}"
+                return f"{how_many} row in {where} has {name} = {levels[level]!r}: merge levels of one of them."
+        counts = np.bincount(y)
+        if counts.min() >= _FEW_ROWS:
+            return ""
+        rarest = f"The level {levels[int(counts.argmin())]!r} of {name}"
+        return f"{rarest} has only {counted(int(counts.min()), 'row')}: merge it with another."
+
+    def _separating_cell(self, table: Array) -> tuple[int, str, int] | None:
+        """In a table of a factor by the response: a row, 'No' or 'Every', and a column."""
+        totals = table.sum(axis=1, keepdims=True)
+        if self.scale == "nominal":
+            return next(((row, "No", level) for row, level in np.argwhere((table == 0) & (totals > 0)).tolist()), None)
+        ends = np.argwhere((table[:, [0, -1]] == totals) & (totals > 0)).tolist()
+        return next(((row, "Every", -side) for row, side in ends), None)
+
+    def doubt_about_criteria(self) -> str:
+        return scale_of_weights_note(self.sample)
+
+    def notes(self) -> list[str]:
+        averaged = (
+            "Probabilities are averaged, so the averaged coefficients do not reproduce them. See get_margeff() for "
+            "effects on each probability."
+        )
+        return [
+            *super().notes(),
+            *[averaged] * (not self.no_params_because),
+            *filter(None, [self.doubt_about_criteria()]),
+        ]
+
+    def statsmodels_data(self, candidate: Candidate) -> tuple[pd.Series, pd.DataFrame]:
+        """The response and the candidate's columns, in subject order."""
+        rows, design, columns = self.estimator.rows, self.prepared.design, list(candidate.columns)
+        index, names = self.index[self.order], [design.patsy_names[column] for column in columns]
+        response = pd.Categorical.from_codes(self.estimator.codes, self.levels.rename(None), self.scale == "ordinal")
+        return pd.Series(response, index, name=self.response_name), pd.DataFrame(
+            rows.x[:, columns] + design.shift[columns], index, names
+        )
+
+    def attach_formula(self, model: "Model", candidate: Candidate) -> None:
+        if candidate.columns:
+            formula = f"{self.response_name} ~ {subset_side(self.prepared.space, candidate.terms)}"
+            attach_formula(model, formula, self.sample, model.exog[np.argsort(self.order)], self.scale == "nominal")

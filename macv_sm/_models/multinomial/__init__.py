@@ -1,0 +1,1 @@
+"""Multinomial logit models of categories that have no order."""

@@ -1,0 +1,178 @@
+"""The multinomial logit: log(p_k / p_0) = z'theta_k for the m levels beside the base, with its derivatives.
+
+They are the cumulants of a row's indicators, times products of z. The parameters run through z's columns first.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from macv_sm._engine.categories.likelihood import (
+    Likelihood,
+    Local,
+    Tails,
+    floor_of_weight,
+    pair_places,
+    pair_products,
+    pairs_of,
+    stretches,
+)
+from macv_sm._models.multinomial.packing import cubic_places, folded, square_places, triples_of
+from macv_sm._support import Array
+
+_LARGEST_EXPONENT, _FIRST_MOVE = 500.0, 6.0
+
+
+def softmax(eta: Array) -> tuple[Array, Array]:
+    """The (B, m, n) probabilities of the levels beside the base, and minus the logarithm of the base's."""
+    if eta.max(initial=0.0) < _LARGEST_EXPONENT:
+        odds = np.exp(eta)
+        total = odds.sum(axis=1) + 1
+        odds *= 1 / total[:, None]
+        return odds, np.log(total)
+    top = eta.max(axis=1, initial=0.0)
+    odds = np.exp(eta - top[:, None])
+    total = odds.sum(axis=1) + np.exp(-top)
+    return odds / total[:, None], top + np.log(total)
+
+
+def _times_columns(values: Array, z: Array) -> Array:
+    """(B, m, n) and (B, p, n) -> (B, m p, n)."""
+    return (values[:, :, None] * z[:, None]).reshape(len(values), -1, z.shape[2])
+
+
+def _covariances(p: Array) -> Array:
+    """Of a row's indicators, by pairs."""
+    covariances = -pair_products(p)
+    covariances[:, np.diag(pair_places(p.shape[1]))] += p
+    return covariances
+
+
+@dataclass(frozen=True)
+class Shares(Local):
+    """``observed`` has the indicators, (1, m, n), and ``p`` their probabilities."""
+
+    observed: Array
+    p: Array
+    log_total: Array
+
+    def score(self) -> Array:
+        return (((self.observed - self.p) * self.weights[:, None]) @ self.design.swapaxes(1, 2)).reshape(
+            len(self.p), -1
+        )
+
+    def unpacked(self, by_pairs: Array) -> Array:
+        return by_pairs.reshape(len(by_pairs), -1).take(square_places(self.p.shape[1], self.design.shape[1]), axis=1)
+
+    def _summed(self, of_pairs: Array) -> Array:
+        """(B, q, q), from each row's symmetric (m, m) matrix."""
+        z, weights = self.design, self.weights[:, None]
+        parts = stretches(z.shape[2], z.shape[1] ** 2 // 2)
+        sums = [of_pairs[..., own] @ (pair_products(z[..., own]) * weights[..., own]).swapaxes(1, 2) for own in parts]
+        return self.unpacked(np.sum(sums, axis=0))
+
+    def information(self) -> Array:
+        return self._summed(_covariances(self.p))
+
+    def cubic(self) -> Array:
+        return self.by_triples().take(cubic_places(self.p.shape[1], self.design.shape[1]), axis=1)
+
+    def by_triples(self) -> Array:
+        """The third cumulant is the derivative of cov_bc in eta_a."""
+        (count, levels, rows), columns = self.p.shape, triples_of(self.design.shape[1])
+        (a, pair, _), places = triples_of(levels), pair_places(levels)
+        b, c = (member[pair] for member in pairs_of(levels))
+        total = np.zeros((count, len(a), len(columns.first)))
+        for part in stretches(rows, len(a) + len(columns.first)):
+            p, z = self.p[:, :, part], self.design[:, :, part]
+            covariances = _covariances(p)
+            third = ((b == c)[:, None] - p[:, c]) * covariances[:, places[a, b]]
+            third -= p[:, b] * covariances[:, places[a, c]]
+            products = (z * self.weights[:, None, part])[:, columns.first] * pair_products(z)[:, columns.pair]
+            total -= third @ products.swapaxes(1, 2)
+        return total.reshape(count, -1)
+
+    def row_scores(self) -> Array:
+        return _times_columns(self.observed - self.p, self.design)
+
+    def _moves(self, steps: Array) -> Array:
+        return np.einsum("bmpn,bpn->bmn", steps.reshape(*self.p.shape[:2], -1, steps.shape[2]), self.design)
+
+    def pull(self, steps: Array, is_quadratic: bool) -> Array:
+        moves = self._moves(steps)
+        centred = moves - np.einsum("bmn,bmn->bn", self.p, moves)[:, None]
+        pull = self.p * centred
+        if is_quadratic:
+            pull += (pull * centred - self.p * np.einsum("bmn,bmn->bn", pull, moves)[:, None]) / 2
+        return _times_columns(pull, self.design * self.weights[:, None])
+
+    def eta_after(self, steps: Array) -> Array:
+        return self.eta + self._moves(steps)
+
+    def probability_after(self, steps: Array) -> Array:
+        eta = self.eta_after(steps)
+        return np.exp(np.einsum("bmn,mn->bn", eta, self.observed[0]) - softmax(eta)[1])
+
+    def tails(self, inverse: Array) -> Tails:
+        """The a_r are (e_k - p) z for each level k, the base too, and the v_r their probabilities."""
+        z, p, (count, levels, rows), blocks = self.design, self.p, self.p.shape, folded(inverse, self.p.shape[1])
+        blocks, lengths = blocks[:, pair_places(levels).ravel()], np.empty(p.shape)
+        of_base = np.empty((count, rows))
+        for part in stretches(rows, sum(blocks.shape[1:])):
+            products = blocks @ pair_products(z[:, :, part])
+            towards = np.einsum("bkln,bln->bkn", products.reshape(count, levels, levels, -1), p[:, :, part])
+            of_base[:, part] = np.einsum("bkn,bkn->bn", towards, p[:, :, part])
+            lengths[:, :, part] = products[:, :: levels + 1] - 2 * towards + of_base[:, None, part]
+        base = np.exp(-self.log_total)
+        leverage = np.einsum("bkn,bkn->bn", p, lengths) + base * of_base
+        masses = (p + floor_of_weight(self.eta - self.log_total[:, None])) * lengths
+        total = masses.sum(axis=1) + (base + floor_of_weight(self.log_total)) * of_base
+        lean, (one, other) = masses - total[:, None] * p / 2, pairs_of(levels)
+        of_pairs = -lean[:, one] * p[:, other] - p[:, one] * lean[:, other]
+        of_pairs[:, one == other] += masses
+        return Tails(self.weights * leverage, np.maximum(lengths.max(axis=1), of_base), self._summed(of_pairs))
+
+
+@dataclass(frozen=True)
+class Multinomial(Likelihood):
+    """``y`` numbers each row's level, of ``count``."""
+
+    y: Array
+    count: int
+
+    @cached_property
+    def observed(self) -> Array:
+        return 1.0 * (self.y == np.arange(1, self.count)[None, :, None])
+
+    def design(self, z: Array) -> Array:
+        return z
+
+    def start(self, z: Array, weights: Array) -> Array:
+        """The levels' shares, as far as the columns allow, and one step on the information that those would have."""
+        totals = np.bincount(self.y, weights)
+        means = (self.observed[0] * weights) @ z.swapaxes(1, 2) / totals[1:, None]
+        of_base = z @ (weights * (self.y == 0)) / totals[0]
+        step = means - of_base[:, None]
+        step /= np.maximum(np.abs(step @ z).max(axis=(1, 2), keepdims=True) / _FIRST_MOVE, 1)
+        return (np.log(totals[1:, None] / totals[0]) * z.mean(axis=2)[:, None] + step).reshape(len(z), -1)
+
+    def at(self, design: Array, theta: Array, weights: Array) -> Shares:
+        eta = theta.reshape(len(theta), self.count - 1, -1) @ design
+        p, log_total = softmax(eta)
+        log_p = np.einsum("bmn,mn->bn", eta, self.observed[0]) - log_total
+        return Shares(design, weights, eta, log_p, self.observed, p, log_total)
+
+    def reach(self, design: Array) -> Array:
+        return np.tile(np.abs(design).max(axis=2), self.count - 1)
+
+    def gains(self, design: Array, rows: Array) -> Array:
+        corners = np.eye(self.count)[:, 1:]
+        row, other = np.nonzero(rows[:, None] & (self.y[:, None] != np.arange(self.count)))
+        return ((corners[self.y[row]] - corners[other])[:, :, None] * design.T[row, None]).reshape(len(row), -1)
+
+    def directions(self, columns: Array) -> Array:
+        return np.kron(np.eye(self.count - 1), columns)
+
+    def coefficients(self, theta: Array, to_bank: Array) -> Array:
+        return (theta.reshape(len(theta), self.count - 1, -1) @ to_bank.swapaxes(1, 2)).reshape(len(theta), -1)

@@ -1,0 +1,74 @@
+"""The multinomial study: a coefficient for each column and each level beside the base."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from macv_sm._core.candidates import Candidate
+from macv_sm._core.leave_out import Scored
+from macv_sm._glm.categorical.study import CategoryStudy
+from macv_sm._inputs.candidates import unique_labels
+from macv_sm._inputs.options import Options
+from macv_sm._inputs.prepared import Source
+from macv_sm._models.multinomial.estimator import MultinomialEstimator
+from macv_sm._study.widest import Widest
+from macv_sm._support import Array
+
+if TYPE_CHECKING:
+    from statsmodels.base.model import Results
+
+
+@dataclass(frozen=True)
+class MultinomialSettings:
+    formula: str
+
+
+class MultinomialStudy(CategoryStudy[MultinomialSettings]):
+    kind, title, scale = "multinomial", "Multinomial Model Averaging", "nominal"
+    settings_class = MultinomialSettings
+
+    def __init__(self, source: Source, options: Options, settings: MultinomialSettings) -> None:
+        self.adopt_categories(settings.formula, source, options, settings, 1)
+        self.estimator = MultinomialEstimator(self.prepared.rows, len(self.levels))
+
+    @property
+    def param_names(self) -> list[str]:
+        return unique_labels(f"{level}:{name}" for level in self.levels[1:] for name in self.prepared.design.names)
+
+    def uncentred(self, coef: Array, shift: Array) -> Array:
+        return super().uncentred(coef.reshape(*coef.shape[:-1], -1, len(shift)), shift).reshape(coef.shape)
+
+    def _at_every_level(self, columns: dict[str, list[int]]) -> dict[str, list[int]]:
+        companions = self.estimator.companions
+        return {name: [*own, *(places[k] for places in companions for k in own)] for name, own in columns.items()}
+
+    def term_columns(self, candidate: Candidate) -> dict[str, list[int]]:
+        return self._at_every_level(super().term_columns(candidate))
+
+    def widest(self, scored: Scored, weights: Array) -> Widest:
+        widest = super().widest(scored, weights)
+        return replace(widest, terms=self._at_every_level(widest.terms), rivals=self._at_every_level(widest.rivals))
+
+    def ratios(self) -> tuple[str, list[str]]:
+        return "odds ratio", self.param_names
+
+    def setup(self) -> list[tuple[str, str]]:
+        return [("No. levels", str(len(self.levels))), ("Base level", str(self.levels[0])), *self.sample_lines()]
+
+    def notes(self) -> list[str]:
+        odds = (
+            f"A coefficient level:term acts on the log odds of that level against {self.prepared.response.levels[0]!r}."
+        )
+        return [odds, *super().notes()]
+
+    def results_of(self, candidate: Candidate, coef: Array) -> "Results":
+        from statsmodels.discrete.discrete_model import MNLogit
+
+        from macv_sm._models.multinomial.weighted import WeightedMNLogit
+
+        data, weights = self.statsmodels_data(candidate), self.estimator.rows.weights
+        model = MNLogit(*data) if weights is None else WeightedMNLogit(*data, weights=weights)
+        self.attach_formula(model, candidate)
+        start = np.reshape(self.to_params(coef), (len(self.levels) - 1, -1))[:, list(candidate.columns)]
+        return model.fit(start.ravel(), disp=False, **self.robust_keywords("HC0"))

@@ -1,0 +1,82 @@
+"""The entry function ``ordinal_average``, and its result."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import pandas as pd
+
+from macv_sm._fitted.tables import level_weights
+from macv_sm._inputs.entry import formula_entry
+from macv_sm._inputs.options import (
+    MAX_CANDIDATES,
+    Candidates,
+    CovType,
+    CrossValidation,
+    Engine,
+    Keep,
+    Missing,
+    read_options,
+)
+from macv_sm._inputs.prepared import from_table
+from macv_sm._models.ordinal.study import OrdinalSettings, OrdinalStudy, read_links
+from macv_sm._results.fitting import fit_as
+from macv_sm._results.model_average import ModelAverage, record_of
+from macv_sm._types import Clusters, Column, LossOption, Table
+
+
+class OrdinalAverage(ModelAverage):
+    """What :func:`ordinal_average` returns: a :class:`ModelAverage` that predicts each level's probability."""
+
+    @property
+    def link_weights(self) -> pd.Series:
+        """The summed weight of the candidates with each link."""
+        return level_weights(record_of(self), "link")
+
+
+@formula_entry
+def ordinal_average(
+    formula: str,
+    data: Table,
+    *,
+    link: str | Iterable[str] = "logit",
+    groups: Column | None = None,
+    time: Column | None = None,
+    weights: Column | None = None,
+    candidates: Candidates = "all",
+    keep: Keep = None,
+    max_terms: int | None = None,
+    cv: CrossValidation = "seal",
+    guard: bool = True,
+    loss: LossOption = None,
+    rule: str = "optimal",
+    cov_type: CovType = "encompassing",
+    cluster: Clusters | None = None,
+    engine: Engine = "auto",
+    missing: Missing = "drop",
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    seed: int | None = 0,
+    max_candidates: int = MAX_CANDIDATES,
+    max_memory: float | None = None,
+) -> OrdinalAverage:
+    """Average cumulative link models of ordered categories: P(y <= k) = G(cut_k - x'b).
+
+    Parameters
+    ----------
+    formula : str
+        The response is an ordered categorical or whole numbers. The cut points stand for the intercept.
+    data : DataFrame
+    link : str or list of str
+        'logit', 'probit' or 'cloglog'. Several are crossed with the subsets of terms, and then there are no
+        averaged coefficients.
+    groups : str or array, optional
+        Leave out whole groups, and cluster the standard errors by them.
+    {panel}
+    weights : str or array, optional
+        They multiply each row's log-likelihood, in the fits and in the criterion.
+    {shared}
+    """
+    options = read_options(locals())
+    source = from_table(data, options, cluster, groups=groups, time=time, weights=weights)
+    return fit_as(OrdinalAverage, OrdinalStudy(source, options, OrdinalSettings(formula, read_links(link))))

@@ -1,0 +1,89 @@
+"""Cumulative link candidates. The bank has no intercept; the coefficients are its slopes and then the cut points."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from macv_sm._core.bases import Bases, orthonormal_bases
+from macv_sm._core.candidates import Axis, Candidate
+from macv_sm._core.fits import Fits
+from macv_sm._core.rows import Rows
+from macv_sm._core.tiers import LeaveOut
+from macv_sm._glm.categorical.estimator import CategoryEstimator
+from macv_sm._models.ordinal.likelihood import Cumulative
+from macv_sm._models.ordinal.links import LINKS
+from macv_sm._support import Array
+
+
+@dataclass(frozen=True)
+class OrdinalEstimator(CategoryEstimator):
+    links: tuple[str, ...]
+
+    @property
+    def extra_names(self) -> list[str]:
+        return [f"{level}/{level + 1}" for level in range(self.count - 1)]
+
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        return (Axis("link", self.links),)
+
+    @property
+    def bank_width(self) -> int:
+        return self.rows.x.shape[1] + 1
+
+    def width_of(self, candidate: Candidate) -> int:
+        return len(candidate.columns) + self.count - 1
+
+    @cached_property
+    def varying(self) -> Rows:
+        return replace(self.rows, x=self.rows.x - self._weights @ self.rows.x / self._weights.sum())
+
+    @property
+    def _weights(self) -> Array:
+        return np.ones(len(self.rows)) if self.rows.total_weights is None else self.rows.total_weights
+
+    def idle_moves(self, directions: Array) -> Array:
+        """A combination of the columns that is constant moves the cut points with it."""
+        constant = directions @ self.rows.x.mean(axis=0)
+        constant[np.abs(constant) < 1e-9 * (np.abs(directions) @ self.rows.magnitude)] = 0.0
+        return np.hstack([directions, np.tile(constant[:, None], self.count - 1)])
+
+    def likelihood(self, candidate: Candidate) -> Cumulative:
+        return Cumulative(self.codes, self.count, LINKS[self.links[candidate.levels[0]]])
+
+    def bases(self, candidates: Sequence[Candidate]) -> Bases:
+        """With a constant before the bank's columns."""
+        rows = self.rows
+        rows = replace(rows, x=np.column_stack([np.ones(len(rows)), rows.x]), magnitude=np.append(1.0, rows.magnitude))
+        return orthonormal_bases(rows, [own._replace(columns=(0, *(k + 1 for k in own.columns))) for own in candidates])
+
+    def is_always_exact(self, candidate: Candidate) -> bool:
+        return not candidate.columns
+
+    def fit(self, candidates: Sequence[Candidate], leave_out: LeaveOut | None) -> Fits:
+        """With no terms, all links give one fit. It gets one column, so that they share its weight."""
+        fits = super().fit(candidates, leave_out)
+        for k in np.flatnonzero([not candidate.columns for candidate in candidates] & fits.good).tolist():
+            if fits.leave_out is not None:
+                fits.leave_out[k], fits.by_newton[k] = self._shares_among_others(), 0
+                fits.refitted = fits.refitted[fits.refitted[:, 0] != k]
+        return fits
+
+    def _shares_among_others(self) -> Array:
+        rows, weights = self.rows, self._weights
+        cells = rows.unit * self.count + self.codes
+        alike = np.bincount(self.codes, weights)[self.codes] - np.bincount(cells, weights)[cells]
+        return np.where(
+            self.lone_units[rows.unit], np.nan, alike / (weights.sum() - rows.unit_sums(weights))[rows.unit]
+        )
+
+    def predict(self, candidates: Sequence[Candidate], coef: Array) -> Array:
+        slopes, cuts = np.split(coef, [1 - self.count], axis=1)
+        eta, found = slopes @ self.rows.x.T, np.empty((len(coef), *self.shape))
+        of_link = np.array([candidate.levels[0] for candidate in candidates])
+        for level in np.unique(of_link).tolist():
+            chosen = of_link == level
+            found[chosen] = LINKS[self.links[level]].probabilities(cuts[chosen, :, None] - eta[chosen, None])
+        return found

@@ -1,0 +1,95 @@
+"""The ordinal study: its links, cut points and statsmodels results."""
+
+import itertools
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from macv_sm._checks import as_list, choose
+from macv_sm._core.candidates import Candidate
+from macv_sm._glm.categorical.study import CategoryStudy
+from macv_sm._inputs.candidates import unique_labels
+from macv_sm._inputs.options import Options
+from macv_sm._inputs.prepared import Source
+from macv_sm._models.ordinal.estimator import OrdinalEstimator
+from macv_sm._models.ordinal.links import LINKS
+from macv_sm._support import Array, listing
+from macv_sm.exceptions import InputError
+
+if TYPE_CHECKING:
+    from statsmodels.base.model import Results
+
+
+@dataclass(frozen=True)
+class OrdinalSettings:
+    formula: str
+    links: Sequence[str]
+
+
+def read_links(link: str | Iterable[str]) -> list[str]:
+    names: list[str] = as_list(link, "link")
+    links = [choose(name, LINKS, "link") for name in names]
+    if len(set(links)) < len(links):
+        raise InputError(f"`link` lists a link twice: {listing(links)}.")
+    return links
+
+
+class OrdinalStudy(CategoryStudy[OrdinalSettings]):
+    kind, title, scale = "ordinal", "Ordinal Model Averaging", "ordinal"
+    settings_class = OrdinalSettings
+    estimator: OrdinalEstimator
+
+    def __init__(self, source: Source, options: Options, settings: OrdinalSettings) -> None:
+        links = read_links(settings.links)
+        self.adopt_categories(settings.formula, source, options, settings, len(links))
+        self.estimator = OrdinalEstimator(self.prepared.rows, len(self.levels), tuple(links))
+        if len(links) > 1:
+            self.axis_headings = {"link": "Link"}
+            self.no_params_because = "the links put them on different scales. Use get_margeff(), or give one link"
+
+    @property
+    def param_names(self) -> list[str]:
+        cuts = [f"{lower}/{upper}" for lower, upper in itertools.pairwise(self.levels)]
+        return unique_labels([*self.prepared.design.names, *cuts])
+
+    def uncentred(self, coef: Array, shift: Array) -> Array:
+        slopes, cuts = np.split(coef, [len(shift)], axis=-1)
+        return np.concatenate([slopes, cuts + (slopes @ shift)[..., None]], axis=-1)
+
+    def ratios(self) -> tuple[str, list[str]]:
+        """Under cloglog the hazard of stopping at a level is multiplied by exp(-b), which would mislead as exp(b)."""
+        if self.estimator.links != ("logit",):
+            raise InputError("`eform` needs link='logit': under another link an exponentiated slope is no odds ratio.")
+        return "odds ratio", self.prepared.design.names
+
+    def setup(self) -> list[tuple[str, str]]:
+        return [("Link", ", ".join(self.estimator.links)), ("No. levels", str(len(self.levels))), *self.sample_lines()]
+
+    def notes(self) -> list[str]:
+        levels = list(map(str, self.levels))
+        order = " < ".join(levels if len(levels) <= 12 else [*levels[:3], "...", levels[-1]])
+        return [
+            f"The order is {order}. P(y <= k) = G(cut k - x'b), so a positive slope favours higher levels.",
+            *super().notes(),
+        ]
+
+    def results_of(self, candidate: Candidate, coef: Array) -> "Results":
+        """It takes no step from our estimate, as its numerical derivatives are less accurate than that."""
+        from scipy import stats
+        from statsmodels.miscmodels.ordinal_model import OrderedModel
+
+        from macv_sm._models.ordinal.weighted import WeightedOrderedModel
+
+        (response, columns), weights = self.statsmodels_data(candidate), self.estimator.rows.weights
+        distribution = getattr(stats, LINKS[self.estimator.links[candidate.levels[0]]].distribution)
+        data = response, columns if candidate.columns else None, None, distribution
+        model = OrderedModel(*data) if weights is None else WeightedOrderedModel(*data, weights=weights)
+        self.attach_formula(model, candidate)
+        cuts = self.to_params(coef)[len(self.centres) :]
+        start = np.concatenate([self.candidate_params(candidate, coef), cuts[:1], np.log(np.diff(cuts))])
+        results = model.fit(start, method="bfgs", gtol=np.inf, disp=False, **self.robust_keywords("HC0"))
+        if weights is not None:
+            results._results._cache["llnull"] = model.null_loglike()
+        return results
