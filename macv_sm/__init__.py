@@ -29,6 +29,7 @@ from macv_sm._models.variance.api import variance_average
 from macv_sm._results.bootstrap import Bootstrap
 from macv_sm._results.margeff import MarginalEffects
 from macv_sm._results.model_average import ModelAverage
+from macv_sm._results.pooled import PooledAverage, pool
 from macv_sm._results.prediction import Prediction
 from macv_sm._version import __version__
 from macv_sm._versions import show_versions
@@ -52,6 +53,7 @@ __all__ = [
     "MultinomialAverage",
     "OptimalWeights",
     "OrdinalAverage",
+    "PooledAverage",
     "Prediction",
     "QuantileProcess",
     "Regularization",
@@ -73,6 +75,7 @@ __all__ = [
     "ols_average",
     "optimal_weights",
     "ordinal_average",
+    "pool",
     "protocols",
     "quantile_process",
     "quantreg_average",

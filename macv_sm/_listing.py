@@ -12,6 +12,7 @@ from macv_sm._glm.structures import read_structures, structure_axis
 from macv_sm._inputs.candidates import DATA_DRIVEN, plan_candidates, unique_labels
 from macv_sm._inputs.formula import parse
 from macv_sm._inputs.options import MAX_CANDIDATES, Candidates, Keep, read_options
+from macv_sm._models.ordinal.study import read_links
 from macv_sm._models.spatial.models import read_models, spatial_axes
 from macv_sm._models.spatial.weights import named
 from macv_sm._study.labels import describe_subsets
@@ -29,12 +30,13 @@ def candidate_set(
     cov_struct: Structures = None,
     w: WeightMatrices = None,
     model: str | Iterable[str] | None = None,
+    link: str | Iterable[str] | None = None,
     max_candidates: int = MAX_CANDIDATES,
 ) -> pd.DataFrame:
     """List the candidates that an averaging function would fit, by label; ``len`` counts them.
 
-    The keywords are those of the averaging functions. Pass ``cov_struct``, or ``w`` (of which only the
-    names are read, and which are None) and ``model``, to cross the subsets with them.
+    The keywords are those of the averaging functions. Pass ``cov_struct``, an ordinal ``link``, or ``w`` (of
+    which only the names are read, and which are None) and ``model``, to cross the subsets with them.
     """
     options = read_options(locals())
     if isinstance(candidates, str) and candidates in DATA_DRIVEN:
@@ -43,6 +45,8 @@ def candidate_set(
         )
     if cov_struct is not None and w is not None:
         raise InputError("Pass `cov_struct` or `w`, not both.")
+    if link is not None and (cov_struct is not None or w is not None):
+        raise InputError("`link` is for ordinal models, which take no `cov_struct` or `w`.")
     if model is not None and w is None:
         raise InputError("`model` lists spatial models, so it needs `w`.")
     axes: list[Axis] = []
@@ -50,6 +54,8 @@ def candidate_set(
         axes.append(structure_axis(read_structures(as_list(cov_struct, "cov_struct"))))
     elif w is not None:
         axes += spatial_axes(named(w), read_models("lag" if model is None else model))
+    elif link is not None:
+        axes.append(Axis("link", tuple(read_links(link))))
     parsed, levels = parse(formula, response=None), level_sets(axes, ())
     plan = plan_candidates(parsed, options.candidates, options.keep, max_terms, max_candidates, len(levels))
     listed = [Candidate(subset, (), chosen) for chosen in levels for subset in plan.subsets or []]

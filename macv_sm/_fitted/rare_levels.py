@@ -6,7 +6,7 @@ from macv_sm._core.blocks import Blocks
 from macv_sm._core.levels import owned
 from macv_sm._fitted.record import FittedAverage
 from macv_sm._study.study import Study
-from macv_sm._support import plain
+from macv_sm._support import listing, plain
 
 
 def lone_levels(record: FittedAverage) -> str:
@@ -21,7 +21,24 @@ def lone_levels(record: FittedAverage) -> str:
 
 def rare_level(record: FittedAverage) -> str:
     """A sentence on the level for which some unit leaves the criterion, or ''."""
-    return _first_rare_level(record.study, record.outcome.unscored_units) or _level_of_one_block(record)
+    study, units = record.study, record.outcome.unscored_units
+    return _rare_category(study, units) or _first_rare_level(study, units) or _level_of_one_block(record)
+
+
+def _rare_category(study: Study, units: list[int]) -> str:
+    """A level of the response that has no row outside those ``units``."""
+    if study.levels is None:
+        return ""
+    rows = study.estimator.rows
+    for level in np.setdiff1d(rows.y, rows.y[~np.isin(rows.unit, units)]).astype(int).tolist():
+        holders = study.unit_labels[np.unique(rows.unit[rows.y == level])]
+        who = (
+            f"{study.unit_word}s {listing(holders)} have"
+            if len(holders) > 1
+            else f"{study.unit_word} {listing(holders)} has"
+        )
+        return f"Only {who} the level {plain(study.levels[level])!r} of {study.response_name}."
+    return ""
 
 
 def _level_of_one_block(record: FittedAverage) -> str:

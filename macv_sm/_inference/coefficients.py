@@ -82,20 +82,24 @@ def without_own_test(record: FittedAverage, variance: Variance) -> list[int]:
 
 
 def coefficient_estimates(record: FittedAverage, variance: Variance, alpha: float, eform: bool) -> Estimates:
-    if not isinstance(eform, bool | np.bool_):
-        raise InputTypeError(f"`eform` must be True or False, not {eform!r}.")
     names, chosen = param_names(record), record.heaviest
     values = record.study.to_params(record.weights[chosen] @ record.fits.coef[chosen])
     errors = np.sqrt(np.abs(np.diag(variance.of_contrasts(param_contrasts(record)))))
     errors[without_own_test(record, variance)] = np.nan
-    columns = wald_columns(values, errors, variance, alpha)
+    return as_ratios(record, Estimates(names, "coef", wald_columns(values, errors, variance, alpha)), eform)
+
+
+def as_ratios(record: FittedAverage, table: Estimates, eform: bool) -> Estimates:
+    """If ``eform`` asks for them. The tests stay, and the parameters that are no ratios go."""
+    if not isinstance(eform, bool | np.bool_):
+        raise InputTypeError(f"`eform` must be True or False, not {eform!r}.")
     if not eform:
-        return Estimates(names, "coef", columns)
-    has_ratio = np.isin(names, record.study.ratios()[1])
+        return table
+    has_ratio, columns = np.isin(table.labels, record.study.ratios()[1]), table.columns.copy()
     with np.errstate(over="ignore", invalid="ignore"):
         columns[:, [0, 4, 5]] = np.exp(columns[:, [0, 4, 5]])
         columns[:, 1] *= columns[:, 0]
-    return Estimates(list(itertools.compress(names, has_ratio)), "coef", columns[has_ratio])
+    return Estimates(list(itertools.compress(table.labels, has_ratio)), "coef", columns[has_ratio])
 
 
 def coefficient_table(record: FittedAverage, alpha: float, eform: bool = False) -> pd.DataFrame:

@@ -207,28 +207,38 @@ def wald_of_term(variance: Variance, contrasts: Array) -> Wald:
     )
 
 
+def chosen_terms(
+    record: FittedAverage, skip_single: bool, combine_terms: str | Iterable[str] | None
+) -> list[tuple[str, Array]]:
+    """The name and the contrasts of each test."""
+    param_names(record)  # before any work on a variance
+    terms = term_contrasts(record)
+    chosen = [(name, rows) for name, rows in terms.items() if len(rows) > 1 or not skip_single]
+    for part in [combine_terms] if isinstance(combine_terms, str) else combine_terms or ():
+        if not (members := [rows for name, rows in terms.items() if part in name]):
+            raise InputError(f"No term's name contains {part!r}. {suggestion(part, terms)}")
+        chosen.append((part, np.vstack(members)))
+    return chosen
+
+
 def wald_test_terms(
     record: FittedAverage,
     skip_single: bool,
     extra_constraints: Iterable[tuple[str, Constraints]] | None,
     combine_terms: str | Iterable[str] | None,
 ) -> "WaldTestResults":
+    chosen, variance = chosen_terms(record, skip_single, combine_terms), variance_of(record)
+    tests, df = [(name, wald_of_term(variance, rows)) for name, rows in chosen], variance.df
+    tests += [(name, _wald_of(record, constraints)) for name, constraints in extra_constraints or ()]
+    use_f = bool(np.isfinite(df))
+    rows = [(name, own.shown(df), own.p_value(df), own.rank, own.as_f(df)[1] if use_f else df) for name, own in tests]
+    return terms_table(rows, use_f)
+
+
+def terms_table(tests: list[tuple[str, float, float, int, float]], use_f: bool) -> "WaldTestResults":
+    """From each one's name, statistic, p-value and two degrees of freedom."""
     from statsmodels.stats.contrast import WaldTestResults
 
-    param_names(record)  # before any work on a variance
-    variance, terms = variance_of(record), term_contrasts(record)
-    tests = [(name, wald_of_term(variance, rows)) for name, rows in terms.items() if len(rows) > 1 or not skip_single]
-    for part in [combine_terms] if isinstance(combine_terms, str) else combine_terms or ():
-        if not (members := [rows for name, rows in terms.items() if part in name]):
-            raise InputError(f"No term's name contains {part!r}. {suggestion(part, terms)}")
-        tests.append((part, wald_of_term(variance, np.vstack(members))))
-    tests += [(name, _wald_of(record, constraints)) for name, constraints in extra_constraints or ()]
-    use_f = bool(np.isfinite(variance.df))
-    table = pd.DataFrame(
-        [[test.shown(variance.df), test.p_value(variance.df), test.rank] for _, test in tests],
-        [name for name, _ in tests],
-        ["statistic", "pvalue", "df_constraint"],
-    )
-    if use_f:
-        table["df_denom"] = [test.as_f(variance.df)[1] for _, test in tests]
-    return WaldTestResults(None, "F" if use_f else "chi2", None, table)
+    columns = ["statistic", "pvalue", "df_constraint", "df_denom"]
+    table = pd.DataFrame([test[1:] for test in tests], [test[0] for test in tests], columns)
+    return WaldTestResults(None, "F" if use_f else "chi2", None, table if use_f else table.drop(columns="df_denom"))

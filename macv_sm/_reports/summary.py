@@ -35,9 +35,12 @@ def summarise(record: FittedAverage, alpha: float, top: int | None, title: str |
         tables += _coefficients(record, variance, alpha, eform)
     tables.append(_comparison(record))
     notes = _notes(record, variance)
-    if eform and (others := [name for name in record.study.param_names if name not in record.study.ratios()[1]]):
-        notes.insert(0, f"Not ratios, and so shown only without eform: {listing(others)}.")
-    return Report(title or f"{record.study.title} Results", tables, notes)
+    return Report(title or f"{record.study.title} Results", tables, ratio_notes(record, eform) + notes)
+
+
+def ratio_notes(record: FittedAverage, eform: bool) -> list[str]:
+    others = [name for name in record.study.param_names if name not in record.study.ratios()[1]] if eform else []
+    return [f"Not ratios, and so shown only without eform: {listing(others)}."] if others else []
 
 
 def _coefficients(record: FittedAverage, variance: Variance, alpha: float, eform: bool) -> list[Cells]:
@@ -83,15 +86,22 @@ def _setup(record: FittedAverage, variance: Variance | None) -> Cells:
     study = record.study
     left = [("Dep. variable", study.response_name), ("No. observations", f"{record.nobs:,}"), *study.setup()]
     left += study.fit_lines(record.average)
-    right = [
-        ("Candidates", f"{len(record.weights):,} ({record.recipe.candidate_set.strategy})"),
-        ("With weight", f"{np.count_nonzero(record.weights):,}"),
+    left += [] if variance is None else error_lines(record, variance)
+    return side_by_side(left, method_lines(record, record.weights))
+
+
+def method_lines(record: FittedAverage, weights: Array) -> list[tuple[str, str]]:
+    return [
+        ("Candidates", f"{len(weights):,} ({record.recipe.candidate_set.strategy})"),
+        ("With weight", f"{np.count_nonzero(weights):,}"),
         ("Weights", _rule_title(record)),
         ("Leave-out", record.recipe.scheme.describe()),
-        ("Unit left out", study.unit_word),
+        ("Unit left out", record.study.unit_word),
         ("Loss", record.recipe.loss.name),
     ]
-    left += [] if variance is None else error_lines(record, variance)
+
+
+def side_by_side(left: list[tuple[str, str]], right: list[tuple[str, str]]) -> Cells:
     rows = [
         [one[0] and f"{one[0]}:", one[1], other[0] and f"{other[0]}:", other[1]]
         for one, other in itertools.zip_longest(left, right, fillvalue=("", ""))

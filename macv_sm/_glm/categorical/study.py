@@ -1,6 +1,5 @@
 """The study of a response of categories: its levels, and what it says of rare ones."""
 
-from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
@@ -57,14 +56,10 @@ class CategoryStudy(FormulaStudy[Settings]):
     def mean_range(self) -> tuple[float, float]:
         return 0.0, 1.0
 
-    def named_factors(self) -> list[tuple[str, Array, Sequence[Hashable]]]:
-        response = self.prepared.response
-        return [(response.name, response.values.astype(int), response.levels), *super().named_factors()]
-
     def cause_of_exclusions(self) -> str:
         """A level of a factor whose effect is infinite, or else a rare level of the response."""
-        (name, y, levels), *factors = self.named_factors()
-        for factor, codes, labels in factors:
+        name, y, levels = self.response_name, self.in_callers_order(self.estimator.codes), self.prepared.response.levels
+        for factor, codes, labels in self.named_factors():
             table = np.zeros((len(labels), len(levels)), dtype=int)
             np.add.at(table, (codes, y), 1)
             if cell := self._separating_cell(table):

@@ -1,0 +1,222 @@
+"""``pool``, and the ``PooledAverage`` that it returns."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from macv_sm._checks import checks_keywords
+from macv_sm._fitted import predictions, tables
+from macv_sm._inference import coefficients
+from macv_sm._inference.imputations import doubts, require_one_analysis
+from macv_sm._inference.margeff import Effects, marginal_effects
+from macv_sm._inference.means import row_means
+from macv_sm._inference.pooling import Pool
+from macv_sm._inputs.options import CovType
+from macv_sm._results.margeff import MarginalEffects
+from macv_sm._results.model_average import ModelAverage, ModelNames, record_of
+from macv_sm._results.prediction import Prediction
+from macv_sm._storage.averages import save
+from macv_sm._support import warn
+from macv_sm._types import Clusters, Column, Constraints, FilePath, Table
+from macv_sm._weights.priors import ByCandidate
+from macv_sm.exceptions import DataWarning, InputError, InputTypeError
+
+if TYPE_CHECKING:
+    from statsmodels.iolib.summary import Summary
+    from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+
+
+def pool(averages: Iterable[ModelAverage]) -> PooledAverage:
+    """Combine the averages of several imputations by Rubin's rules.
+
+    Parameters
+    ----------
+    averages : iterable of ModelAverage
+        At least two, from the same call on each completed table. They must have averaged coefficients.
+    """
+    if isinstance(averages, str | pd.DataFrame) or not isinstance(averages, Iterable):
+        raise InputTypeError(f"`averages` must be a list with one for each imputation, not {type(averages).__name__}.")
+    listed = list(averages.values() if isinstance(averages, dict) else averages)
+    for own in listed:
+        if not isinstance(own, ModelAverage):
+            raise InputTypeError(
+                f"Each of `averages` must be a ModelAverage, not {type(own).__name__}. Average each completed table "
+                "first; of a quantile process, pass process[q]."
+            )
+    if len(listed) < 2:
+        raise InputError(f"Pooling needs the averages of at least two imputations, but got {len(listed)}.")
+    records = tuple(map(record_of, listed))
+    require_one_analysis(records)
+    for doubt in (found := tuple(doubts(records))):
+        warn(doubt, DataWarning)
+    return PooledAverage(listed, Pool(records, found))
+
+
+class PooledAverage:
+    """What :func:`pool` returns. Its members are those of :class:`ModelAverage`, by Rubin's rules."""
+
+    def __init__(self, averages: list[ModelAverage], pooled: Pool) -> None:
+        self._averages, self._pool = averages, pooled
+
+    def __repr__(self) -> str:
+        study = self._pool.first.study
+        return f"<PooledAverage: {study.title} of {study.response_name}; {len(self._averages)} imputations>"
+
+    @property
+    def averages(self) -> list[ModelAverage]:
+        """The average of each imputation."""
+        return list(self._averages)
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used in each."""
+        return self._pool.first.nobs
+
+    @property
+    def model(self) -> ModelNames:
+        """The names of the response and the coefficients, where statsmodels' tools look for them."""
+        return self._averages[0].model
+
+    @property
+    def weights(self) -> pd.Series:
+        """The mean weight of every candidate."""
+        return self._pool.weights()
+
+    @property
+    def importance(self) -> pd.Series:
+        """The mean importance of each term."""
+        return self._pool.mean_of(tables.importance)
+
+    @property
+    def params(self) -> pd.Series:
+        """The mean of the averaged coefficients."""
+        names = coefficients.param_index(self._pool.first)
+        return pd.Series(np.mean([own.params for own in self._averages], axis=0), names, name="coef")
+
+    def cov_params(self) -> pd.DataFrame:
+        """The mean covariance within imputations, plus 1 + 1/M times that between them."""
+        return self._pool.covariance()
+
+    @checks_keywords
+    def to_frame(self, alpha: float = 0.05, *, eform: bool = False) -> pd.DataFrame:
+        """The coefficient table of :meth:`ModelAverage.to_frame`, and then the columns ``df`` and ``fmi``."""
+        table = self._pool.estimates(alpha, eform).to_frame()
+        return table.assign(df=self.df, fmi=self.fmi)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard errors; NaN where some imputation has none."""
+        return self.to_frame()["std_err"]
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """``params / bse``."""
+        return self.to_frame()["z"]
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided, on :attr:`df` degrees of freedom."""
+        return self.to_frame()["p_value"]
+
+    @property
+    def df(self) -> pd.Series:
+        """Each coefficient's degrees of freedom, by Barnard and Rubin."""
+        return pd.Series(self._pool.coefficients.df, coefficients.param_index(self._pool.first), name="df")
+
+    @property
+    def fmi(self) -> pd.Series:
+        """Each coefficient's fraction of missing information."""
+        names = coefficients.param_index(self._pool.first)
+        return pd.Series(self._pool.coefficients.missing_information, names, name="fmi")
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The intervals, in columns 0 and 1 as in statsmodels."""
+        return coefficients.interval_columns(self._pool.estimates(alpha, False).to_frame())
+
+    def t_test(self, r_matrix: Constraints) -> ContrastResults:
+        """Test each linear constraint, on its own degrees of freedom."""
+        return self._pool.t_test(r_matrix)
+
+    def wald_test(self, r_matrix: Constraints) -> ContrastResults:
+        """Test the constraints together by F: Li, Raghunathan and Rubin's D1, on Reiter's degrees of freedom."""
+        return self._pool.wald_test(r_matrix)
+
+    f_test = wald_test
+
+    @checks_keywords
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Iterable[tuple[str, Constraints]] | None = None,
+        combine_terms: Iterable[str] | None = None,
+    ) -> WaldTestResults:
+        """:meth:`wald_test` for each term."""
+        return self._pool.wald_test_terms(skip_single, extra_constraints, combine_terms)
+
+    def predict(self, newdata: Table | None = None, **keywords: Any) -> pd.Series | pd.DataFrame:
+        """The mean of the averages' predictions. Without ``newdata``, each predicts its own completed rows."""
+        first, *others = (own.predict(newdata, **keywords) for own in self._averages)
+        return sum((own.to_numpy() for own in others), first) / len(self._averages)
+
+    def get_prediction(self, newdata: Table | None = None, **extras: Column | None) -> Prediction:
+        """That prediction with its standard error and interval."""
+        targets = [predictions.target_of(record, newdata, extras) for record in self._pool.records]
+        means = self._pool.means(list(map(row_means, self._pool.records, targets)))
+        return Prediction(means, targets[0].labels, self._pool.first.study.levels)
+
+    @checks_keywords
+    def get_margeff(
+        self,
+        at: str = "overall",
+        method: str = "dydx",
+        atexog: Mapping[str, Hashable] | None = None,
+        *,
+        by: Column | None = None,
+        dummy: bool = False,
+    ) -> MarginalEffects:
+        """The marginal effects of :meth:`ModelAverage.get_margeff` in each imputation, pooled."""
+        found = [marginal_effects(record, at, method, atexog, by, dummy) for record in self._pool.records]
+        notes = partial(_effect_notes, self._pool, found)
+        return MarginalEffects(self._pool.effects(found), at, self._pool.first.study, notes)
+
+    @checks_keywords
+    def reweight(
+        self, method: str | ByCandidate, *, strength: float = 1.0, prior: ByCandidate | None = None
+    ) -> PooledAverage:
+        """The same fits under other weights in each imputation."""
+        return self._of([own.reweight(method, strength=strength, prior=prior) for own in self._averages])
+
+    @checks_keywords
+    def get_robustcov_results(
+        self, cov_type: CovType | None = None, *, cluster: Clusters | None = None
+    ) -> PooledAverage:
+        """The same averages with other standard errors."""
+        return self._of([own.get_robustcov_results(cov_type, cluster=cluster) for own in self._averages])
+
+    def _of(self, averages: list[ModelAverage]) -> PooledAverage:
+        require_one_analysis(records := tuple(map(record_of, averages)))
+        return PooledAverage(averages, Pool(records, self._pool.doubts))
+
+    @checks_keywords
+    def summary(
+        self, alpha: float = 0.05, *, top: int | None = 15, title: str | None = None, eform: bool = False
+    ) -> Summary:
+        """As :meth:`ModelAverage.summary`, with the fraction of missing information."""
+        from macv_sm._reports.pooled_summary import summarise_pool
+
+        return summarise_pool(self._pool, alpha, top, title, eform)
+
+    def save(self, path: FilePath) -> None:
+        """Write all the averages, each with its completed columns, to one file that :func:`load` opens."""
+        save(self._pool.records, path, "pool")
+
+
+def _effect_notes(pooled: Pool, found: list[Effects]) -> list[str]:
+    from macv_sm._reports.pooled_summary import error_notes
+
+    return [*error_notes(pooled), *dict.fromkeys(note for own in found for note in own.notes)]
