@@ -69,7 +69,8 @@ class Outcome:
         stats = {name: values[admitted] for name, values in fits.stats.items()}
         with np.errstate(all="ignore"):
             found = self.estimator.criteria(self.candidates(admitted), fits.coef[admitted], stats)
-        criteria = {name: np.full(len(self.candidate_criteria), np.nan) for name in found}
+        # AICc comes last, so that the others keep their places among the candidates' columns.
+        criteria = {name: np.full(len(self.candidate_criteria), np.nan) for name in sorted(found, key="aicc".__eq__)}
         for name, values in found.items():
             criteria[name][admitted] = values
         return criteria

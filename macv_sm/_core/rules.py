@@ -96,6 +96,8 @@ RULES = {
         Rule("bic", "bic", _select, "best by BIC"),
         Rule("smoothed_aic", "aic", _smooth, "smoothed AIC"),
         Rule("smoothed_bic", "bic", _smooth, "smoothed BIC"),
+        Rule("aicc", "aicc", _select, "best by AICc"),
+        Rule("smoothed_aicc", "aicc", _smooth, "smoothed AICc"),
         Rule("mallows", "mallows", _mallows, "Mallows"),
     )
 }

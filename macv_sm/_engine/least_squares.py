@@ -8,6 +8,7 @@ from macv_sm._core.bases import Bases, orthonormal_bases, solve_each
 from macv_sm._core.candidates import Candidate
 from macv_sm._core.estimator import largest_model_scale
 from macv_sm._core.fits import Fits
+from macv_sm._core.information import information_criteria
 from macv_sm._core.rows import Rows
 from macv_sm._core.steps import Steps, newton_steps
 from macv_sm._engine.panels import make_panels, scatter
@@ -90,11 +91,7 @@ def least_squares_criteria(
     if rows.weights is not None:
         log_likelihood += np.sum(np.log(rows.weights) * (1 if rows.counts is None else rows.counts)) / 2
     scale = largest_model_scale(rows, candidates, squares, absorbed)
-    return {**gaussian_criteria(log_likelihood, spent, rows.total), "mallows": squares + 2 * scale * spent}
-
-
-def gaussian_criteria(log_likelihood: Array, spent: Array, rows: float) -> dict[str, Array]:
-    return {"aic": 2 * spent - 2 * log_likelihood, "bic": np.log(rows) * spent - 2 * log_likelihood}
+    return {**information_criteria(log_likelihood, spent, rows.total, True), "mallows": squares + 2 * scale * spent}
 
 
 def gaussian_log_likelihood(squares: Array, rows: float) -> Array:

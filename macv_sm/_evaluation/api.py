@@ -115,7 +115,7 @@ def evaluate(
     methods : list or dict, optional
         The rivals: methods of ``reweight``, 'full' for the model with all terms, and scikit-learn estimators, which
         are fitted to that model's columns. A dict's keys are their labels. By default, the methods of ``reweight``
-        that apply, except 'regularized'.
+        that apply, except 'regularized' and those of AICc.
     n_jobs, progress
         As in :func:`gee_average`.
     """

@@ -24,6 +24,7 @@ from macv_sm._support import Array, quiet
 from macv_sm.exceptions import InputError, UnavailableError
 
 FULL = "full"
+_ON_REQUEST = (REGULARIZED, "aicc", "smoothed_aicc")
 
 Methods: TypeAlias = Iterable[Any] | Mapping[str, Any]
 """Names and scikit-learn estimators, with or without labels."""
@@ -79,7 +80,7 @@ def read_rivals(record: FittedAverage, methods: Methods | None, seed: int | None
     averaging = record.procedure if is_own else Procedure(record.recipe, OPTIMAL, {})
     rules = available_rules(record.outcome)
     if methods is None:
-        methods = [rule for rule in rules if rule not in (averaging.rule, REGULARIZED)]
+        methods = [rule for rule in rules if rule not in (averaging.rule, *_ON_REQUEST)]
     pairs = _labelled(methods)
     rivals: dict[str, Rival] = {AVERAGING: _Weighing(averaging)}
     for label, method in pairs:

@@ -11,6 +11,7 @@ from macv_sm._core.bases import orthonormal_bases, restricted_inverse
 from macv_sm._core.candidates import Axis, Candidate, Levels
 from macv_sm._core.estimator import Estimator, Scoring
 from macv_sm._core.fits import Fits
+from macv_sm._core.information import information_criteria
 from macv_sm._core.one_by_one import fit_each
 from macv_sm._core.steps import Steps
 from macv_sm._core.tiers import LeaveOut
@@ -153,10 +154,9 @@ class GlmEstimator(FamilyEstimator):
 
     def criteria(self, candidates: Sequence[Candidate], coef: Array, stats: dict[str, Array]) -> dict[str, Array]:
         """As statsmodels' ``aic`` and ``bic_llf``. An 'alpha' in ``stats`` is the negative binomial's, and counts."""
-        aic, bic = np.empty((2, len(candidates)))
-        for position, candidate in enumerate(candidates):
-            alpha = float(stats["alpha"][position]) if "alpha" in stats else None
-            spent = self._degrees_of_freedom(candidate, coef[position]) + (alpha is not None)
-            fit = -2 * self.log_likelihood(self.predict([candidate], coef[[position]])[0], spent, alpha)
-            aic[position], bic[position] = fit + 2 * spent, fit + np.log(self.rows.total) * spent
-        return {"aic": aic, "bic": bic}
+        fit, spent = np.empty((2, len(candidates)))
+        for k, candidate in enumerate(candidates):
+            alpha = float(stats["alpha"][k]) if "alpha" in stats else None
+            spent[k] = self._degrees_of_freedom(candidate, coef[k]) + (alpha is not None)
+            fit[k] = self.log_likelihood(self.predict([candidate], coef[[k]])[0], spent[k], alpha)
+        return information_criteria(fit, spent, self.rows.total, not self.family.has_unit_scale)

@@ -12,6 +12,7 @@ from macv_sm._core.bases import Bases, orthonormal_bases
 from macv_sm._core.candidates import Candidate
 from macv_sm._core.estimator import Estimator
 from macv_sm._core.fits import LACKS_LEVEL, TOO_WIDE, FitFailed, Fits
+from macv_sm._core.information import information_criteria
 from macv_sm._core.levels import owned
 from macv_sm._core.steps import Steps, cleaned, lost_axes
 from macv_sm._core.tiers import Accuracy, LeaveOut, Tier
@@ -176,5 +177,5 @@ class CategoryEstimator(Estimator):
         return Steps(steps @ to_coef, np.zeros(rows.n_units, dtype=bool), rough=rough, lost=directions)
 
     def criteria(self, candidates: Sequence[Candidate], coef: Array, stats: dict[str, Array]) -> dict[str, Array]:
-        fit, spent = -2 * stats["_log_likelihood"], np.array(list(map(self.width_of, candidates)))
-        return {"aic": fit + 2 * spent, "bic": fit + np.log(self.rows.total) * spent}
+        spent = np.array(list(map(self.width_of, candidates)))
+        return information_criteria(stats["_log_likelihood"], spent, self.rows.total, False)

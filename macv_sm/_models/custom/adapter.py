@@ -43,6 +43,14 @@ class ModelEquation:
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name in self.__dataclass_fields__}
 
+    @property
+    def has_free_scale(self) -> bool:
+        """Whether its likelihood has a scale that is not among its parameters."""
+        ancestors = {cls.__name__ for cls in self.model_class.__mro__}
+        if "GLM" in ancestors:
+            return type(self.keywords.get("family")).__name__ not in ("Binomial", "Poisson", "NegativeBinomial")
+        return "RegressionModel" in ancestors
+
     def by_row(self, value: Any) -> bool:
         return isinstance(value, np.ndarray) and value.ndim > 0 and len(value) == len(self.endog)
 

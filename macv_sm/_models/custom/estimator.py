@@ -12,6 +12,7 @@ from macv_sm._core.bases import orthonormal_bases, single_bases
 from macv_sm._core.candidates import Axis, Candidate
 from macv_sm._core.estimator import Estimator
 from macv_sm._core.fits import DIVERGED, SEPARATED, FitFailed, Fits
+from macv_sm._core.information import corrected
 from macv_sm._core.jackknife import spread_of
 from macv_sm._core.one_by_one import fit_each, leave_units_out
 from macv_sm._core.rows import Rows
@@ -311,4 +312,8 @@ class Equations(Estimator):
         return Steps(values, to_refit, steps.bases, copies=None if (copies == 1).all() else copies)
 
     def criteria(self, candidates: Sequence[Candidate], coef: Array, stats: dict[str, Array]) -> dict[str, Array]:
-        return {name: stats[f"_{name}"] for name in ("aic", "bic") if np.isfinite(stats[f"_{name}"]).all()}
+        found = {name: stats[f"_{name}"] for name in ("aic", "bic") if np.isfinite(stats[f"_{name}"]).all()}
+        if "aic" in found:
+            counts = [len(own.columns) + getattr(self.equation_of(own), "has_free_scale", False) for own in candidates]
+            found["aicc"] = corrected(found["aic"], np.array(counts), self.rows.total)
+        return found

@@ -10,6 +10,7 @@ from macv_sm._core.bases import Bases, orthonormal_bases, single_bases
 from macv_sm._core.candidates import Candidate
 from macv_sm._core.estimator import Estimator
 from macv_sm._core.fits import DIVERGED, FitFailed, Fits
+from macv_sm._core.information import information_criteria
 from macv_sm._core.one_by_one import fit_each, leave_units_out
 from macv_sm._core.steps import Steps
 from macv_sm._core.tiers import LeaveOut
@@ -158,5 +159,5 @@ class QuantileRegression(Estimator):
         """2 n log(mean check loss) plus the usual penalties: the asymmetric Laplace likelihood."""
         rows = self.rows
         means = [np.average(Check(self.q).value(rows.y, rows.x @ row), weights=rows.total_weights) for row in coef]
-        fit, widths = 2 * rows.total * np.log(means), np.array([len(candidate.columns) for candidate in candidates])
-        return {"aic": fit + 2 * widths, "bic": fit + np.log(rows.total) * widths}
+        widths = np.array([len(candidate.columns) for candidate in candidates])
+        return information_criteria(-rows.total * np.log(means), widths, rows.total, False)

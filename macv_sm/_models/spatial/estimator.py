@@ -11,10 +11,11 @@ from macv_sm._core.bases import orthonormal_bases
 from macv_sm._core.candidates import NONE, Axis, Candidate, Levels, blocks_of
 from macv_sm._core.estimator import Estimator, Weighted
 from macv_sm._core.fits import Fits
+from macv_sm._core.information import information_criteria
 from macv_sm._core.rows import Rows
 from macv_sm._core.steps import Steps
 from macv_sm._core.tiers import LeaveOut
-from macv_sm._engine.least_squares import gaussian_criteria, least_squares_covariance, least_squares_steps
+from macv_sm._engine.least_squares import least_squares_covariance, least_squares_steps
 from macv_sm._models.spatial.factoring import factorised
 from macv_sm._models.spatial.fitting import fit_block
 from macv_sm._models.spatial.information import inverse_information
@@ -216,7 +217,7 @@ class Spatial(Estimator):
         if self.method == "ols":
             return {}
         spent = np.array([len(self.places_of(candidate)) for candidate in candidates])
-        return gaussian_criteria(stats["_log_likelihood"], spent, len(self.rows))
+        return information_criteria(stats["_log_likelihood"], spent, len(self.rows), True)
 
     def _knowing(self, rows: Rows) -> Self:
         known = tuple(own and Known(own.map, rows.places, rows.y) for own in self.known)

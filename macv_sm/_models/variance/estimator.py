@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from macv_sm._core.candidates import Candidate
-from macv_sm._engine.least_squares import gaussian_criteria
+from macv_sm._core.information import information_criteria
 from macv_sm._engine.row_models import GlmRows, Link
 from macv_sm._glm.estimator import GlmEstimator
 from macv_sm._glm.families import Family
@@ -31,4 +31,4 @@ class LogLinearVariance(GlmEstimator):
         losses = [
             np.average(GaussianVariance().value(rows.y, np.exp(rows.x @ row)), weights=rows.counts) for row in coef
         ]
-        return gaussian_criteria(-rows.total * (np.array(losses) + np.log(2 * np.pi)) / 2, widths, rows.total)
+        return information_criteria(-rows.total * (np.array(losses) + np.log(2 * np.pi)) / 2, widths, rows.total, False)
