@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from macv_sm._checks import checks_keywords
+from macv_sm._fitted.record import FittedAverage
 from macv_sm._models.correlation.average import CorrelationAverage
 from macv_sm._models.correlation.study import CorrelationStudy
 from macv_sm._models.custom.average import GenericAverage
@@ -15,12 +16,17 @@ from macv_sm._models.glm.absorbed import AbsorbedGlmStudy
 from macv_sm._models.glm.study import GlmStudy
 from macv_sm._models.linear.absorbed import AbsorbedOlsStudy
 from macv_sm._models.linear.study import OlsStudy
+from macv_sm._models.multinomial.api import MultinomialAverage
+from macv_sm._models.multinomial.study import MultinomialStudy
+from macv_sm._models.ordinal.api import OrdinalAverage
+from macv_sm._models.ordinal.study import OrdinalStudy
 from macv_sm._models.quantile.process import QuantileProcess
 from macv_sm._models.quantile.study import QuantileStudy
 from macv_sm._models.spatial.average import SpatialAverage
 from macv_sm._models.spatial.study import SpatialStudy
 from macv_sm._models.variance.study import VarianceStudy
 from macv_sm._results.model_average import ModelAverage
+from macv_sm._results.pooled import PooledAverage, pool
 from macv_sm._storage.averages import Restored, restore
 from macv_sm._storage.container import reporting_damage, require
 from macv_sm._study.study import Study
@@ -37,13 +43,17 @@ _FAMILIES: dict[type[Study], type[ModelAverage]] = {
     VarianceStudy: ModelAverage,
     SpatialStudy: SpatialAverage,
     CorrelationStudy: CorrelationAverage,
+    OrdinalStudy: OrdinalAverage,
+    MultinomialStudy: MultinomialAverage,
     CustomStudy: GenericAverage,
 }
 
 
 @checks_keywords
 def load(path: FilePath, *, namespace: Mapping[str, Any] | None = None, trust: bool = False) -> Any:
-    """Open what ``save`` wrote: a :class:`ModelAverage` or a :class:`QuantileProcess`. Nothing is refitted.
+    """Open what ``save`` wrote: a :class:`ModelAverage`, :class:`QuantileProcess` or :class:`PooledAverage`.
+
+    Nothing is refitted.
 
     Parameters
     ----------
@@ -60,16 +70,20 @@ def load(path: FilePath, *, namespace: Mapping[str, Any] | None = None, trust: b
         result = _result(restored)
         if not (restored.is_verified or trust):
             # Only a family knows what its settings and statistics may hold, so the average is tried out.
-            for average in result.values() if isinstance(result, QuantileProcess) else [result]:
+            for average in map(_average, restored.records):
                 average.summary()
                 _ = average.candidates
     return result
 
 
-def _result(restored: Restored) -> ModelAverage | QuantileProcess:
+def _average(record: FittedAverage) -> ModelAverage:
+    return _FAMILIES[type(record.study)](record)
+
+
+def _result(restored: Restored) -> ModelAverage | QuantileProcess | PooledAverage:
     records = restored.records
-    if not restored.is_process:
-        return _FAMILIES[type(records[0].study)](records[0])
+    if restored.holds != "process":
+        return _average(records[0]) if restored.holds == "average" else pool(map(_average, records))
     levels = {float(record.study.settings.q): ModelAverage(record) for record in records}
     require(len(levels) == len(records), "it has a quantile level twice")
     return QuantileProcess(levels)

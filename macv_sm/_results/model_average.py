@@ -357,7 +357,7 @@ class ModelAverage:
 
     def save(self, path: FilePath) -> None:
         """Write the average, with the columns of data that it used, to a file that :func:`load` opens."""
-        save([self._record], path, is_process=False)
+        save([self._record], path, "average")
 
     def plot_weights(self, *, top: int = 20, ax: Axes | None = None) -> Figure:
         """Bars for the ``top`` heaviest candidates."""

@@ -4,9 +4,10 @@ Results are stored by name and in the caller's row order, so that they do not de
 version lays out its arrays. ``docs/saving.md`` describes the format.
 """
 
+import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -41,23 +42,30 @@ from macv_sm.exceptions import StorageError
 State: TypeAlias = dict[str, Any]
 """One average as the file holds it, by saved key."""
 
+Holds: TypeAlias = Literal["average", "process", "pool"]
 SavedScheme: TypeAlias = str | int | list[list[Array]] | dict[str, Any]
 
 
-def save(records: Sequence[FittedAverage], path: FilePath, *, is_process: bool) -> None:
-    """The ``records`` share one sample."""
-    encode, sample = Encoder(), records[0].study.sample
+def save(records: Sequence[FittedAverage], path: FilePath, holds: Holds) -> None:
+    """The ``records`` share one sample, unless they are a pool."""
+    encode = Encoder()
+    samples = [record.study.sample for record in (records if holds == "pool" else records[:1])]
     # First, so that the formula's functions are asked for by the names that it uses.
-    names = [[name, encode(value, name)] for name, value in sample.namespace.items()]
+    names = [[name, encode(value, name)] for name, value in samples[0].namespace.items()]
     body = {
-        "is_process": is_process,
-        "sample": {
-            **{key: getattr(sample, name) for key, name in spellings.SAMPLE.items()},
-            "uninformative": [list(own) for own in sample.uninformative],
-        },
+        "is_process": holds == "process",
+        "sample": _saved_sample(samples[0]),
+        "later_samples": [[list(map(list, own.namespace.items())), _saved_sample(own)] for own in samples[1:]],
         "averages": [_state(record) for record in records],
     }
     container.write(path, [names, encode(body)], encode.arrays)
+
+
+def _saved_sample(sample: Sample) -> State:
+    return {
+        **{key: getattr(sample, name) for key, name in spellings.SAMPLE.items()},
+        "uninformative": [list(own) for own in sample.uninformative],
+    }
 
 
 def _state(record: FittedAverage) -> State:
@@ -139,10 +147,10 @@ def _restored_scheme(saved: SavedScheme, study: Study) -> Scheme:
 
 
 class Restored(NamedTuple):
-    """``is_process`` says that the records form a quantile process, and ``is_verified`` that a checksum agreed."""
+    """``is_verified`` says that a checksum agreed."""
 
     records: list[FittedAverage]
-    is_process: bool
+    holds: Holds
     is_verified: bool
 
 
@@ -156,19 +164,23 @@ def restore(path: FilePath, studies: Mapping[str, type[Study]], namespace: Mappi
         migrate(body, archive.version)
         if trust:  # no limit stands between damage and its evaluation
             archive.verify()
-        sample = _sample(spellings.python_fields(body["sample"], spellings.SAMPLE), Namespace(names))
-        ranges.check_sample(sample)
+        samples = [_sample(stored, Namespace(own)) for own, stored in [(names, body["sample"]), *body["later_samples"]]]
         records = [
-            _record(state, _study(state, studies[state["kind"]], sample, archive, own)) for state in body["averages"]
+            _record(state, _study(state, studies[state["kind"]], sample, archive, own))
+            for state, sample in zip(body["averages"], itertools.cycle(samples))
         ]
-        return Restored(records, body["is_process"], archive.has_checksum)
+        holds: Holds = "pool" if body["later_samples"] else "process" if body["is_process"] else "average"
+        return Restored(records, holds, archive.has_checksum)
 
 
-def _sample(stored: State, namespace: Namespace) -> Sample:
+def _sample(saved: State, namespace: Namespace) -> Sample:
+    stored = spellings.python_fields(saved, spellings.SAMPLE)
     keys, levels = stored.pop("whole_keys"), stored.pop("lost_levels")
     uninformative = tuple(Uninformative(*own) for own in stored.pop("uninformative"))
     sample = arrange(**stored, namespace=namespace)
-    return replace(sample, whole_keys=keys, uninformative=uninformative, lost_levels=levels)
+    sample = replace(sample, whole_keys=keys, uninformative=uninformative, lost_levels=levels)
+    ranges.check_sample(sample)
+    return sample
 
 
 def _study(state: State, study_class: type[Study], sample: Sample, archive: Archive, own: OwnCode) -> Study:

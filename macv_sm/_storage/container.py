@@ -19,7 +19,7 @@ from macv_sm._types import FilePath, Json
 from macv_sm._version import __version__
 from macv_sm.exceptions import StorageError
 
-FORMAT, FORMAT_VERSION = "macv-sm", 7
+FORMAT, FORMAT_VERSION = "macv-sm", 8
 
 _MANIFEST = "manifest.json"
 _MANIFEST_KEYS = {"format", "format_version", "written_by", "content", "checksum"}

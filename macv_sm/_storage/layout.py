@@ -27,18 +27,25 @@ def check_layout(archive: Archive, trust: bool) -> list[str]:
     outliner = Outliner(archive)
     names, body = outliner(archive.content)
     require(len(outliner.numbers) == archive.array_count, "it has arrays that its manifest does not name")
-    require(_all_of(names, list) and all(len(pair) == 2 for pair in names), "its namespace is malformed")
-    _has_keys(body, {"is_process", "sample", "averages"}, "content")
-    require(type(body["is_process"]) is bool and _all_of(body["averages"], dict), "its list of averages is malformed")
-    require(len(body["averages"]) == 1 or (body["averages"] and body["is_process"]), "it does not hold one average")
+    require(isinstance(body, dict) and _all_of(body.get("averages"), dict), "its list of averages is malformed")
     migrate(body, archive.version)
-    sample = body["sample"]
-    explained = sum(_sample_costs(sample))
-    rows = sample["index"].shape[0]
-    # Positions all differ, so they cannot be packed into much less than a byte each.
-    require(rows <= 2 * archive.size, f"it claims {rows:,} rows, more than a file of its size can hold")
-    for state in body["averages"]:
-        explained += sum(_state_costs(state, rows, rows + sample["dropped"].shape[0]))
+    _has_keys(body, {"is_process", "sample", "later_samples", "averages"}, "content")
+    states, later = body["averages"], body["later_samples"]
+    require(type(body["is_process"]) is bool and _are_pairs(later), "its list of averages is malformed")
+    is_process = body["is_process"] and states and not later
+    require(is_process or (len(states) == 1 + len(later) and not body["is_process"]), "it does not hold one average")
+    explained = 0
+    for number, (namespace, sample) in enumerate([(names, body["sample"]), *later]):
+        require(_are_pairs(namespace), "its namespace is malformed")
+        explained += sum(_sample_costs(sample))
+        rows = sample["index"].shape[0]
+        # Positions all differ, so they cannot be packed into much less than a byte each.
+        require(
+            rows <= 2 * archive.size / (1 + len(later)),
+            f"it claims {rows:,} rows, more than a file of its size can hold",
+        )
+        for state in states if is_process else [states[number]]:
+            explained += sum(_state_costs(state, rows, rows + sample["dropped"].shape[0]))
     if (spare := outliner.cost - explained) > _SPARE_BYTES + _SPARE_PER_BYTE * archive.size:
         require(
             trust or archive.has_checksum,
@@ -51,6 +58,10 @@ def check_layout(archive: Archive, trust: bool) -> list[str]:
 
 def _all_of(values: object, kind: type) -> bool:
     return isinstance(values, list) and all(type(value) is kind for value in values)
+
+
+def _are_pairs(values: list) -> bool:
+    return _all_of(values, list) and all(len(pair) == 2 for pair in values)
 
 
 def _has_keys(part: object, keys: set[str], name: str) -> None:

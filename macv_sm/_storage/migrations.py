@@ -1,7 +1,5 @@
 """Bring the content of an older format up to today's, one version at a time."""
 
-from collections.abc import Callable
-
 from macv_sm._storage.container import require
 
 
@@ -40,7 +38,12 @@ def _from_6(body: dict) -> None:
         _add(average, later_levels=[])
 
 
-_STEPS: dict[int, Callable[[dict], None]] = {1: _from_1, 2: _from_2, 3: _from_3, 4: _from_4, 5: _from_5, 6: _from_6}
+def _from_7(body: dict) -> None:
+    """It had one sample, and so no pooled imputations."""
+    _add(body, later_samples=[])
+
+
+_STEPS = [_from_1, _from_2, _from_3, _from_4, _from_5, _from_6, _from_7]
 
 
 def _add(part: dict, **values: object) -> None:
@@ -50,5 +53,5 @@ def _add(part: dict, **values: object) -> None:
 
 def migrate(body: dict, version: int) -> None:
     """In place. It reads no array, so it also serves the outline."""
-    for older in range(version, len(_STEPS) + 1):
-        _STEPS[older](body)
+    for step in _STEPS[version - 1 :]:
+        step(body)

@@ -39,6 +39,15 @@ def _with_gaps():
     return data.assign(x=data["x"].mask(data.index % 11 == 3))
 
 
+def _completed(data):
+    return [data.fillna({"x": value}) for value in (-0.5, 0.0, 0.7)]
+
+
+def _grades():
+    data = _with_gaps()
+    return data.assign(y=pd.qcut(data["y"], 3, labels=["low", "mid", "high"]))
+
+
 def _fixed_correlation():
     data = panel(subjects=12)
     structure = macv.correlation_average("y ~ x", "id", data, time="t").to_cov_struct()
@@ -146,9 +155,19 @@ _SINCE_7 = {
         "y ~ x", _with_gaps(), groups="id", cv=macv.SpatialBlocks(3, ["id", "t"], 1.5)
     ),
 }
-CASES |= _SINCE_4 | _SINCE_6 | _SINCE_7
+_SINCE_8 = {
+    "ordinal": lambda: macv.ordinal_average("y ~ x + g", _grades(), groups="id", weights="size"),
+    "ordinal_links": lambda: macv.ordinal_average("y ~ x", _grades(), link=["cloglog", "probit"], cv=3),
+    "multinomial": lambda: macv.multinomial_average("C(y, Treatment('mid')) ~ x + z", _grades(), rule="regularized"),
+    "pooled": lambda: macv.pool(
+        macv.ols_average("y ~ bent(x) + g", table, groups="id") for table in _completed(_with_gaps())
+    ),
+}
+CASES |= _SINCE_4 | _SINCE_6 | _SINCE_7 | _SINCE_8
 FIRST_FORMAT = {"clustered": 3, "unconditional": 3}
-FIRST_FORMAT |= {name: first for first, cases in ((4, _SINCE_4), (6, _SINCE_6), (7, _SINCE_7)) for name in cases}
+FIRST_FORMAT |= {
+    name: first for first, cases in ((4, _SINCE_4), (6, _SINCE_6), (7, _SINCE_7), (8, _SINCE_8)) for name in cases
+}
 """For the cases that older formats cannot hold."""
 
 
@@ -156,12 +175,16 @@ def figures(result):
     """What a reader of the file must find again."""
     if isinstance(result, macv.QuantileProcess):
         return {f"{q}: {name}": value for q, average in result.items() for name, value in figures(average).items()}
+    if isinstance(result, macv.PooledAverage):
+        parts = {f"{k}: {name}": value for k, own in enumerate(result.averages) for name, value in figures(own).items()}
+        return {**parts, "bse": result.bse.to_dict(), "fmi": result.fmi.to_dict()}
+    fitted = result.fittedvalues
     setup = {row[2]: row[3] for row in result.summary().tables[0].data}
     return {
         "weights": result.weights.to_dict(),
         "cv": result.candidates["cv"].to_dict(),
         "bse": result.bse.to_dict() if hasattr(result, "bse") else {},
-        "fitted": result.fittedvalues.rename(str).to_dict(),
+        "fitted": (fitted if fitted.ndim == 1 else fitted.iloc[:, -1]).rename(str).to_dict(),
         "totals": {"criterion": result.criterion, "dropped": len(result.diagnostics.rows_dropped)},
         "setup": {name: setup[name] for name in ("Candidates:", "Weights:", "Leave-out:", "Loss:")},
     }

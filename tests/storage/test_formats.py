@@ -31,7 +31,7 @@ def test_stored_cases_open_and_can_be_saved_again(name, version, tmp_path):
         for part, values in expected.items():
             wanted = values if part.endswith("setup") else pytest.approx(values, rel=1e-7, nan_ok=True)
             assert found[part] == wanted, part
-    if not isinstance(stored, macv.QuantileProcess):
+    if isinstance(stored, macv.ModelAverage):
         assert stored.bootstrap(2).draws == 2
 
 

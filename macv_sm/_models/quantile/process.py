@@ -105,4 +105,4 @@ class QuantileProcess(Mapping[float, ModelAverage]):
 
     def save(self, path: FilePath) -> None:
         """Write all levels to one file, which :func:`load` opens."""
-        save([record_of(average) for average in self.values()], path, is_process=True)
+        save([record_of(average) for average in self.values()], path, "process")
