@@ -2,6 +2,7 @@
 
 from benchmarks import (
     absorbed,
+    categories,
     cliffs,
     growth,
     guard,
@@ -30,11 +31,13 @@ pages.run_chosen(
         "absorbed-growth": absorbed.growth,
         "overdispersion": overdispersion.overdispersion,
         "spatial-speed": spatial.spatial,
+        "categories": categories.speed,
         "search": spaces.search,
         "lasso": spaces.against_lasso,
         "path-time": spaces.path_time,
         "regularized": regularized.costs,
         "guard": guard.guard,
         "absorbed-guard": absorbed.guard,
+        "categories-guard": categories.guard,
     }
 )

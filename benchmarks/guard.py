@@ -69,18 +69,16 @@ def hostile_sample(case: str, rng: np.random.Generator, sizes: Any = (15, 30, 60
     return pd.DataFrame({"subject": subject, "y": y, "x1": x1, "x2": x2, "x3": x3}).astype(float)
 
 
-def worst_error(seal: Any, exact: Any, y: pd.Series) -> float:
-    """In standard deviations of the response; infinite if SEAL kept a candidate that exact refits exclude."""
+def worst_error(seal: Any, exact: Any, spread: float) -> float:
+    """In units of ``spread``; infinite if SEAL kept a candidate that exact refits exclude."""
     kept = seal.candidates["status"] == "ok"
     # A wild extrapolation, such as a count of 1e29, can agree only to rounding.
     errors = ((seal.cv_predictions - exact.cv_predictions).abs() - 1e-10 * exact.cv_predictions.abs()).loc[:, kept]
-    return float(
-        errors.mask(errors.isna() & seal.cv_predictions.loc[:, kept].notna(), np.inf).max().max() / y.std(ddof=0)
-    )
+    return float(errors.mask(errors.isna() & seal.cv_predictions.loc[:, kept].notna(), np.inf).max().max() / spread)
 
 
-def compared(average: Callable[[str], Any], y: pd.Series) -> Found | None:
-    """None if no candidate can be fitted."""
+def compared(average: Callable[[str], Any], y: pd.Series | float) -> Found | None:
+    """Errors are in standard deviations of ``y``, or in that unit. None if no candidate can be fitted."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
@@ -88,7 +86,8 @@ def compared(average: Callable[[str], Any], y: pd.Series) -> Found | None:
         except (macv.exceptions.FitError, macv.exceptions.InputError):
             return None
     tiers, criterion = seal.diagnostics.tiers, abs(seal.criterion / exact.criterion - 1)
-    return Found(worst_error(seal, exact, y), criterion, tiers["newton"] / tiers.sum(), seal.diagnostics.refitted_share)
+    error = worst_error(seal, exact, y if isinstance(y, float) else y.std(ddof=0))
+    return Found(error, criterion, tiers["newton"] / tiers.sum(), seal.diagnostics.refitted_share)
 
 
 def _of_design(design: str, rng: np.random.Generator) -> Found | None:
@@ -149,10 +148,14 @@ def guard(samples: int = 100) -> pd.DataFrame:
     }
     for number, case in enumerate([*CASES, *DESIGNS, SPATIAL_BEST]):
         found[case] = Parallel(-1)(delayed(one_sample)(case, [number, seed]) for seed in range(samples))
+    return guard_table(found, "Worst error (sd)")
+
+
+def guard_table(found: dict[str, list[Found | None]], heading: str) -> pd.DataFrame:
     rows = []
     for name, results in found.items():
         errors, criteria, newton, refitted = np.array([result for result in results if result]).T
         worst = [f"{errors.max():.2g}", int((errors > 1e-3).sum()), f"{criteria.max():.4%}"]
         rows.append([name, len(errors), *worst, f"{newton.mean():.1%}", f"{refitted.mean():.1%}"])
-    names = ["Data", "Samples", "Worst error (sd)", "Samples above 0.001", "Worst error of the criterion"]
+    names = ["Data", "Samples", heading, "Samples above 0.001", "Worst error of the criterion"]
     return pd.DataFrame(rows, columns=[*names, "Pairs by Newton", "Pairs refitted"])

@@ -64,6 +64,13 @@ def _models(formula, data, candidates=None, **keywords):
     return macv.average(models, **{"groups": "id", **keywords})
 
 
+def _categories(function):
+    """Three levels, from the later digits of y."""
+    return lambda formula, data, **more: function(
+        formula.replace("y ~", "I(y * 7 // 1 % 3) ~"), data, **{"groups": "id", **more}
+    )
+
+
 @dataclass(frozen=True)
 class Family:
     """What the property tests need: the ``keywords`` under which one candidate is what ``reference`` gives.
@@ -95,6 +102,8 @@ FAMILIES = {
         has_terms=False,
         predicts_some_rows=False,
     ),
+    "ordinal": Family(macv.ordinal_average, _categories(macv.ordinal_average), references.ordinal),
+    "multinomial": Family(macv.multinomial_average, _categories(macv.multinomial_average), references.multinomial),
     "average": Family(macv.average, _models, references.least_squares, reads_any_table=False),
 }
 
@@ -131,5 +140,7 @@ WITH_OPTIONS = {
     "quantreg-weights": _with("quantreg", weights="size", time="t"),
     "glm-path-regularized": replace(_with("glm", rule="regularized"), call=_path),
     "sar-models": _with("sar", model=["error", "durbin"], predictor="best"),
+    "ordinal-links": _with("ordinal", link=["probit", "cloglog"], weights="size", groups=None),
+    "multinomial-rows": _with("multinomial", groups=None),
     "glm-nb2": replace(_with("glm", family="nb2"), call=_counts),
 }

@@ -10,6 +10,7 @@ import statsmodels.api as sm
 from scipy import optimize
 
 from tests.helpers import close, highs_quantile, ring
+from tests.models.categories import Reference
 
 
 def zscore(values):
@@ -86,3 +87,24 @@ def correlation(model, data, result):
     pairs = (by_subject.size() * (by_subject.size() - 1)).sum() / 2
     close(result.candidate_params.loc["exchangeable"], products / pairs, 1e-7)
     return None, None
+
+
+def _categories(name, model, result):
+    y, x = (model.endog * 7 // 1 % 3).astype(int), _scaled(model)[0]
+    x = np.column_stack([np.ones(len(x)), x[:, 1:]])  # the first column was constant already
+    close(result.fittedvalues, (fit := Reference(name, y, x)).predict(x), 1e-6)
+    ours = (
+        result.params_by_level.loc[model.exog_names].T
+        if name == "multinomial"
+        else result.params[[*model.exog_names[1:], "0/1", "1/2"]]
+    )
+    close(result.fittedvalues, fit.predict(model.exog, np.ravel(ours)), 1e-6)
+    return None, None
+
+
+def ordinal(model, data, result):
+    return _categories("logit", model, result)
+
+
+def multinomial(model, data, result):
+    return _categories("multinomial", model, result)

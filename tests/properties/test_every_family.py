@@ -21,6 +21,7 @@ import macv_sm as macv
 from macv_sm.exceptions import FitError, FormulaError, MacvError
 from tests.entries import FAMILIES, WITH_OPTIONS
 from tests.helpers import close, unwarned
+from tests.models.categories import separates
 from tests.properties.cases import ACROSS_ROWS, IN_SEQUENCE, INDEXES, ROW_WISE, ROWS, cases, repeatable
 from tests.references import FUNCTIONS, SCOPE
 
@@ -80,6 +81,15 @@ def is_sound(model, data):
     return all(np.linalg.svd(x[subjects != subject], compute_uv=False)[-1] > 1e-5 for subject in set(subjects))
 
 
+def is_separable(family, model, data):
+    """Whether the categories separate, in the sample or without some subject."""
+    if family.function not in (macv.ordinal_average, macv.multinomial_average):
+        return False
+    y, subjects = (model.endog * 7 // 1 % 3).astype(int), data["id"].to_numpy()
+    samples = (subjects != subject for subject in [-1, *set(subjects)])
+    return any(separates(family.function is macv.ordinal_average, y[rows], model.exog[rows]) for rows in samples)
+
+
 @every_family
 def test_one_candidate_is_statsmodels(family):
     def check(case):
@@ -91,7 +101,8 @@ def test_one_candidate_is_statsmodels(family):
         if not is_sound(model, data.iloc[used]):
             return False
         if isinstance(result, MacvError):
-            assert isinstance(result, FitError) and "not positive definite" in str(result), result
+            assert isinstance(result, FitError), result
+            assert "not positive definite" in str(result) or is_separable(family, model, data.iloc[used]), result
             return False
         assert result.nobs == len(used) and list(result.diagnostics.rows_dropped) == list(data.index.delete(used))
         with unwarned():
@@ -155,10 +166,10 @@ def test_invariance(family):
         np.testing.assert_allclose(second.candidates["cv"], first.candidates["cv"], rtol=1e-5)
         np.testing.assert_allclose(second.criterion, first.criterion, rtol=1e-5)
         np.testing.assert_allclose(
-            *(np.sort(own.reweight("equal").fittedvalues) for own in (first, second)), 1e-5, 1e-7
+            *(np.sort(own.reweight("equal").fittedvalues, axis=0) for own in (first, second)), 1e-5, 1e-7
         )
         if family.has_terms:  # the guard may send other units to a refit
-            errors = [np.sort(own.reweight("equal").get_prediction().se_mean) for own in (first, second)]
+            errors = [np.sort(own.reweight("equal").get_prediction().se_mean, axis=0) for own in (first, second)]
             np.testing.assert_allclose(*errors, rtol=5e-3)
         return True
 
@@ -178,14 +189,14 @@ def test_a_row_is_predicted_alone(name):
         except FormulaError as error:
             assert case.reads_other_rows and "depends on the other rows" in str(error), error
             return False
-        close(whole, result.fittedvalues, 1e-6 * np.abs(whole).max())
+        close(whole, result.fittedvalues, 1e-6 * np.abs(whole.to_numpy()).max())
         rows = np.array(rows) % len(used)
         part = data.iloc[used[rows]]
         # As if typed in afresh: plain Python values, with no index and no declared levels.
         retyped = {column: [None if pd.isna(value) else value for value in values] for column, values in part.items()}
         retyped["dose"] = [value and round(value, 1) for value in retyped["dose"]]
         for new in (part, retyped):
-            close(result.predict(new), whole.iloc[rows], 1e-6 * np.abs(whole).max())
+            close(result.predict(new), whole.iloc[rows], 1e-6 * np.abs(whole.to_numpy()).max())
         return True
 
     holds(
