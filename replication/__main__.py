@@ -1,7 +1,7 @@
 """``python -m replication [name ...]``."""
 
 from benchmarks import pages
-from replication import coverage, designs, league, paper, regularized, spatial, theorems, wide
+from replication import coverage, designs, imputation, league, paper, regularized, spatial, theorems, wide
 
 pages.run_chosen(
     {
@@ -30,6 +30,8 @@ pages.run_chosen(
         "coverage": coverage.intervals,
         "coverage-regularized": coverage.regularized,
         "coverage-panels": coverage.in_time,
+        "coverage-categories": coverage.categories,
+        "coverage-imputation": imputation.coverage,
         "coverage-impacts": spatial.coverage,
         "coverage-logit": coverage.logit_bias,
         "coverage-bootstrap": coverage.bootstrap,

@@ -6,7 +6,7 @@ import pandas as pd
 import macv_sm as macv
 from benchmarks.timing import formula, lattice
 from replication.common import replicate
-from replication.coverage_designs import DESIGNS, IN_TIME, MAIN, Design, Panel, points, terms
+from replication.coverage_designs import CATEGORIES, DESIGNS, IN_TIME, MAIN, Design, Panel, points, terms
 
 # A sample has one covariate for each effect.
 EFFECTS, CORRELATIONS = (0, 1, 1.5, 2.5, 5), (0.0, 0.8)
@@ -29,7 +29,8 @@ def _widest(result: macv.ModelAverage) -> macv.ModelAverage:
 
 
 def _pilot(rng: np.random.Generator, design: Design, count: int, correlation: float) -> np.ndarray:
-    return _widest(design.average(design.sample(rng, np.zeros(count), correlation))).params[terms(count)].to_numpy()
+    widest = _widest(design.average(design.sample(rng, np.zeros(count), correlation)))
+    return widest.params[design.slope_names(count)].to_numpy()
 
 
 def _slopes(name: str, effects: tuple[float, ...], correlation: float, samples: int) -> np.ndarray:
@@ -41,11 +42,7 @@ def _slopes(name: str, effects: tuple[float, ...], correlation: float, samples: 
 
 def _bounds(result: macv.ModelAverage, design: Design) -> np.ndarray:
     """(quantities, effects, 2)."""
-    names = terms(len(EFFECTS))
-    means = np.full((len(names), 2), np.nan)
-    if not isinstance(design, Panel):  # an absorbed level's mean has no interval
-        means = result.get_prediction(points(len(names)), **design.for_points(len(names))).conf_int()
-    return np.array([result.conf_int().loc[names], result.get_margeff().conf_int().loc[names], means])
+    return np.array(design.intervals(result, len(EFFECTS)))
 
 
 def _covers(bounds: np.ndarray | pd.DataFrame, truth: object) -> np.ndarray:
@@ -61,7 +58,7 @@ def _one(rng: np.random.Generator, design: Design, beta: np.ndarray, correlation
     own = _bounds(_widest(result), design) if rng.random() < _SHARE_WITH_WIDTHS else np.full(bounds.shape, np.nan)
     old = np.full((len(beta), 2), np.nan)
     if rule == "optimal":
-        old = result.get_robustcov_results("unconditional").conf_int().loc[terms(len(beta))]
+        old = result.get_robustcov_results("unconditional").conf_int().loc[design.slope_names(len(beta))]
     return np.vstack([_covers(bounds, truth), np.ptp(bounds, axis=2) / np.ptp(own, axis=2), _covers(old, beta)])
 
 
@@ -101,6 +98,10 @@ def regularized(replications: int = 1000, names: tuple[str, ...] = _WITH_FLOOR) 
 
 def in_time(replications: int = 1000) -> pd.DataFrame:
     return intervals(replications, tuple(IN_TIME))
+
+
+def categories(replications: int = 1000) -> pd.DataFrame:
+    return intervals(replications, tuple(CATEGORIES))
 
 
 def _one_slope(rng: np.random.Generator, design: Panel) -> list[float]:

@@ -73,6 +73,16 @@ class Design:
             return macv.ols_average(text, data, groups=groups, n_jobs=1)
         return macv.glm_average(text, data, family=self.family, groups=groups, n_jobs=1)
 
+    def intervals(self, result: macv.ModelAverage, count: int) -> list[np.ndarray]:
+        """For the coefficients, the marginal effects and the means."""
+        names, means = terms(count), np.full((count, 2), np.nan)
+        if not isinstance(self, Panel):  # an absorbed level's mean has no interval
+            means = result.get_prediction(points(count), **self.for_points(count)).conf_int()
+        return [result.conf_int().loc[names], result.get_margeff().conf_int().loc[names], means]
+
+    def slope_names(self, count: int) -> list[str]:
+        return terms(count)
+
     def for_points(self, count: int) -> dict[str, np.ndarray]:
         """On a map each point is a new unit with one neighbour."""
         return {"w": np.eye(count, self.units)} if self.family == "spatial" else {}
@@ -128,6 +138,40 @@ class Series(Design):
         return macv.ols_average(formula(data.shape[1] - 2), data, time="period", n_jobs=1)
 
 
+@dataclass(frozen=True)
+class Categories(Design):
+    """Three levels, of which the last is reported. The 'multinomial' family gives the middle one half its slopes."""
+
+    def shares(self, eta: np.ndarray) -> np.ndarray:
+        if self.family == "multinomial":
+            return special.softmax(np.outer(eta, [0, 0.5, 1]), axis=1)
+        return np.diff(special.expit([-0.5, 1] - eta[:, None]), prepend=0, append=1)
+
+    def mean(self, eta: np.ndarray) -> np.ndarray:
+        return self.shares(eta)[:, -1]
+
+    def sample(self, rng: np.random.Generator, beta: np.ndarray, correlation: float) -> pd.DataFrame:
+        data = Design("gaussian", self.units, self.size).sample(rng, beta, correlation)
+        eta = _INTERCEPT + data[terms(len(beta))].to_numpy() @ beta
+        uniform = special.ndtr(data["y"].to_numpy() - eta)
+        return data.assign(y=(uniform[:, None] > self.shares(eta).cumsum(axis=1)[:, :-1]).sum(axis=1))
+
+    def average(self, data: pd.DataFrame) -> macv.ModelAverage:
+        average = macv.multinomial_average if self.family == "multinomial" else macv.ordinal_average
+        return average(formula(data.shape[1] - 2), data, groups="unit" if self.size > 1 else None, n_jobs=1)
+
+    def slope_names(self, count: int) -> list[str]:
+        return [f"2:{name}" for name in terms(count)] if self.family == "multinomial" else terms(count)
+
+    def intervals(self, result: macv.ModelAverage, count: int) -> list[np.ndarray]:
+        effects, means = result.get_margeff().conf_int(), result.get_prediction(points(count)).conf_int()
+        return [result.conf_int().loc[self.slope_names(count)], effects.xs(2, level="y"), means.xs(2, level="y")]
+
+    def true_effects(self, data: pd.DataFrame, beta: np.ndarray) -> np.ndarray:
+        shares = self.shares(_INTERCEPT + data[terms(len(beta))].to_numpy() @ beta)
+        return beta * np.mean(shares[:, 2] * (1 - shares @ [0, 0.5 * (self.family == "multinomial"), 1]))
+
+
 def _autoregressive(rng: np.random.Generator, persistence: float, shape: tuple[int, ...]) -> np.ndarray:
     """Standard normal, and stationary along the first axis."""
     shocks = rng.normal(size=shape)
@@ -171,4 +215,10 @@ IN_TIME = {
     "One series, AR(0.8) (no floor)": Series("gaussian", 200, persistence=0.8),
     "Logit, 10 rows a level (no floor)": Panel("binomial", 60, 10),
 }
-DESIGNS = MAIN | IN_TIME
+CATEGORIES = {
+    "Ordinal": Categories("ordinal", 200),
+    "Multinomial": Categories("multinomial", 300),
+    "Ordinal, 8 clusters": Categories("ordinal", 8, 25),
+    "Multinomial, 8 clusters": Categories("multinomial", 8, 40),
+}
+DESIGNS = MAIN | IN_TIME | CATEGORIES

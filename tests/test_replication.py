@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import macv_sm as macv
-from replication import coverage, designs, league, league_data, paper, regularized, spatial, theorems
+from replication import coverage, designs, imputation, league, league_data, paper, regularized, spatial, theorems
 from replication.common import replicate
 
 
@@ -63,6 +63,8 @@ def test_the_logits_bias_shows_with_few_rows_a_level():
 
 def test_coverage_study_runs():
     names = ("Binary GEE, 8 clusters", "Median", "Spatial lag")
+    assert leading_numbers(coverage.intervals(3, ("Ordinal", "Multinomial, 8 clusters"))["1"]).mean() > 70
+    assert leading_numbers(imputation.coverage(1)["Pooled, normal regression"]).mean() > 70
     in_time = ("Least squares, two factors absorbed", "One series, AR(0.5)")
     assert leading_numbers(coverage.intervals(4, in_time)["1"]).mean() > 70
     assert leading_numbers(coverage.intervals(4, names)["1"]).mean() > 70
