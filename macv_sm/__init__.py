@@ -31,6 +31,7 @@ from macv_sm._results.margeff import MarginalEffects
 from macv_sm._results.model_average import ModelAverage
 from macv_sm._results.pooled import PooledAverage, pool
 from macv_sm._results.prediction import Prediction
+from macv_sm._results.table_info import table_info
 from macv_sm._version import __version__
 from macv_sm._versions import show_versions
 from macv_sm._weights.api import OptimalWeights, optimal_weights
@@ -82,6 +83,7 @@ __all__ = [
     "sar_average",
     "show_versions",
     "simulate",
+    "table_info",
     "variance_average",
 ]
 

@@ -86,8 +86,12 @@ class AbsorbedStudy(FormulaStudy[Settings]):
     no_mean_errors_because = "the absorbed effect of a level has no standard error"
 
     @property
+    def absorbed_names(self) -> list[str]:
+        return [own.name for own in self.prepared.absorbed]
+
+    @property
     def nested_names(self) -> list[str]:
-        return list(itertools.compress((own.name for own in self.prepared.absorbed), self.estimator.effects.nested))
+        return list(itertools.compress(self.absorbed_names, self.estimator.effects.nested))
 
     def check(self, scheme: Scheme) -> None:
         is_forward = scheme.timeline(self.estimator.rows) is not None

@@ -16,15 +16,19 @@ _OUTSIDE = (
 )
 
 
+def clusters_in_words(record: FittedAverage) -> list[str]:
+    """Their number and name, for each way."""
+    study = record.study
+    if not record.errors.clusters and study.sample.grouped:
+        return [f"{cluster_count(record):,} ({study.sample.extra_names.get('groups', 'subjects')})"]
+    return [f"{study.cluster_codes(own).max() + 1:,} ({own.name or 'given'})" for own in record.errors.clusters]
+
+
 def error_lines(record: FittedAverage, variance: Variance) -> list[tuple[str, str]]:
     """For the top of the summary."""
-    study, lines = record.study, [("Std. errors", str(variance.kind))]
-    for clustering in record.errors.clusters:
-        lines.append(("Clusters", f"{study.cluster_codes(clustering).max() + 1:,} ({clustering.name or 'given'})"))
+    lines = [("Std. errors", str(variance.kind)), *(("Clusters", text) for text in clusters_in_words(record))]
     if variance.is_serial:
         lines.append(("Autocorrelation", "allowed for"))
-    if not record.errors.clusters and study.sample.grouped:
-        lines.append(("Clusters", f"{cluster_count(record):,} ({study.sample.extra_names.get('groups', 'subjects')})"))
     return [*lines, ("Df", f"{variance.df:,.0f}" if np.isfinite(variance.df) else "none (normal)")]
 
 

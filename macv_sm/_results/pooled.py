@@ -98,6 +98,11 @@ class PooledAverage:
         names = coefficients.param_index(self._pool.first)
         return pd.Series(np.mean([own.params for own in self._averages], axis=0), names, name="coef")
 
+    @property
+    def cov_type(self) -> str:
+        """The standard errors within imputations: 'unconditional' if any has those."""
+        return max(own.cov_type for own in self._averages)
+
     def cov_params(self) -> pd.DataFrame:
         """The mean covariance within imputations, plus 1 + 1/M times that between them."""
         return self._pool.covariance()

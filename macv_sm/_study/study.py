@@ -285,6 +285,10 @@ class Study(ABC, Generic[Settings]):
         """The same for marginal effects."""
         return []
 
+    @property
+    def absorbed_names(self) -> list[str]:
+        return []
+
     def absorbs(self, name: str) -> bool:
         """Whether absorbed effects hold a part of that variable's effect, so that it is not identified."""
         return False

@@ -1,0 +1,60 @@
+"""Importing this module lets the stargazer package take a ``ModelAverage`` or a ``PooledAverage``.
+
+stargazer is under the GPL, so nothing else in macv-sm imports it. It needs the ``stargazer`` extra.
+"""
+
+from typing import Any
+
+import pandas as pd
+
+from macv_sm._reports.escaping import for_html, for_latex
+from macv_sm._results.model_average import ModelAverage
+from macv_sm._results.pooled import PooledAverage
+from macv_sm._results.table_info import table_info
+
+try:
+    from stargazer.stargazer import Label, Stargazer
+    from stargazer.translators import register_class
+except ImportError as error:
+    raise ImportError("This module needs stargazer: install macv-sm with the 'stargazer' extra.") from error
+
+__all__ = ["add_info"]
+
+
+def add_info(table: Stargazer) -> Stargazer:
+    """Add the lines of :func:`macv_sm.table_info` to a ``Stargazer``, escaped for LaTeX and HTML, and return it."""
+    for label, cells in table_info(table.models).items():
+        table.add_line(_as_text(label), list(map(_as_text, cells)))
+    return table
+
+
+def _as_text(text: str) -> Label:
+    return Label({None: text, "LaTeX": for_latex(text), "html": for_html(text)})
+
+
+def _known(values: pd.Series) -> dict[str, float | None]:
+    """stargazer gives three stars to a p-value of NaN, and leaves None blank."""
+    return {str(name): None if pd.isna(value) else value for name, value in values.items()}
+
+
+def _column(result: ModelAverage | PooledAverage) -> dict[str, Any]:
+    table = result.to_frame()
+    sources = {
+        "cov_values": "coef",
+        "cov_std_err": "std_err",
+        "p_values": "p_value",
+        "conf_int_low_values": "lower",
+        "conf_int_high_values": "upper",
+    }
+    return {
+        **{key: _known(table[column]) for key, column in sources.items()},
+        "cov_names": list(table.index),
+        "dependent_variable": result.model.endog_names,
+        "nobs": result.nobs,
+        "resid_std_err": None,
+        "f_statistic": None,
+    }
+
+
+register_class(ModelAverage, _column)
+register_class(PooledAverage, _column)

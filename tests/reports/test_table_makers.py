@@ -1,0 +1,95 @@
+"""Results side by side in statsmodels' ``summary_col``, maketables and stargazer."""
+
+import re
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import statsmodels.formula.api as smf
+from statsmodels.iolib.summary2 import summary_col
+
+import macv_sm as macv
+from tests.helpers import unwarned
+from tests.models.categories import graded
+
+INFO = {
+    "Fixed effects: firm_id": ["Yes", "No", "No", "No", ""],
+    "Clusters": ["40 (firm_id), 4 (t)", "", "40 (firm_id)", "", ""],
+    "Candidates": ["2", "4", "2", "2", ""],
+    "Imputations": ["", "", "", "3", ""],
+}
+
+
+@pytest.fixture(scope="module")
+def columns():
+    data = graded().rename(columns={"id": "firm_id"})
+    tables = [data.assign(x=data["x"].mask(data.index % 5 == 0, value)) for value in (-0.5, 0, 0.5)]
+    return [
+        macv.ols_average("y ~ x", data, absorb="firm_id", cluster=["firm_id", "t"]),
+        macv.multinomial_average("y ~ x + z", data),
+        macv.ordinal_average("y ~ x", data, groups="firm_id"),
+        macv.pool(macv.ols_average("y ~ x", table) for table in tables),
+        smf.ols("y ~ x", data).fit(),
+    ]
+
+
+def check_numbers(text, columns, digits):
+    for result in columns:
+        for value in (*result.params, *result.bse):
+            assert f"{value:.{digits}f}" in text
+
+
+def test_the_lines(columns):
+    assert macv.table_info(columns) == INFO and macv.table_info(columns[-1:]) == {}
+    with pytest.raises(macv.exceptions.InputTypeError, match="list of a table's columns"):
+        macv.table_info(columns[0])
+
+
+def test_summary_col(columns):
+    table = summary_col(columns, info_dict=macv.table_info(columns))
+    check_numbers(str(table), columns, 4)
+    assert {label: list(table.tables[0].loc[label]) for label in INFO} == INFO
+
+
+def test_maketables(columns):
+    with unwarned():
+        table = pytest.importorskip("maketables").ETable(
+            columns, coef_fmt="b:.4f \n (se:.4f)", custom_model_stats=macv.table_info(columns)
+        )
+    check_numbers(table.df.to_string(), columns, 4)
+    assert {label: list(table.df.droplevel(0).loc[label]) for label in INFO} == INFO
+
+
+@pytest.fixture
+def stargazer():
+    table_class = pytest.importorskip("stargazer.stargazer").Stargazer
+    from macv_sm.stargazer import add_info
+
+    return lambda columns: add_info(table_class(columns))
+
+
+def test_stargazer(columns, stargazer):
+    latex, html = (table := stargazer(columns)).render_latex(escape=True), table.render_html()
+    check_numbers(latex, columns, 3)
+    check_numbers(html, columns, 3)
+    assert r"Fixed effects: firm\_id & Yes & No & No & No &" in latex and "<td>40 (firm_id), 4 (t)</td>" in html
+    assert "Observations & 160 & 160 & 160 & 160 & 160" in latex
+    table.show_confidence_intervals(True)
+    assert "({:.3f} , {:.3f})".format(*columns[3].conf_int().loc["x"]) in table.render_latex()
+
+
+def test_a_coefficient_without_a_test_gets_no_stars(stargazer):
+    result = macv.ols_average("y ~ x + I(2 * x)", graded()).reweight("equal")
+    (line,) = re.findall(r"^ x & .*", stargazer([result]).render_latex(), re.MULTILINE)
+    assert np.isnan(result.pvalues["x"]) and "*" not in line
+
+
+def test_nothing_else_imports_stargazer():
+    code = (
+        "import sys; sys.modules['stargazer'] = None; import macv_sm as macv; "
+        "res = macv.ols_average('lwage ~ educ', macv.datasets.load('wages')); res.summary(); macv.table_info([res]); "
+        "print('ran'); import macv_sm.stargazer"
+    )
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert "ran" in done.stdout and "with the 'stargazer' extra" in done.stderr
