@@ -14,6 +14,9 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 
+REPEAT_ROWS = "To count cases, repeat the rows: data.loc[data.index.repeat(data[{!r}])].reset_index(drop=True)."
+
+
 def suggestion(given: Hashable, valid: Iterable[Hashable]) -> str:
     """A sentence that offers the nearest valid name, or lists them when none is near."""
     names = {str(name).casefold().strip(): name for name in valid}
@@ -42,6 +45,8 @@ def checks_keywords(function: Callable[P, R]) -> Callable[P, R]:
                 hint = suggestion(name, sorted(known))
                 if name in ("strength", "prior") and "rule" in known:
                     hint = f"Call .reweight('regularized', {name}=...) on the result."
+                if name == "freq_weights" and "weights" in known:
+                    hint = f"Each row is one unit, whatever its weight. {REPEAT_ROWS.format('count')}"
                 raise InputTypeError(f"{function.__name__}() has no keyword {name!r}. {hint}")
         return function(*args, **kwargs)
 

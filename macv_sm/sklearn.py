@@ -95,6 +95,7 @@ class _Averager(BaseEstimator):
         if q is not None:
             self.result_ = quantreg_average(formula, q=q, **shared)
         elif is_classifier(self) and family == _MULTINOMIAL:
+            frame[response] = pd.Categorical.from_codes(y, self.classes_)
             self.result_ = multinomial_average(formula, **shared)
         elif self.cov_struct is not None:
             self.result_ = gee_average(formula, family=family, cov_struct=self.cov_struct, **shared)
@@ -183,8 +184,7 @@ class ModelAverageClassifier(ClassifierMixin, _Averager):
     """An average of logistic regressions on subsets of the features; with more than two classes, of multinomial ones.
 
     The parameters and attributes are those of :class:`ModelAverageRegressor`. A candidate that separates
-    the classes has no estimate and is excluded, so this is no tool for separable data. ``result_`` numbers the
-    ``classes_`` from 0.
+    the classes has no estimate and is excluded, so this is no tool for separable data.
     """
 
     def __init__(

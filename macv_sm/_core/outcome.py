@@ -127,6 +127,9 @@ def admit(estimator: Estimator, scored: Scored, scheme: Scheme, loss: NamedLoss)
         is_tested = np.bincount(rows.unit, used) > 0
         used &= ~fits.unscored
         hopeless.update(np.flatnonzero(is_tested & (np.bincount(rows.unit, used) == 0)).tolist())
+        if not used.any() and fits.good.any():
+            remedy = "Merge rare levels." if rows.absorbed is None else "Pass the absorbed factor as groups= too."
+            raise FitError(f"No row can be tested: each has a level that its training rows lack. {remedy}")
     for position, unit, reason in fits.gaps:
         if unit not in hopeless:
             excluded.setdefault(position, (reason, unit))

@@ -3,6 +3,7 @@
 import numpy as np
 
 from macv_sm._core.blocks import Blocks
+from macv_sm._core.fits import SEPARATED
 from macv_sm._core.levels import owned
 from macv_sm._fitted.record import FittedAverage
 from macv_sm._study.study import Study
@@ -11,7 +12,8 @@ from macv_sm._support import listing, plain
 
 def lone_levels(record: FittedAverage) -> str:
     """A sentence on a level that cost candidates their place, or ''."""
-    if record.outcome.excluded and (cause := record.study.cause_of_exclusions()):
+    separates = any(reason == SEPARATED for reason, _ in record.outcome.excluded.values())
+    if separates and (cause := record.study.cause_of_separation()):
         return f"{cause} "
     units = sorted({unit for _, unit in record.outcome.excluded.values() if unit is not None})
     found = _first_rare_level(record.study, units)

@@ -196,6 +196,8 @@ def term_contrasts(record: FittedAverage) -> dict[str, Array]:
     found = {name: contrasts[columns] for name, columns in widest.terms.items()}
     for name, matrix in found.items():
         matrix[:, [k for other, listed in widest.rivals.items() if other != name for k in listed]] = 0.0
+    if record.study.levels is not None:  # a cut point has no reason to be 0
+        return found
     with_columns = {extra for places in companions for extra in places.values()}
     extras = sorted(set(range(rows.x.shape[1], len(contrasts))) - with_columns) if rows.x.shape[1] else ()
     return found | {record.study.param_names[column]: contrasts[[column]] for column in extras}

@@ -6,21 +6,34 @@ import numpy as np
 import pandas as pd
 
 from macv_sm._fitted.record import FittedAverage
-from macv_sm._inference.coefficients import param_names
 from macv_sm._inputs.sample import Sample
+from macv_sm._inputs.uninformative import uninformative_note
 from macv_sm._study.formula_study import FormulaStudy
 from macv_sm._support import Array, listing
-from macv_sm.exceptions import InputError
+from macv_sm.exceptions import InputError, UnavailableError
+
+_SAME_CALL = "Pooling needs the same call on each completed table, with the same rows in the same order."
 
 
 def require_one_analysis(records: Sequence[FittedAverage]) -> None:
+    first = records[0].study
     for number, other in enumerate(records[1:], 2):
         for what, ours, theirs in _differences(records[0], other):
-            raise InputError(
-                f"Averages 1 and {number} differ in their {what}: {ours} against {theirs}. Pooling needs the same "
-                "call on each completed table, with the same rows in the same order."
-            )
-    param_names(records[0])
+            remedy = _remedy_for_rows(first.sample, other.study.sample) if what.startswith("rows") else _SAME_CALL
+            raise InputError(f"Averages 1 and {number} differ in their {what}: {ours} against {theirs}. {remedy}")
+    if first.no_params_because:
+        reason = first.no_params_because.partition(". ")[0]
+        raise UnavailableError(f"Pooling needs averaged coefficients, and there are none: {reason}.")
+
+
+def _remedy_for_rows(first: Sample, other: Sample) -> str:
+    if notes := {uninformative_note(first), uninformative_note(other)} - {""}:
+        return f"In one of them, {max(notes)} Merge such levels, or remove their rows from every table."
+    if len(first.dropped) or len(other.dropped):
+        return f"{_SAME_CALL} Some rows were dropped for values that are still missing."
+    if len(first.index) == len(other.index):
+        return f"{_SAME_CALL} If only the index differs, as in mice's long format, use reset_index(drop=True) on each."
+    return _SAME_CALL
 
 
 def _differences(first: FittedAverage, other: FittedAverage) -> Iterator[tuple[str, str, str]]:
@@ -56,7 +69,7 @@ def _lists(what: str, ours: list, theirs: list) -> Iterator[tuple[str, str, str]
     if ours != theirs:
         only = [[own for own in one if own not in held] for one, held in ((ours, set(theirs)), (theirs, set(ours)))]
         shown = [
-            f"{len(own):,}" + (f" with {listing(extra, 3)}" if extra else "")
+            f"{len(own):,}" + (f" (with {listing(extra, 3)})" if extra else "")
             for own, extra in zip((ours, theirs), only)
         ]
         yield (

@@ -60,6 +60,8 @@ def _of_labels(value: Value, name: str, sample: Sample, scale: Scale) -> tuple[A
     warn_of_lookalikes(levels, name)
     if scale == "ordinal" and (declared is None or declared.levels is None):
         _require_order(values, levels, name)
+    if unlisted := [level for level in values.unique() if level not in levels]:
+        raise InputError(f"{name} does not list {listing(unlisted)}. Add to its levels, or remove those rows.")
     if contrast is not None:
         if scale == "ordinal" or not (contrast is patsy.Treatment or isinstance(contrast, patsy.Treatment)):
             allowed = "levels=" if scale == "ordinal" else "levels=, or Treatment(base level)"
@@ -80,7 +82,8 @@ def _require_order(values: pd.Series, levels: tuple[Hashable, ...], name: str) -
     listed, column = repr([plain(level) for level in levels]), f"data[{name!r}]"
     line = f"{column} = pd.Categorical({column}, categories={listed}, ordered=True)"
     raise InputError(
-        f"The response {name!r} has labels with no declared order. Declare it, with the levels from lowest to highest:"
+        f"The response {name!r} has labels with no declared order. Declare it with this line, after rearranging its "
+        "list to run from the lowest level to the highest:"
         f"\n\n    {line if name.isidentifier() else f'C(..., levels={listed})'}\n\n"
         "If they have no order, use multinomial_average."
     )

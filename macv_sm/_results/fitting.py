@@ -2,6 +2,7 @@
 
 from typing import TypeVar
 
+from macv_sm._core.fits import SEPARATED
 from macv_sm._core.parallel import Runner
 from macv_sm._core.pipeline import run
 from macv_sm._core.rules import OPTIMAL
@@ -23,7 +24,7 @@ def fit_record(study: Study, cluster: Clusters | None = None) -> FittedAverage:
     try:
         outcome = run(study.estimator, recipe, Runner(study.options.n_jobs, study.options.progress))
     except FitError as error:
-        if cause := study.cause_of_exclusions():
+        if SEPARATED in str(error) and (cause := study.cause_of_separation()):
             raise FitError(f"{error} {cause}") from None
         raise
     record = FittedAverage(study, recipe, outcome, outcome.optimal.weights, OPTIMAL, outcome.optimal.gap, errors)

@@ -23,6 +23,7 @@ from macv_sm._core.schemes import Folds, Scheme, SplitScheme
 from macv_sm._inputs import table
 from macv_sm._inputs.changes import Changed
 from macv_sm._inputs.design import Design
+from macv_sm._inputs.frequencies import frequency_note
 from macv_sm._inputs.leaks import refuse_leaks, unchecked_term
 from macv_sm._inputs.options import Options
 from macv_sm._inputs.prepared import Prepared, total_offset
@@ -80,8 +81,11 @@ class FormulaStudy(Study[Settings]):
             self.warn_of_unchecked_terms("a forecast may see the future")
         if self.sample.grouped and prepared.design.categorical:
             self._refuse_own_levels(scheme)
-        if sentence := uninformative_note(self.sample):
+        for sentence in filter(None, [uninformative_note(self.sample), self._frequency_note()]):
             warn(sentence, DataWarning)
+
+    def _frequency_note(self) -> str:
+        return "" if self.continuous else frequency_note(self.prepared)
 
     def warn_of_unchecked_terms(self, danger: str) -> None:
         if code := unchecked_term(self.prepared.formula.response, self.prepared.design.codes, self.sample):
@@ -164,7 +168,8 @@ class FormulaStudy(Study[Settings]):
         response = self.prepared.response
         event = [f"The event (coded 1) is {response.name} = {response.event}."] if response.event else []
         history = self.sample.history([*self.prepared.formula.response, *self.prepared.design.codes])
-        return [*event, *self.kept_note(), *filter(None, [history.uneven_times() if history else ""])]
+        cautions = [history.uneven_times() if history else "", self._frequency_note()]
+        return [*event, *self.kept_note(), *filter(None, cautions)]
 
     def kept_note(self) -> list[str]:
         space = self.prepared.space

@@ -27,5 +27,5 @@ def scale_of_weights_note(sample: Sample) -> str:
         return ""
     return (
         f"AIC and BIC depend on the scale of the weights (mean {weights.mean():.4g}), which they take as numbers "
-        "of trials or cases. Divide sampling weights by their mean first. Cross-validation is not affected."
+        "of trials or cases. Divide sampling weights by their mean first. Cross-validation needs no such step."
     )

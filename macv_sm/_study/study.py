@@ -239,8 +239,8 @@ class Study(ABC, Generic[Settings]):
             ]
         return []
 
-    def cause_of_exclusions(self) -> str:
-        """A sentence on what in the sample is likely to leave candidates without a fit."""
+    def cause_of_separation(self) -> str:
+        """A sentence on what in the sample is likely to make candidates separate."""
         return ""
 
     def encompassing_note(self) -> str:

@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 import macv_sm as macv
 from benchmarks.timing import lattice
 from macv_sm.exceptions import DataWarning, InputError, InputTypeError
-from tests.helpers import close
+from tests.helpers import close, panel
 
 PLACE = ["east", "north"]
 ENTRIES = {
@@ -40,6 +40,13 @@ def splits_of(labels, distances, buffer, site=None):
         test = np.flatnonzero(labels == label)
         is_near = distances[:, test].min(axis=1) <= buffer
         yield np.flatnonzero(~(is_near if site is None else site.isin(site[is_near]))), test
+
+
+def test_absorbed_levels_that_lie_in_one_block_each_need_groups():
+    data, blocks = panel(), macv.SpatialBlocks(3, ["id", "z"])
+    with pytest.raises(macv.exceptions.FitError, match=r"No row can be tested.*as groups="):
+        macv.ols_average("y ~ x", data, absorb="id", cv=blocks)
+    assert macv.ols_average("y ~ x", data, absorb="id", groups="id", cv=blocks).importance["x"] > 0.5
 
 
 @pytest.mark.parametrize("name", ENTRIES)

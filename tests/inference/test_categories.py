@@ -138,6 +138,7 @@ def test_the_classifier_takes_three_classes():
     features, labels = data[["x", "z"]], np.array(["a", "b", "c"])[data["y"]]
     model, expected = ModelAverageClassifier().fit(features, labels), macv.multinomial_average("y ~ x + z", data)
     close(model.predict_proba(features), expected.predict())
+    assert "c:x" in model.result_.params
     assert list(model.predict(features)) == list(model.classes_[expected.predict().idxmax(axis=1)])
     with pytest.raises(InputError, match="Only binary"):
         ModelAverageClassifier(cov_struct="exchangeable").fit(features, labels, data["id"])

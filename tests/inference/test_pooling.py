@@ -130,11 +130,12 @@ DIFFERENCES = {
     "formula: 'y ~ x \\+ g' against 'y ~ x'": lambda data: macv.glm_average("y ~ x", data),
     "family: 'GLM' against 'Least Squares'": lambda data: macv.ols_average("y ~ x + g", data),
     "family: 'Gaussian' against 'Gamma'": lambda data: macv.glm_average("y ~ x + g", data, family="gamma"),
-    "rows: 120 with 5 against 119": lambda data: macv.glm_average("y ~ x + g", data.drop(5)),
+    "rows: 120 .with 5. against 119": lambda data: macv.glm_average("y ~ x + g", data.drop(5)),
+    "rows: .*reset_index": lambda data: macv.glm_average("y ~ x + g", data.set_axis(data.index + 120)),
     "order of rows": lambda data: macv.glm_average("y ~ x + g", data[::-1]),
-    "coefficients: 4 with 'g.T.c.'": lambda data: macv.glm_average("y ~ x + g", data.replace({"g": {"c": "d"}})),
+    "coefficients: 4 .with 'g.T.c.'": lambda data: macv.glm_average("y ~ x + g", data.replace({"g": {"c": "d"}})),
     "kept terms": lambda data: macv.glm_average("y ~ x + g", data, keep="x"),
-    "candidates: 4 with 'x \\+ g'": lambda data: macv.glm_average("y ~ x + g", data, max_terms=1),
+    "candidates: 4 .with 'x \\+ g'": lambda data: macv.glm_average("y ~ x + g", data, max_terms=1),
     "rule": lambda data: macv.glm_average("y ~ x + g", data).reweight("aic"),
     "cross-validation": lambda data: macv.glm_average("y ~ x + g", data, cv=5),
     "subjects": lambda data: macv.glm_average("y ~ x + g", data, groups="id"),
@@ -150,6 +151,13 @@ def test_other_analyses_are_refused_by_their_difference(words):
         macv.pool(averages)
 
 
+def test_rows_that_one_imputation_makes_uninformative_are_explained():
+    data = panel("binomial")
+    tables = [data.assign(y=data["y"].mask(data["g"] == "c", 0)), data]
+    with pytest.warns(DataWarning), pytest.raises(InputError, match=r"all zeros \(g = 'c'\)\. Merge such levels"):
+        macv.pool(macv.glm_average("y ~ x + g", table, family="binomial") for table in tables)
+
+
 def test_what_cannot_be_pooled():
     tables = imputations(graded(), 2)
     one = macv.ols_average("y ~ x", tables[0])
@@ -158,7 +166,7 @@ def test_what_cannot_be_pooled():
     for wrong in (one, tables, [macv.quantile_process("y ~ x", table, [0.5]) for table in tables]):
         with pytest.raises(InputTypeError):
             macv.pool(wrong)
-    with pytest.raises(UnavailableError, match="no averaged coefficients"):
+    with pytest.raises(UnavailableError, match="needs averaged coefficients"):
         macv.pool(macv.ordinal_average("y ~ x", table, link=["logit", "probit"]) for table in tables)
 
 

@@ -1,5 +1,7 @@
 """Ordinal and multinomial fits and their leave-out, against statsmodels, R and the binomial GLM."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -189,6 +191,8 @@ def test_text_needs_an_order_and_the_error_gives_the_line():
     exec(str(error.value).splitlines()[2].strip(), {"data": data, "pd": pd})
     close(macv.ordinal_average("y ~ x", data).predict(), declared.predict().iloc[:, ::-1], 1e-6)
     assert list(declared.params.index) == ["x", "severe/moderate", "moderate/mild"]
+    assert declared.predict().columns.name == "y" and declared.candidates["formula"].str.startswith("C(y, ").all()
+    assert list(declared.wald_test_terms().table.index) == ["x"]
 
 
 def test_the_base_level_changes_no_probability():
@@ -207,6 +211,7 @@ def test_the_base_level_changes_no_probability():
         ("I(4 * id + t) ~ z", {}, "too many for categories"),
         ("I(0 * y) ~ z", {}, "constant"),
         ("y + t ~ z", {}, "one column"),
+        ("C(y, levels=[0, 2]) ~ z", {}, "does not list 1"),
         ("C(y, Sum) ~ z", {}, "no contrasts"),
         ("y ~ ps(x, df=5)", {}, "penalised"),
         ("y ~ x", {"loss": "brier"}, "only loss"),
@@ -284,6 +289,23 @@ def test_a_factor_level_of_one_subject_costs_only_its_rows(model, cv):
         result = MODELS[model]("y ~ x + g", data, groups="id", cv=cv)
     assert result.diagnostics.excluded.empty and list(result.diagnostics.rows_unscored) == [20, 21, 22, 23]
     assert all(np.isnan(error) == ("T.d" in name) for name, error in result.bse.items())
+
+
+@pytest.mark.parametrize("model", ["logit", "multinomial", "glm"])
+def test_a_table_of_counts_gets_the_line_that_repeats_its_rows(model):
+    average, people = (
+        MODELS.get(model, partial(macv.glm_average, family="binomial")),
+        graded(60, 2 if model == "glm" else 3),
+    )
+    scope = {"data": people.groupby(["g", "t", "y"], as_index=False).agg(n=("x", "size"))}
+    for formula in ("y ~ g + t", "y ~ g"):
+        with pytest.warns(DataWarning, match="table of counts") as caught:
+            assert "table of counts" in said(average(formula, scope["data"], weights="n"))
+    repeated = eval(str(caught[0].message).partition("repeat the rows: ")[2].rstrip("."), scope)
+    close(average("y ~ g + t", repeated).criterion, average("y ~ g + t", people).criterion, 1e-6)
+    assert "table of counts" not in said(average("y ~ g + t", people, weights=np.ceil(3 * people["size"])))
+    with pytest.raises(TypeError, match="repeat the rows"):
+        average("y ~ g", scope["data"], freq_weights="n")
 
 
 def test_screening_finds_a_term_that_the_codes_hide():

@@ -17,11 +17,10 @@ from macv_sm.exceptions import LimitError
 
 # The last move of a predictor that a guarded refit accepts. The error left is about its square.
 _GUARDED_PRECISION = 5e-3
-_ELEMENTS = 1 << 20
 
 
-def batch_size(parameters: int, rows: int) -> int:
-    return max(1, _ELEMENTS // (parameters * max(rows, parameters**2 // 8)))
+def batch_size(likelihood: Likelihood, parameters: int, rows: int) -> int:
+    return max(1, likelihood.batch_elements // (parameters * max(rows, parameters**2 // 8)))
 
 
 class Deletions(NamedTuple):
@@ -78,7 +77,7 @@ class Batch:
     def _refitted(self, steps: Array, tiers: Array, skipped: Array, precision: float) -> Deletions:
         tiers[skipped] = Tier.EXACT
         pairs, gaps = np.argwhere((tiers == Tier.EXACT) & ~skipped), []
-        size = batch_size(self.theta.shape[1], len(self.rows))
+        size = batch_size(self.likelihood, self.theta.shape[1], len(self.rows))
         for start in range(0, len(pairs), size):
             candidates, units = pairs[start : start + size].T
             found, failures = self.refit(candidates, units, steps[candidates, :, units], precision)

@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, replace
 from functools import lru_cache
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -105,6 +105,9 @@ class Local(ABC):
 
 class Likelihood(ABC):
     """``z`` is (B, p, n), with columns at right angles and a mean square of 1."""
+
+    batch_elements: ClassVar[int] = 1 << 16
+    """Of problems times parameters times rows. NumPy's passes are quickest while their arrays fit the cache."""
 
     @abstractmethod
     def design(self, z: Array) -> Array:

@@ -98,7 +98,7 @@ class CategoryEstimator(Estimator):
         columns, good = np.ascontiguousarray(root * bases.q.T), fits.good
         for size in np.unique(sizes[good]).tolist():
             alike = np.flatnonzero(good & (sizes == size))
-            for chosen in np.array_split(alike, -(-len(alike) // batch_size(size, len(rows)))):
+            for chosen in np.array_split(alike, -(-len(alike) // batch_size(likelihood, size, len(rows)))):
                 axes = bases.axes[chosen, :, : bases.widths[chosen[0]]]
                 axes = axes * np.where(axes[:, :1] < 0, -1, 1)  # so that a constant column is 1 and not -1
                 batch, failures = Batch.fitted(rows, likelihood, axes.swapaxes(1, 2) @ columns)

@@ -1,5 +1,7 @@
 """The study of a response of categories: its levels, and what it says of rare ones."""
 
+import re
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
@@ -13,6 +15,7 @@ from macv_sm._inputs.formula import parse
 from macv_sm._inputs.options import Options
 from macv_sm._inputs.prepared import Source, prepare
 from macv_sm._study.formula_study import FormulaStudy
+from macv_sm._study.labels import Description, describe_subsets
 from macv_sm._study.notes import scale_of_weights_note
 from macv_sm._study.statsmodels_model import attach_formula
 from macv_sm._study.study import Settings
@@ -49,6 +52,8 @@ class CategoryStudy(FormulaStudy[Settings]):
                 "detect separation. candidate(label) gives any one as a statsmodels result."
             )
         self.adopt(prepare(parse(formula), source, options, levels=models, scale=self.scale), options, settings)
+        if declared := re.fullmatch(r"C\((\w+)(,.*)?\)", self.response_name):
+            self.response_name = declared[1]
         self.levels = pd.Index(list(self.prepared.response.levels), name=self.response_name, tupleize_cols=False)
         self.covariance_name = "cluster-robust" if self.sample.grouped else "HC0"
 
@@ -56,7 +61,11 @@ class CategoryStudy(FormulaStudy[Settings]):
     def mean_range(self) -> tuple[float, float]:
         return 0.0, 1.0
 
-    def cause_of_exclusions(self) -> str:
+    def describe(self, candidates: Sequence[Candidate]) -> Description:
+        """A candidate's formula keeps what ``C()`` declares of the response."""
+        return describe_subsets(self.prepared.response.name, self.prepared.space, self.estimator.axes, candidates)
+
+    def cause_of_separation(self) -> str:
         """A level of a factor whose effect is infinite, or else a rare level of the response."""
         name, y, levels = self.response_name, self.in_callers_order(self.estimator.codes), self.prepared.response.levels
         for factor, codes, labels in self.named_factors():
@@ -65,9 +74,9 @@ class CategoryStudy(FormulaStudy[Settings]):
             if cell := self._separating_cell(table):
                 row, how_many, level = cell
                 where = f"the level {plain(labels[row])!r} of {factor}"
-                return f"{how_many} row in {where} has {name} = {levels[level]!r}: merge levels of one of them."
+                return f"{how_many} row in {where} has {name} = {levels[level]!r}: merge rare levels."
         counts = np.bincount(y)
-        if counts.min() >= _FEW_ROWS:
+        if counts.min() >= _FEW_ROWS or len(counts) == 2:
             return ""
         rarest = f"The level {levels[int(counts.argmin())]!r} of {name}"
         return f"{rarest} has only {counted(int(counts.min()), 'row')}: merge it with another."

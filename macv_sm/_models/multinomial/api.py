@@ -61,6 +61,8 @@ def multinomial_average(
 ) -> MultinomialAverage:
     """Average multinomial logit models of categories that have no order.
 
+    Of the shared keywords' values, it refuses ``candidates='path'``, ``engine='statsmodels'`` and any other ``loss``.
+
     Parameters
     ----------
     formula : str
@@ -71,7 +73,8 @@ def multinomial_average(
         Leave out whole groups, and cluster the standard errors by them.
     {panel}
     weights : str or array, optional
-        They multiply each row's log-likelihood, in the fits and in the criterion.
+        They multiply each row's log-likelihood, in the fits and in the criterion. A row is still one unit: for a
+        table of counts, repeat the rows.
     {shared}
     """
     options = read_options(locals())

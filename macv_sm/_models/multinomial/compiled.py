@@ -80,6 +80,8 @@ class _Shares(Shares):
 
 @dataclass(frozen=True)
 class _Multinomial(Multinomial):
+    batch_elements = 1 << 20  # the kernel keeps to the cache by itself
+
     def at(self, design: Array, theta: Array, weights: Array) -> Shares:
         if theta.shape[1] ** 2 > 4 * _MOST_SUMS:
             return super().at(design, theta, weights)

@@ -140,6 +140,7 @@ class Multinomial(Likelihood):
 
     y: Array
     count: int
+    batch_elements = 1 << 18
 
     @cached_property
     def observed(self) -> Array:

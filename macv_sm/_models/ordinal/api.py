@@ -62,6 +62,8 @@ def ordinal_average(
 ) -> OrdinalAverage:
     """Average cumulative link models of ordered categories: P(y <= k) = G(cut_k - x'b).
 
+    Of the shared keywords' values, it refuses ``candidates='path'``, ``engine='statsmodels'`` and any other ``loss``.
+
     Parameters
     ----------
     formula : str
@@ -74,7 +76,8 @@ def ordinal_average(
         Leave out whole groups, and cluster the standard errors by them.
     {panel}
     weights : str or array, optional
-        They multiply each row's log-likelihood, in the fits and in the criterion.
+        They multiply each row's log-likelihood, in the fits and in the criterion. A row is still one unit: for a
+        table of counts, repeat the rows.
     {shared}
     """
     options = read_options(locals())
