@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from macv_sm._engine import compiled
+from macv_sm._engine.categories import expansion
 from macv_sm._engine.categories.likelihood import half_square
 from macv_sm._models.multinomial.compiled import multinomial
 from macv_sm._models.ordinal.likelihood import Cumulative
@@ -37,8 +38,16 @@ def test_derivatives(model, kernel, monkeypatch):
     agree(local.pull(steps, False), (below.row_scores() - above.row_scores()) * weights / 2e-4)
     agree(local.pull(steps, False) - local.pull(steps, True), bend)
     agree(half_square(local.cubic()[0], step[:, None])[:, 0], bend[0].sum(axis=1))
+    agree(local.half_square_by_rows(np.array([step, 2 * step])), np.outer([1, 4], bend[0].sum(axis=1)))
     agree(local.half_cube(local.cubic()[0], step[None]), step @ bend[0].sum(axis=1))
     close(local.tails(np.linalg.inv(local.information())).leverage.sum(), len(step))
+
+
+@pytest.mark.parametrize("model", ["probit", "multinomial"])
+def test_a_wide_model_gets_the_same_seal_without_the_third_derivatives(model, monkeypatch):
+    expected = MODELS[model]("y ~ x + g", graded(), groups="id", guard=False).cv_predictions
+    monkeypatch.setattr(expansion, "_MOST_FOR_CUBIC", 0)
+    close(MODELS[model]("y ~ x + g", graded(), groups="id", guard=False).cv_predictions, expected, 1e-10)
 
 
 @pytest.mark.parametrize("link", LINKS)

@@ -15,9 +15,9 @@ from macv_sm._core.tiers import FirstSteps
 from macv_sm._engine.categories.likelihood import HIGHEST_RATE, Local, Newton, Tails, half_square
 from macv_sm._support import Array
 
-MOST_FOR_SEAL = 300
-"""Parameters. The third derivatives of more would take over 100 MB."""
-
+# Parameters. The third derivatives of more would take over 100 MB.
+_MOST_FOR_CUBIC = 300
+_ELEMENTS = 1 << 17
 # An error in a small probability costs its logarithm, so none counts as smaller than this.
 _LEAST_PROBABILITY = 0.05
 _HIGH_LEVERAGE = 0.2
@@ -52,6 +52,18 @@ class Sums:
         if problem not in self.cubics:
             self.cubics[problem] = self.local.of_problems(slice(problem, problem + 1)).cubic()[0]
         return self.cubics[problem]
+
+    @property
+    def has_cubic(self) -> bool:
+        return self.information.shape[1] <= _MOST_FOR_CUBIC
+
+    def half_square(self, problem: int, steps: Array) -> Array:
+        """U''[d, d] / 2 for (q, k) steps."""
+        if self.has_cubic:
+            return half_square(self.cubic(problem), steps)
+        local = self.local.of_problems(slice(problem, problem + 1))
+        parts = np.array_split(steps.T, min(steps.shape[1], 1 + steps.shape[1] * local.eta.size // _ELEMENTS))
+        return np.vstack([local.half_square_by_rows(part) for part in parts]).T
 
 
 @dataclass(frozen=True)
@@ -108,7 +120,7 @@ class Expanded:
         total, is_moved = self.own_pull(steps, True), np.count_nonzero(steps, axis=1)
         for problem in np.flatnonzero(is_moved.sum(axis=1)).tolist():
             units = np.flatnonzero(is_moved[problem])
-            total[problem][:, units] += half_square(self.sums.cubic(problem), steps[problem].take(units, axis=1))
+            total[problem][:, units] += self.sums.half_square(problem, steps[problem].take(units, axis=1))
         return total
 
     def take(self, units: Array) -> Self:
@@ -133,9 +145,7 @@ class Rungs:
         scale = np.where(rate < HIGHEST_RATE, sensitivity / (1 - rate), np.inf)
         unsolved = np.sqrt(np.abs(second_size)) * leverage / (1 - share)
         newton_error, seal_error = scale * (self.length * bend / 2 + unsolved), scale * self.length * bend**2 / 3
-        if steps.shape[2] > MOST_FOR_SEAL:
-            seal_error[:] = np.inf
-        elif expansion.has_single_rows and not self.for_steps:
+        if expansion.has_single_rows and self.sums.has_cubic and not self.for_steps:
             # A row's log probability moves along its own step. So solving SEAL's equation along that step alone makes
             # it right to second order, at a fraction of the cost.
             summed = np.where(newton_error < _LARGE_ERROR, newton_error, 0).sum(axis=1)

@@ -10,10 +10,9 @@ from macv_sm._core.rows import Rows
 from macv_sm._core.seal import roots
 from macv_sm._core.tiers import Accuracy, Tier, climb
 from macv_sm._engine.categories.ascent import PRECISION, maximise
-from macv_sm._engine.categories.expansion import MOST_FOR_SEAL, Expanded, Rungs, Sums
+from macv_sm._engine.categories.expansion import Expanded, Rungs, Sums
 from macv_sm._engine.categories.likelihood import Likelihood
 from macv_sm._support import Array
-from macv_sm.exceptions import LimitError
 
 # The last move of a predictor that a guarded refit accepts. The error left is about its square.
 _GUARDED_PRECISION = 5e-3
@@ -66,8 +65,6 @@ class Batch:
         return self._refitted(climbed.steps.swapaxes(1, 2), climbed.tiers, skipped, precision)
 
     def by_plain_seal(self, skipped: Array) -> Deletions:
-        if self.theta.shape[1] > MOST_FOR_SEAL:
-            raise LimitError(f"guard=False needs all third derivatives, and so at most {MOST_FOR_SEAL} parameters.")
         steps, is_rootless = roots(self.expansion)
         is_rootless |= self.expansion.by_unit(~(self.probabilities(steps) >= 0), np.maximum)  # cut points crossed
         first = -self.expansion.inverse_jacobian @ self.expansion.scores

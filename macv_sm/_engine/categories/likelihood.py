@@ -79,6 +79,10 @@ class Local(ABC):
     def cubic(self) -> Array:
         """The third derivatives, (B, q, pairs of q) in the order of ``pair_products``."""
 
+    @abstractmethod
+    def half_square_by_rows(self, steps: Array) -> Array:
+        """T[d, d] / 2 for one problem and (k, q) steps, by a pass over the rows, without forming T."""
+
     def half_cube(self, cubic: Array, steps: Array) -> Array:
         """T[d, d, d] / 2 for one problem's ``cubic`` T, and its (n, q) steps d."""
         return np.einsum("qn,nq->n", half_square(cubic, np.ascontiguousarray(steps.T)), steps)

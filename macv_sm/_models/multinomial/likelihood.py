@@ -101,11 +101,19 @@ class Shares(Local):
 
     def pull(self, steps: Array, is_quadratic: bool) -> Array:
         moves = self._moves(steps)
-        centred = moves - np.einsum("bmn,bmn->bn", self.p, moves)[:, None]
+        pull = self.p * (moves - (self.p * moves).sum(axis=1, keepdims=True))
+        return _times_columns(pull - self._bend(moves) if is_quadratic else pull, self.design * self.weights[:, None])
+
+    def _bend(self, moves: Array) -> Array:
+        """Half the second derivative of a row's score in eta, along its ``moves``."""
+        centred = moves - (self.p * moves).sum(axis=1, keepdims=True)
         pull = self.p * centred
-        if is_quadratic:
-            pull += (pull * centred - self.p * np.einsum("bmn,bmn->bn", pull, moves)[:, None]) / 2
-        return _times_columns(pull, self.design * self.weights[:, None])
+        return (self.p * (pull * moves).sum(axis=1, keepdims=True) - pull * centred) / 2
+
+    def half_square_by_rows(self, steps: Array) -> Array:
+        z = self.design[0]
+        bend = self._bend((steps.reshape(-1, len(z)) @ z).reshape(len(steps), *self.p.shape[1:]))
+        return ((bend * self.weights).reshape(-1, z.shape[1]) @ z.T).reshape(steps.shape)
 
     def eta_after(self, steps: Array) -> Array:
         return self.eta + self._moves(steps)

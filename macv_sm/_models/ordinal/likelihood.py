@@ -78,12 +78,18 @@ class Bounds(Local):
 
     def pull(self, steps: Array, is_quadratic: bool) -> Array:
         moves = self._moves(steps)
+        pull = self.r1 * (self.r1 * moves).sum(axis=1, keepdims=True) - self.r2 * moves
+        return _along((pull - self._bend(moves) if is_quadratic else pull) * self.weights[:, None], self.design)
+
+    def _bend(self, moves: Array) -> Array:
+        """Half the second derivative of a row's score in its bounds, along its ``moves``."""
         first, bent = (self.r1 * moves).sum(axis=1, keepdims=True), self.r2 * moves
-        pull = self.r1 * first - bent
-        if is_quadratic:
-            second = (bent * moves).sum(axis=1, keepdims=True)
-            pull += bent * first + self.r1 * (second / 2 - first**2) - self.r3 * moves**2 / 2
-        return _along(pull * self.weights[:, None], self.design)
+        second = (bent * moves).sum(axis=1, keepdims=True)
+        return self.r3 * moves**2 / 2 - bent * first - self.r1 * (second / 2 - first**2)
+
+    def half_square_by_rows(self, steps: Array) -> Array:
+        bend = self._bend((steps @ self.design[0]).swapaxes(0, 1)) * self.weights
+        return (bend.swapaxes(0, 1) @ self.design[0].swapaxes(1, 2)).sum(axis=0)
 
     def probability_after(self, steps: Array) -> Array:
         eta = self.eta + self._moves(steps)
