@@ -7,11 +7,6 @@ from typing import Any, Literal, Self, cast
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, is_classifier
-from sklearn.model_selection import BaseCrossValidator
-from sklearn.utils import Tags
-from sklearn.utils.multiclass import check_classification_targets, type_of_target
-from sklearn.utils.validation import check_consistent_length, check_is_fitted, validate_data
 
 from macv_sm._inputs.absorbed import absorbed_columns, read_absorb
 from macv_sm._inputs.hints import needs_quoting
@@ -25,6 +20,16 @@ from macv_sm._results.model_average import ModelAverage
 from macv_sm._support import Array
 from macv_sm._types import Absorb, Clusters, FamilyOption, LossOption, Structures
 from macv_sm.exceptions import InputError
+
+try:
+    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, is_classifier
+    from sklearn.model_selection import BaseCrossValidator
+    from sklearn.utils import Tags
+    from sklearn.utils.multiclass import check_classification_targets, type_of_target
+    from sklearn.utils.validation import check_consistent_length, check_is_fitted, validate_data
+except ImportError as error:
+    message = "These estimators need scikit-learn 1.6 or later: install macv-sm with the 'sklearn' extra."
+    raise ModuleNotFoundError(message, name="sklearn") from error
 
 __all__ = ["ModelAverageClassifier", "ModelAverageRegressor"]
 

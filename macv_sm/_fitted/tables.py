@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from macv_sm._core.candidates import NONE
+from macv_sm._core.rules import RULES
 from macv_sm._fitted.diagnostics import exclusion_reasons
 from macv_sm._fitted.record import FittedAverage
 from macv_sm._support import quiet
@@ -13,6 +14,18 @@ from macv_sm.exceptions import InputError
 
 if TYPE_CHECKING:
     from statsmodels.base.model import Results
+
+
+def rule_title(record: FittedAverage) -> str:
+    return RULES[record.rule].title if record.rule in RULES else record.rule
+
+
+def clusters_in_words(record: FittedAverage) -> list[str]:
+    """Their number and name, for each way."""
+    study = record.study
+    if not record.errors.clusters and study.sample.grouped:
+        return [f"{study.estimator.rows.n_units:,} ({study.sample.extra_names.get('groups', 'subjects')})"]
+    return [f"{study.cluster_codes(own).max() + 1:,} ({own.name or 'given'})" for own in record.errors.clusters]
 
 
 def weights(record: FittedAverage) -> pd.Series:

@@ -2,12 +2,13 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import ParamSpec, TypeVar
 
 from macv_sm._checks import checks_keywords
 from macv_sm._inputs import table
 from macv_sm._inputs.hints import quoting_hint
+from macv_sm._inputs.options import LIST_OF_FORMULAS
 from macv_sm.exceptions import FormulaError, InputError
 
 P = ParamSpec("P")
@@ -67,6 +68,13 @@ def _refuse_named_cv(keywords: Mapping[str, object]) -> None:
         )
 
 
+def _label_hint(candidates: object) -> str:
+    listed = list(candidates) if isinstance(candidates, Collection) and not isinstance(candidates, str) else []
+    if not (labels := [text for text in listed if isinstance(text, str) and " | " in text]):
+        return ""
+    return f"In a label such as {labels[0]!r}, what follows the bar is no term. {LIST_OF_FORMULAS}"
+
+
 def formula_entry(function: Callable[P, R]) -> Callable[P, R]:
     """Its docstring may have the lines {panel} and {shared}."""
     signature = inspect.signature(function)
@@ -84,7 +92,8 @@ def formula_entry(function: Callable[P, R]) -> Callable[P, R]:
             hint = quoting_hint(
                 [text for text in texts if isinstance(text, str)], table.as_frame(given["data"]).columns
             )
-            if not hint or hint.partition("write ")[2] in str(error):
+            hint = hint or _label_hint(given.get("candidates"))
+            if not hint or (hint.partition("write ")[2] or hint) in str(error):
                 raise
             raise FormulaError(f"{hint} As it stands: {error}") from None
 

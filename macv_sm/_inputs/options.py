@@ -24,6 +24,9 @@ CovType: TypeAlias = Literal["encompassing", "unconditional"]
 Keep: TypeAlias = str | Iterable[str] | None
 
 MAX_CANDIDATES = 65_536
+LIST_OF_FORMULAS = (
+    "From a table of candidates, pass table['formula'].unique(): each is crossed with every structure, matrix or link."
+)
 COV_TYPES = ("encompassing", "unconditional")
 
 
@@ -53,6 +56,8 @@ class Options:
 def read_options(arguments: Mapping[str, Any]) -> Options:
     """The shared keywords among an entry function's ``arguments``."""
     given = {field.name: arguments[field.name] for field in fields(Options) if field.name in arguments}
+    if hasattr(given.get("candidates"), "columns"):
+        raise InputTypeError(f"`candidates` cannot be a table. {LIST_OF_FORMULAS}")
     for name in ("candidates", "keep", "cv"):
         if isinstance(given.get(name), Iterable) and not isinstance(given[name], str):
             given[name] = list(given[name])  # our own copy, and a generator is read once

@@ -4,6 +4,7 @@ import numpy as np
 
 from macv_sm._core.blocks import Blocks
 from macv_sm._fitted.record import FittedAverage
+from macv_sm._fitted.tables import clusters_in_words
 from macv_sm._inference.coefficients import param_contrasts, without_own_test
 from macv_sm._inference.encompassing import widest_of
 from macv_sm._inference.hypotheses import cluster_count
@@ -14,14 +15,6 @@ _OUTSIDE = (
     "not a column of the encompassing model. Where candidates code a factor in two ways, each coding has only part of "
     "its effect, so report get_margeff()"
 )
-
-
-def clusters_in_words(record: FittedAverage) -> list[str]:
-    """Their number and name, for each way."""
-    study = record.study
-    if not record.errors.clusters and study.sample.grouped:
-        return [f"{cluster_count(record):,} ({study.sample.extra_names.get('groups', 'subjects')})"]
-    return [f"{study.cluster_codes(own).max() + 1:,} ({own.name or 'given'})" for own in record.errors.clusters]
 
 
 def error_lines(record: FittedAverage, variance: Variance) -> list[tuple[str, str]]:
@@ -125,7 +118,7 @@ def _interactions(record: FittedAverage, variance: Variance) -> list[str]:
         )
     if unweighted:
         notes.append(
-            f"{listing(unweighted)} has no weight but is in the encompassing model, so the errors of its parts are "
-            "for their effects where the other part is 0. See get_margeff()."
+            f"An interaction without weight is still in the encompassing model: {listing(unweighted)}. So the errors "
+            "of its parts are for their effects where the other part is 0. See get_margeff()."
         )
     return notes

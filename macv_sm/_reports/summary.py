@@ -9,7 +9,7 @@ from macv_sm._core.rules import RULES
 from macv_sm._fitted.diagnostics import exclusion_reasons, partly_unscored, refitted_share
 from macv_sm._fitted.rare_levels import lone_levels, rare_level
 from macv_sm._fitted.record import FittedAverage
-from macv_sm._fitted.tables import level_weights
+from macv_sm._fitted.tables import level_weights, rule_title
 from macv_sm._inference.coefficients import Estimates, coefficient_estimates
 from macv_sm._inference.encompassing import widest_of
 from macv_sm._inference.hypotheses import term_contrasts, wald_of_term
@@ -78,10 +78,6 @@ def _coefficient_weights(record: FittedAverage) -> Array:
     return record.weights[chosen] @ held
 
 
-def _rule_title(record: FittedAverage) -> str:
-    return RULES[record.rule].title if record.rule in RULES else record.rule
-
-
 def _setup(record: FittedAverage, variance: Variance | None) -> Cells:
     study = record.study
     left = [("Dep. variable", study.response_name), ("No. observations", f"{record.nobs:,}"), *study.setup()]
@@ -94,7 +90,7 @@ def method_lines(record: FittedAverage, weights: Array) -> list[tuple[str, str]]
     return [
         ("Candidates", f"{len(weights):,} ({record.recipe.candidate_set.strategy})"),
         ("With weight", f"{np.count_nonzero(weights):,}"),
-        ("Weights", _rule_title(record)),
+        ("Weights", rule_title(record)),
         ("Leave-out", record.recipe.scheme.describe()),
         ("Unit left out", record.study.unit_word),
         ("Loss", record.recipe.loss.name),
@@ -124,7 +120,7 @@ def _comparison(record: FittedAverage) -> Cells:
     outcome = record.outcome
     best, equal = (RULES[rule].weights(outcome) for rule in ("cv", "equal"))
     rows = [
-        [f"This average ({_rule_title(record)} weights)", number(record.criterion)],
+        [f"This average ({rule_title(record)} weights)", number(record.criterion)],
         [
             f"Best single candidate: {record.labels[int(np.argmax(best))]}",
             number(outcome.problem.criterion(best)),

@@ -1,33 +1,48 @@
 """``table_info``: the lines that go under a table of several results."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
 
-from macv_sm._reports.error_notes import clusters_in_words
+from macv_sm._fitted.record import FittedAverage
+from macv_sm._fitted.tables import clusters_in_words, rule_title
 from macv_sm._results.model_average import ModelAverage, record_of
 from macv_sm._results.pooled import PooledAverage
 from macv_sm.exceptions import InputTypeError
 
 _EFFECTS = "Fixed effects: "
+_IF_THEY_DIFFER = ("Family", "Link", "Quantile", "Weights")
 
 
-def _facts(result: object) -> dict[str, str]:
-    if isinstance(result, PooledAverage):
-        counts = {"Candidates": f"{len(result.weights):,}", "Imputations": str(len(result.averages))}
-        return _facts(result.averages[0]) | counts
-    if not isinstance(result, ModelAverage):
-        return {}
-    record = record_of(result)
-    return {
-        **{f"{_EFFECTS}{name}": "Yes" for name in record.study.absorbed_names},
-        "Clusters": ", ".join(clusters_in_words(record)),
-        "Candidates": f"{len(record.weights):,}",
-    }
+def _record(result: object) -> FittedAverage | None:
+    average = result.averages[0] if isinstance(result, PooledAverage) else result
+    return record_of(average) if isinstance(average, ModelAverage) else None
 
 
-def _cell(label: str, result: object) -> str:
+def _cell(label: str, result: Any) -> str:
     """Nothing is claimed of another package's result."""
-    facts = _facts(result)
-    return facts.get(label, "No" if facts and label.startswith(_EFFECTS) else "")
+    if (record := _record(result)) is None:
+        return ""
+    if label.startswith(_EFFECTS):
+        return _has_effects(record, label.removeprefix(_EFFECTS))
+    cells = {
+        "Clusters": ", ".join(clusters_in_words(record)),
+        "Candidates": f"{len(result.weights):,}",
+        "Weights": rule_title(record),
+        "Imputations": str(len(result.averages)) if isinstance(result, PooledAverage) else "",
+    }
+    return (dict(record.study.setup()) | cells).get(label, "")
+
+
+def _has_effects(record: FittedAverage, name: str) -> str:
+    """Dummies count too."""
+    study = record.study
+    if name in study.absorbed_names:
+        return "Yes"
+    factors = [code for code, _, _ in study.named_factors() if re.fullmatch(rf"(C\()?{re.escape(name)}([,)].*)?", code)]
+    terms, holds = study.term_table(record.candidates)
+    held = holds[:, [term in factors for term in terms]].sum(axis=1) > 0
+    return "Yes" if held.all() else "In some" if held.any() else "No"
 
 
 class _Line(list[str]):
@@ -45,11 +60,16 @@ def table_info(results: Iterable[object]) -> dict[str, list[str]]:
     """The fixed effects, clusters, candidates and imputations of a table's columns: for each line, a cell for each.
 
     Pass it as ``info_dict`` to statsmodels' ``summary_col``, or as ``custom_model_stats`` to maketables' ``ETable``.
-    The cells of other packages' results are empty, and a line that would be empty is left out.
+    The cells of other packages' results are empty, and a line that would be empty is left out. The family, link,
+    quantile and rule get a line where they differ.
     """
-    if isinstance(results, str | dict) or not isinstance(results, Iterable):
+    if isinstance(results, str) or not isinstance(results, Iterable):
         raise InputTypeError(f"`results` must be the list of a table's columns, not {type(results).__name__}.")
-    listed = list(results)
-    effects = [label for result in listed for label in _facts(result) if label.startswith(_EFFECTS)]
-    lines = {label: _Line(label, listed) for label in [*effects, "Clusters", "Candidates", "Imputations"]}
-    return {label: line for label, line in lines.items() if any(line)}
+    listed = list(results.values() if isinstance(results, Mapping) else results)
+    effects = [
+        f"{_EFFECTS}{name}" for record in filter(None, map(_record, listed)) for name in record.study.absorbed_names
+    ]
+    lines = {
+        label: _Line(label, listed) for label in [*_IF_THEY_DIFFER, *effects, "Clusters", "Candidates", "Imputations"]
+    }
+    return {label: line for label, line in lines.items() if len(set(line) - {""}) > (label in _IF_THEY_DIFFER)}

@@ -4,7 +4,7 @@ import pytest
 
 import macv_sm as macv
 from macv_sm.exceptions import InputError, LimitError
-from tests.helpers import RESPIRATORY, trial
+from tests.helpers import RESPIRATORY, panel, trial
 
 
 def sides(formula, **keywords):
@@ -44,3 +44,12 @@ def test_long_formulas_and_limits():
     )
     with pytest.raises(LimitError, match="at least"):
         sides("y ~ (" + " + ".join(names[:9]) + ") ** 2")
+
+
+def test_a_table_of_candidates_or_its_labels_get_the_remedy():
+    table = macv.candidate_set("y ~ x + z", cov_struct=["exchangeable", "ar1"])
+    for given in (table, table.index, list(table.index)):
+        with pytest.raises(macv.exceptions.MacvError, match=r"pass table\['formula'\].unique\(\)"):
+            macv.gee_average("y ~ x + z", "id", panel(), candidates=given)
+    result = macv.gee_average("y ~ x + z", "id", panel(), candidates=table["formula"].unique())
+    assert list(result.weights.index) == list(table.index)

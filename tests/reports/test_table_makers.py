@@ -46,6 +46,22 @@ def test_the_lines(columns):
         macv.table_info(columns[0])
 
 
+def test_dummies_count_as_effects_and_what_differs_gets_a_line():
+    data = graded()
+    kinds = [
+        ("x", {"absorb": "t"}),
+        ("x + C(t)", {"keep": "C(t)"}),
+        ("x + C(t, Sum)", {"rule": "equal"}),
+        ("x + t", {}),
+    ]
+    lines = macv.table_info(macv.ols_average(f"y ~ {side}", data, **keywords) for side, keywords in kinds)
+    assert lines["Fixed effects: t"] == ["Yes", "Yes", "In some", "No"] and lines["Weights"][1:3] == [
+        "optimal",
+        "equal",
+    ]
+    assert macv.table_info(macv.quantile_process("z ~ x", data, [0.2, 0.8]))["Quantile"] == ["0.2", "0.8"]
+
+
 def test_summary_col(columns):
     table = summary_col(columns, info_dict=macv.table_info(columns))
     check_numbers(str(table), columns, 4)
@@ -85,11 +101,18 @@ def test_a_coefficient_without_a_test_gets_no_stars(stargazer):
     assert np.isnan(result.pvalues["x"]) and "*" not in line
 
 
-def test_nothing_else_imports_stargazer():
-    code = (
-        "import sys; sys.modules['stargazer'] = None; import macv_sm as macv; "
-        "res = macv.ols_average('lwage ~ educ', macv.datasets.load('wages')); res.summary(); macv.table_info([res]); "
-        "print('ran'); import macv_sm.stargazer"
-    )
-    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-    assert "ran" in done.stdout and "with the 'stargazer' extra" in done.stderr
+def test_the_package_runs_without_extras_and_names_them():
+    code = """
+import importlib, sys
+sys.modules.update(stargazer=None, sklearn=None)
+import macv_sm as macv
+res = macv.ols_average("lwage ~ educ", macv.datasets.load("wages"))
+res.summary(), macv.table_info([res])
+for name in ("stargazer", "sklearn"):
+    try:
+        importlib.import_module(f"macv_sm.{name}")
+    except ImportError as error:
+        print(error)
+"""
+    said = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+    assert "with the 'stargazer' extra" in said and "with the 'sklearn' extra" in said
