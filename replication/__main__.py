@@ -1,11 +1,12 @@
 """``python -m replication [name ...]``."""
 
 from benchmarks import pages
-from replication import coverage, designs, imputation, league, paper, regularized, spatial, theorems, wide
+from replication import coverage, designs, imputation, league, paper, readme, regularized, spatial, theorems, wide
 
 pages.run_chosen(
     {
         "replication-machine": pages.machine,
+        "readme-picture": readme.picture,
         "table2": paper.table2,
         "table1": paper.table1_means,
         "table1-quartiles": paper.table1_quartiles,

@@ -1,11 +1,9 @@
 """Each of the four spatial models true in turn: test losses, and the coverage of total impacts."""
 
-import contextlib
-import io
 import itertools
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,6 +14,7 @@ from benchmarks.timing import formula, lattice, nearest
 from replication.common import replicate, with_error
 from replication.coverage import CORRELATIONS, EFFECTS
 from replication.coverage_designs import terms
+from replication.readme import first_figure
 
 MODELS = ("lag", "error", "durbin", "slx")
 _RHO = 0.5
@@ -167,8 +166,5 @@ def coverage(
 
 def picture() -> str:
     """The map of the manual's first spatial example."""
-    scope: dict[str, Any] = {}
-    with contextlib.redirect_stdout(io.StringIO()):
-        exec((DOCS / "spatial.md").read_text("utf-8").split("```python\n")[1].split("```")[0], scope)
-    scope["figure"].savefig(DOCS / "spatial.png", dpi=80)
+    first_figure("spatial.md").savefig(DOCS / "spatial.png", dpi=80)
     return "![The leave-out residuals of that average](spatial.png)"

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Install the committed package from a source archive and from a git URL, and run the example outside the checkout.
+# Install the committed package from a wheel, a source archive and a git URL, and run the example outside the checkout.
 set -euo pipefail
 checkout=$(cd "$(dirname "$0")/.." && pwd)
 scratch=$(mktemp -d)
@@ -8,8 +8,10 @@ cd "$scratch"
 git clone -q "$checkout" source
 cp source/examples/respiratory.py .
 "${PYTHON:-python3}" -m venv env
-env/bin/python -m pip install -q build
-env/bin/python -m build --sdist -o dist source > /dev/null
+"${PYTHON:-python3}" -m venv tools
+tools/bin/python -m pip install -q build twine
+tools/bin/python -m build -o dist source > /dev/null
+tools/bin/python -m twine check --strict dist/*
 rm -rf source
 
 check() {
@@ -18,6 +20,7 @@ check() {
     env/bin/python -c "import macv_sm; assert 'Davis' in macv_sm.datasets.credits(); macv_sm.show_versions()" | grep "^kernel *$2"
     env/bin/python -m pip uninstall -q -y macv-sm
 }
+check dist/*.whl compiled
 check dist/*.tar.gz compiled
 check "git+file://$checkout" compiled
 CC=no-such-compiler check "git+file://$checkout" "NumPy (no compiled"

@@ -5,7 +5,7 @@ import re
 import pytest
 
 import macv_sm as macv
-from tests.helpers import unwarned
+from tests.helpers import trial, unwarned
 from tests.notebooks import NOTEBOOKS, ROOT, execute
 
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -24,6 +24,11 @@ def test_examples_run(page, tmp_path, monkeypatch):
     pytest.importorskip("matplotlib.pyplot").close("all")
     results = (macv.ModelAverage, macv.QuantileProcess)
     assert any(isinstance(value, results) for value in scope.values())
+
+
+def test_the_readmes_output_is_true():
+    excerpt = (ROOT / "README.md").read_text("utf-8").split("```text\n")[1].split("```")[0]
+    assert excerpt.count("\n") > 3 and excerpt in str(trial("respiratory").summary())
 
 
 def test_every_public_name_is_in_the_reference():
