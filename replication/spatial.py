@@ -14,7 +14,7 @@ from benchmarks.timing import formula, lattice, nearest
 from replication.common import replicate, with_error
 from replication.coverage import CORRELATIONS, EFFECTS
 from replication.coverage_designs import terms
-from replication.readme import first_figure
+from replication.readme import first_example
 
 MODELS = ("lag", "error", "durbin", "slx")
 _RHO = 0.5
@@ -166,5 +166,5 @@ def coverage(
 
 def picture() -> str:
     """The map of the manual's first spatial example."""
-    first_figure("spatial.md").savefig(DOCS / "spatial.png", dpi=80)
+    first_example("spatial.md")["figure"].savefig(DOCS / "spatial.png", dpi=80)
     return "![The leave-out residuals of that average](spatial.png)"

@@ -72,7 +72,7 @@ def partial(
     if study.levels is not None:
         shown = "Mean probability" + ("" if column is None else f" of {study.response_name} = {study.levels[column]}")
     ax.set(xlabel=text(variable, 70), ylabel=text(shown, 40))
-    title = None if lines is None else text(lines.name, 30) + (f", with {band}s" if band else "")
+    title = None if lines is None else text(lines.name, 30) + (f",\nwith {band}s" if band else "")
     beside = (
         {"loc": "center left", "bbox_to_anchor": (1, 0.5), "ncols": 1 + count // 15} if lines is study.levels else {}
     )

@@ -10,7 +10,8 @@ from macv_sm._core.rows import Rows
 from macv_sm._core.seal import roots
 from macv_sm._core.tiers import Accuracy, Tier, climb
 from macv_sm._engine.categories.ascent import PRECISION, maximise
-from macv_sm._engine.categories.expansion import Expanded, Rungs, Sums
+from macv_sm._engine.categories.expansion import Expanded, Sums
+from macv_sm._engine.categories.ladder import Rungs
 from macv_sm._engine.categories.likelihood import Likelihood
 from macv_sm._support import Array
 
@@ -89,9 +90,7 @@ class Batch:
         """The exact steps of some pairs, in ascending order of candidate, and their failures."""
         design = self.design[candidates[:1] if candidates[0] == candidates[-1] else candidates]
         weights, theta = self.weights * (self.rows.unit != units[:, None]), self.theta[candidates]
-        first = (
-            np.nan_to_num(guesses, posinf=0, neginf=0),
-            (self.expansion.local.log_p[candidates] * weights).sum(axis=1),
-        )
+        before = (self.expansion.local.log_p[candidates] * weights).sum(axis=1)
+        first = np.nan_to_num(guesses, posinf=0, neginf=0), before
         found, failures = maximise(self.likelihood, design, weights, theta, precision, held, first)
         return found - theta, failures

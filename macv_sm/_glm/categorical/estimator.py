@@ -89,10 +89,8 @@ class CategoryEstimator(Estimator):
     ) -> Iterator[tuple[Array, Batch, Array]]:
         """The positions of those with a fit, their batch and their ``to_bank``. It records the others' failures."""
         rows, likelihood, root = self.rows, self.likelihood(candidates[0]), np.sqrt(len(self.rows))
-        sizes, has_all = (
-            np.array(list(map(self.width_of, candidates))),
-            np.bincount(self.codes, minlength=self.count).all(),
-        )
+        sizes = np.array(list(map(self.width_of, candidates)))
+        has_all = np.bincount(self.codes, minlength=self.count).all()
         for k, failure in enumerate(bases.failures):
             fits.failures[k] = LACKS_LEVEL if not has_all else failure or (TOO_WIDE if sizes[k] >= len(rows) else "")
         columns, good = np.ascontiguousarray(root * bases.q.T), fits.good
