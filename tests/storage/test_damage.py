@@ -190,6 +190,21 @@ def test_models_and_blocks_are_checked(place, value, words, path):
     refused(Parts(path).unsigned().set(*FIRST, *place, to=value).write(path), words)
 
 
+@pytest.mark.parametrize(
+    ("place", "value", "words"),
+    [
+        (("later_samples",), [], "arrays that its manifest does not name"),
+        (("later_samples", 0, 0), 3, "namespace is malformed"),
+        (("is_process",), True, "does not hold one average"),
+        (("averages", 1, "rule"), "equal", "differ in their rule"),
+    ],
+)
+def test_pooled_files_are_checked(place, value, words, path):
+    tables = [panel().replace({"g": {"a": level}}).assign(g=lambda rows: rows["g"] == "b") for level in "bc"]
+    macv.pool(macv.ols_average("y ~ x + g", table) for table in tables).save(path)
+    refused(Parts(path).unsigned().set(*place, to=value).write(path), words)
+
+
 def test_a_million_candidates_are_not_listed(path):
     formula = "y ~ " + " + ".join(f"I(x + {shift})" for shift in range(20))
     parts = parts_of("quantile", path).set(*FIRST, "settings", "formula", to=formula)

@@ -110,7 +110,7 @@ class Local(ABC):
 class Likelihood(ABC):
     """``z`` is (B, p, n), with columns at right angles and a mean square of 1."""
 
-    batch_elements: ClassVar[int] = 1 << 16
+    batch_elements: ClassVar[int] = 1 << 17
     """Of problems times parameters times rows. NumPy's passes are quickest while their arrays fit the cache."""
 
     @abstractmethod
