@@ -68,8 +68,9 @@ class Value:
             first, second = self.numbers(), other.numbers()
             share = 1e-5 if np.float32 in (self.data.dtype, other.data.dtype) else 1e-9
             floor = 1e-3 * share * np.abs(first).max(axis=0, initial=0, where=np.isfinite(first))
-            with np.errstate(invalid="ignore"):
-                return np.isclose(first, second, rtol=share, atol=floor, equal_nan=True).all(axis=1)
+            with np.errstate(invalid="ignore"):  # NumPy 1 takes no array as atol beside a NaN
+                is_close = np.isclose(first, second, rtol=share, atol=0, equal_nan=True)
+                return (is_close | (np.abs(first - second) <= floor)).all(axis=1)
         return _objects(self.data) == _objects(other.data)
 
 

@@ -131,7 +131,8 @@ class Study(ABC, Generic[Settings]):
     def rolling(self, cv: RollingOrigin) -> Rolling:
         if not self.can_forecast or self.sample.time is None:
             raise InputError(
-                "RollingOrigin needs time=, and is for least squares, GLMs, GEEs, quantiles and categories."
+                "RollingOrigin needs time=, in ols_average, glm_average, gee_average and the quantile, ordinal and "
+                "multinomial functions."
             )
         if (count := len(self.sample.time.labels)) < cv.min_train + cv.horizon:
             raise InputError(

@@ -110,8 +110,15 @@ def test_single_values(value, again):
     assert (type(copy), repr(copy), getattr(copy, "unit", "")) == (type(value), repr(value), getattr(value, "unit", ""))
 
 
-def test_a_zone_is_saved_by_name_or_refused(again):
-    assert str(again(pd.Timestamp("2020-01-01", tz="dateutil/Europe/Paris")).tz) == "Europe/Paris"
+def test_a_dateutil_zone_is_saved_by_name(again):
+    try:
+        moment = pd.Timestamp("2020-01-01", tz="dateutil/Europe/Paris")
+    except AttributeError:
+        pytest.skip("this pandas cannot use this dateutil's zones")
+    assert str(again(moment).tz) == "Europe/Paris"
+
+
+def test_a_zone_without_a_name_is_refused(again):
     with pytest.raises(StorageError, match="no name to save"):
         again(dt.datetime(2020, 1, 1, tzinfo=dateutil.tz.tzstr("EST5EDT")))
 
