@@ -110,6 +110,8 @@ def negative_binomial(alpha: float) -> Family:
 def read_family(family: FamilyOption) -> Family:
     if isinstance(family, str):
         key = family.strip().lower().replace(" ", "_").replace("-", "_")
+        if key in ("ordinal", "multinomial"):
+            raise InputError(f"family={family!r} has a function of its own: use {key}_average.")
         key = choose(_SYNONYMS.get(key, key), [*_NAMES, "nb2"], "family")
         if key == "nb2":
             return replace(negative_binomial(1.0), estimates_alpha=True)

@@ -61,7 +61,7 @@ def _missing_information(pool: Pool) -> Cells:
         for name, within, between, df, fraction in columns
         if within + between > 0
     ]
-    return Cells(["Missing information", "within", "between", "df", "fraction (FMI)"], rows, "lrrrr")
+    return Cells(["Missing information", "within", "between", "df", "FMI"], rows, "lrrrr")
 
 
 def _common_notes(pool: Pool) -> list[str]:
@@ -75,7 +75,8 @@ def error_notes(pool: Pool) -> list[str]:
     kinds = dict.fromkeys(kind_note(*pair).partition(" z is referred")[0] for pair in pairs)
     return [
         f"{len(pairs)} imputations are pooled by Rubin's rules: the squared error is the sum of the squared errors "
-        "within and between them. z is referred to t on Barnard and Rubin's df.",
+        "within and between them. z is referred to t on Barnard and Rubin's df. FMI is the fraction of missing "
+        "information.",
         *(f"Within {'an' if len(kinds) == 1 else 'some'} imputation{'s' * (len(kinds) > 1)}: {kind}" for kind in kinds),
         *dict.fromkeys(note for pair in pairs for note in cautions(*pair)),
         *pool.doubts,

@@ -224,6 +224,12 @@ def test_refusals(model, formula, keywords, words):
         MODELS[model](formula, graded(), **keywords)
 
 
+@pytest.mark.parametrize("family", ["ordinal", "multinomial"])
+def test_the_glm_points_to_the_function(family):
+    with pytest.raises(InputError, match=f"use {family}_average"):
+        macv.glm_average("y ~ x", graded(), family=family)
+
+
 @pytest.mark.parametrize("link", ["loglog", [], ["logit", "logit"]])
 def test_bad_links(link):
     with pytest.raises(InputError, match="link"):

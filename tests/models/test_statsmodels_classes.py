@@ -131,7 +131,7 @@ def test_each_class_is_tested_above_and_listed_or_else_refused_by_name():
 @pytest.mark.parametrize(
     ("build", "words"),
     [
-        (built(sm.MNLogit, "copies"), "MNLogit.*several columns"),
+        (built(sm.MNLogit, "copies"), "MNLogit.*several columns.*multinomial_average"),
         (built(sm.PHReg, "size"), "PHReg.*hazard"),
         (built(sm.GLSAR, "y", rho=1), "GLSAR.*in time"),
         (built(RollingOLS, "y", window=20), "RollingOLS.*in time"),

@@ -9,9 +9,9 @@ SUPPORTED = frozenset(
     | {"TruncatedLFPoisson", "TruncatedLFNegativeBinomialP", "TruncatedLFGeneralizedPoisson"}
 )
 _REFUSED = {
-    "it predicts several columns, and one is needed": (
+    "it predicts several columns, and one is needed": ("MultivariateLS", "MANOVA", "CanCorr", "Factor"),
+    "it predicts several columns. Use ordinal_average or multinomial_average, with groups= for repeated measures": (
         *("MNLogit", "OrderedModel", "OrdinalGEE", "NominalGEE"),
-        *("MultivariateLS", "MANOVA", "CanCorr", "Factor"),
     ),
     "it conditions each group's level away, so it does not predict the response": (
         *("ConditionalLogit", "ConditionalPoisson", "ConditionalMNLogit"),
