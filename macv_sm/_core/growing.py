@@ -36,9 +36,9 @@ def screened(space: TermSpace, rows: Rows) -> list[Subset]:
         added = added_span(values * root[:, None], base)
         share = min(float(((added.T @ residual) ** 2).sum() / (residual**2).sum()), 1.0)
         spare = max(len(rows) - base.shape[1] - added.shape[1], 1)
-        most = max(1, min(count, added.shape[1]))  # Pillai's trace is at most this
-        degrees = most * max(spare - count + most, 1) / 2, count * added.shape[1] / 2
-        keys[term] = (betainc(*degrees, max(1 - share * count / most, 0.0)) if added.shape[1] else 2.0, -share)
+        rank = max(1, min(count, added.shape[1]))  # Pillai's trace is at most this
+        degrees = rank * max(spare - count + rank, 1) / 2, count * added.shape[1] / 2
+        keys[term] = (betainc(*degrees, max(1 - share * count / rank, 0.0)) if added.shape[1] else 2.0, -share)
 
     most = kept.shape[1] + max(2, int(len(rows) / np.log(len(rows) + 1) / count))
     current = space.kept

@@ -34,11 +34,8 @@ def _rare_category(study: Study, units: list[int]) -> str:
     rows = study.estimator.rows
     for level in np.setdiff1d(rows.y, rows.y[~np.isin(rows.unit, units)]).astype(int).tolist():
         holders = study.unit_labels[np.unique(rows.unit[rows.y == level])]
-        who = (
-            f"{study.unit_word}s {listing(holders)} have"
-            if len(holders) > 1
-            else f"{study.unit_word} {listing(holders)} has"
-        )
+        ending, verb = ("s", "have") if len(holders) > 1 else ("", "has")
+        who = f"{study.unit_word}{ending} {listing(holders)} {verb}"
         return f"Only {who} the level {plain(study.levels[level])!r} of {study.response_name}."
     return ""
 
