@@ -23,7 +23,7 @@ def screened(space: TermSpace, rows: Rows) -> list[Subset]:
     """
     from scipy.special import betainc
 
-    root = np.ones(len(rows)) if rows.total_weights is None else np.sqrt(rows.total_weights)
+    root = rows.root_weights
     kept = rows.x[:, list(space.columns(tuple(sorted(space.kept))))]
     base = added_span(np.column_stack([kept, *([] if rows.offset is None else [rows.offset])]) * root[:, None])
     responses = rows.y[:, None] == np.unique(rows.y)[1:] if rows.is_nominal else rows.y[:, None]

@@ -44,7 +44,7 @@ class GroupLasso:
 
     @cached_property
     def _root(self) -> Array:
-        return np.ones(len(self.rows)) if self.rows.total_weights is None else np.sqrt(self.rows.total_weights)
+        return self.rows.root_weights
 
     @cached_property
     def _columns(self) -> Array:

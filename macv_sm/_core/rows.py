@@ -82,6 +82,15 @@ class Rows:
         return self.counts if self.weights is None else self.counts * self.weights
 
     @property
+    def weights_or_ones(self) -> Array:
+        weights = self.total_weights
+        return np.ones(len(self)) if weights is None else weights
+
+    @property
+    def root_weights(self) -> Array:
+        return np.ones(len(self)) if self.total_weights is None else np.sqrt(self.total_weights)
+
+    @property
     def places(self) -> Array:
         return np.arange(len(self)) if self.origin is None else self.origin
 

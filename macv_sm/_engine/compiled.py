@@ -82,8 +82,7 @@ def _packed(equations: Equations) -> tuple[ModuleType, Any] | None:
     if (module, structure) not in layout.packed:
         rows, family = layout.rows, module.FAMILIES[_FAMILIES[model.link.name, model.polynomial or (0, 0, 0)]]
         offset = np.zeros(len(rows)) if rows.offset is None else rows.offset
-        root_weight = np.ones(len(rows)) if rows.total_weights is None else np.sqrt(rows.total_weights)
-        columns = (np.asarray(values, dtype=float) for values in (layout.q, rows.y, offset, root_weight))
+        columns = (np.asarray(values, dtype=float) for values in (layout.q, rows.y, offset, rows.root_weights))
         starts = rows.starts.astype(np.intp)
         layout.packed[module, structure] = module.Sample(*columns, starts, family, module.STRUCTURES[structure])
     return module, layout.packed[module, structure]

@@ -38,8 +38,7 @@ class Counts:
 
     @cached_property
     def weights(self) -> Array:
-        rows = self.equations.rows
-        return np.ones(len(rows)) if rows.total_weights is None else rows.total_weights
+        return self.equations.rows.weights_or_ones
 
     @cached_property
     def typical_weight(self) -> float:

@@ -18,12 +18,8 @@ from macv_sm._support import Array
 _ELEMENTS = 1 << 18
 
 
-def root_weights(rows: Rows) -> Array:
-    return np.ones(len(rows)) if rows.total_weights is None else np.sqrt(rows.total_weights)
-
-
 def fit_least_squares(rows: Rows, candidates: Sequence[Candidate], leave_out: bool) -> Fits:
-    root = root_weights(rows)
+    root = rows.root_weights
     bases = orthonormal_bases(rows, candidates, root)
     fits = Fits.blank(len(candidates), rows.x.shape[1], None)
     fits.failures = list(bases.failures)
@@ -69,7 +65,7 @@ def _unit_errors(rows: Rows, bases: Bases, residuals: Array) -> Array:
 
 def least_squares_covariance(rows: Rows, candidate: Candidate, coef: Array) -> Array:
     """HC1, or its clustered form."""
-    root = root_weights(rows)
+    root = rows.root_weights
     bases = orthonormal_bases(rows, [candidate], root)
     scores = rows.unit_sums(bases.q * ((rows.y - rows.x @ coef) * root)[:, None])
     correction = cluster_correction(len(rows), rows.n_units, len(candidate.columns))
@@ -77,7 +73,7 @@ def least_squares_covariance(rows: Rows, candidate: Candidate, coef: Array) -> A
 
 
 def least_squares_steps(rows: Rows, candidate: Candidate, coef: Array) -> Steps:
-    root = root_weights(rows)
+    root = rows.root_weights
     bases = orthonormal_bases(rows, [candidate], root)
     return Steps.of_coordinates(newton_steps(rows, bases.q, (rows.y - rows.x @ coef) * root), bases, len(coef))
 

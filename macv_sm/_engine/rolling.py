@@ -12,7 +12,6 @@ from macv_sm._core.candidates import Candidate
 from macv_sm._core.fits import TOO_WIDE, HeldOut
 from macv_sm._core.rows import Rows
 from macv_sm._core.timeline import Origins
-from macv_sm._engine.least_squares import root_weights
 from macv_sm._support import Array
 
 _RANK_TOLERANCE = 1e-12
@@ -22,7 +21,7 @@ _ELEMENTS = 1 << 20
 def rolling_forecasts(rows: Rows, candidates: Sequence[Candidate], origins: Origins) -> HeldOut:
     timeline, found = origins.timeline, HeldOut.blank(len(candidates), len(rows))
     union = sorted({column for candidate in candidates for column in candidate.columns})
-    order, root = np.argsort(timeline.times, kind="stable"), root_weights(rows)
+    order, root = np.argsort(timeline.times, kind="stable"), rows.root_weights
     x = rows.x[:, union][order] / np.where(rows.magnitude[union] > 0, rows.magnitude[union], 1.0)
     starts = np.searchsorted(timeline.times[order], np.arange(timeline.count + 1))
     triangles = _triangles(np.column_stack([x, rows.y[order]]) * root[order, None], starts, origins.window)

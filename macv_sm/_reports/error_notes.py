@@ -26,14 +26,17 @@ def error_lines(record: FittedAverage, variance: Variance) -> list[tuple[str, st
 
 
 def kind_note(record: FittedAverage, variance: Variance) -> str:
+    reference = f" z is referred to t({variance.df:.0f})." if variance.kind == "encompassing" else ""
+    return formula_note(record, variance) + reference
+
+
+def formula_note(record: FittedAverage, variance: Variance) -> str:
+    """What the errors are made of, without the law that tests are referred to."""
     study = record.study
     if variance.kind == "encompassing":
         spread = "long-run covariance" if variance.is_serial else study.spread_name
         model = " ".join(filter(None, ["model, which has all terms.", study.encompassing_note()]))
-        return (
-            f"Standard errors are the encompassing model's {spread}, plus the average's distance from that "
-            f"{model} z is referred to t({variance.df:.0f})."
-        )
+        return f"Standard errors are the encompassing model's {spread}, plus the average's distance from that {model}"
     if variance.fallback:
         return (
             f"The encompassing model cannot be used ({variance.fallback}), so errors fall back to the unconditional "

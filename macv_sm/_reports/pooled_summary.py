@@ -5,7 +5,7 @@ import numpy as np
 from macv_sm._checks import whole_number
 from macv_sm._inference.pooling import Pool
 from macv_sm._inference.variance import variance_of
-from macv_sm._reports.error_notes import cautions, coefficient_cautions, error_lines, kind_note
+from macv_sm._reports.error_notes import cautions, coefficient_cautions, error_lines, formula_note
 from macv_sm._reports.report import Cells, Report, number
 from macv_sm._reports.summary import method_lines, ratio_notes, side_by_side
 from macv_sm._reports.tables import estimates_table
@@ -72,7 +72,7 @@ def _common_notes(pool: Pool) -> list[str]:
 def error_notes(pool: Pool) -> list[str]:
     """Those that hold for every quantity."""
     pairs = [(record, variance_of(record)) for record in pool.records]
-    kinds = dict.fromkeys(kind_note(*pair).partition(" z is referred")[0] for pair in pairs)
+    kinds = dict.fromkeys(formula_note(*pair) for pair in pairs)
     return [
         f"{len(pairs)} imputations are pooled by Rubin's rules: the squared error is the sum of the squared errors "
         "within and between them. z is referred to t on Barnard and Rubin's df. FMI is the fraction of missing "

@@ -101,7 +101,7 @@ class PooledAverage:
     @property
     def cov_type(self) -> str:
         """The standard errors within imputations: 'unconditional' if any has those."""
-        return max(own.cov_type for own in self._averages)
+        return "unconditional" if any(own.cov_type == "unconditional" for own in self._averages) else "encompassing"
 
     def cov_params(self) -> pd.DataFrame:
         """The mean covariance within imputations, plus 1 + 1/M times that between them."""

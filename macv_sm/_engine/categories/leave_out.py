@@ -44,7 +44,7 @@ class Batch:
     @classmethod
     def fitted(cls, rows: Rows, likelihood: Likelihood, z: Array) -> tuple["Batch", list[str]]:
         """Of the candidates that have a fit, and every candidate's failure."""
-        weights = np.ones(len(rows)) if rows.total_weights is None else rows.total_weights / rows.total_weights.mean()
+        weights = rows.weights_or_ones / rows.weights_or_ones.mean()
         design = likelihood.design(z)
         theta, failures = maximise(likelihood, design, weights[None], likelihood.start(z, weights))
         good = [not failure for failure in failures]

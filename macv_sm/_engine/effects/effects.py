@@ -70,7 +70,7 @@ class Effects:
     @cached_property
     def projection(self) -> Projection:
         """On the effects alone, by the rows' own weights."""
-        return Projection(self.informative.layout, _weights(self.informative.rows))
+        return Projection(self.informative.layout, self.informative.rows.weights_or_ones)
 
     @cached_property
     def within(self) -> Rows:
@@ -118,13 +118,9 @@ class Effects:
             return np.full(self.count, np.nan)
 
 
-def _weights(rows: Rows) -> Array:
-    return np.ones(len(rows)) if rows.total_weights is None else rows.total_weights
-
-
 def _first_guess(model: GlmRows, layout: Layout, rows: Rows, sides: Array) -> tuple[Problem, Array]:
     """Each main level's mean, drawn a little towards the overall one."""
-    weights, offset = _weights(rows), np.zeros(len(rows)) if rows.offset is None else rows.offset
+    weights, offset = rows.weights_or_ones, np.zeros(len(rows)) if rows.offset is None else rows.offset
     typical, centre, guess = model.start(rows.y)
     scale, limits_steps = model.eta_scale(guess)
     problem = Problem(layout, model, rows.y, weights, sides, scale, _RADIUS if limits_steps else np.inf)

@@ -116,7 +116,7 @@ class CategoryEstimator(Estimator):
                 skipped[k, unit] = True
             if self.lone_units.any():
                 fits.leave_unscored(self.lone_units[rows.unit])
-        scale = 1.0 if rows.total_weights is None else rows.total_weights.mean()
+        scale = rows.weights_or_ones.mean()
         with np.errstate(all="ignore"):
             for chosen, batch, to_bank in self._batches(candidates, bases, fits):
                 fits.coef[chosen] = batch.likelihood.coefficients(batch.theta, to_bank)

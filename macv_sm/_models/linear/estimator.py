@@ -16,7 +16,6 @@ from macv_sm._engine.least_squares import (
     least_squares_covariance,
     least_squares_criteria,
     least_squares_steps,
-    root_weights,
 )
 from macv_sm._engine.rolling import rolling_forecasts
 from macv_sm._support import Array
@@ -41,7 +40,7 @@ class LeastSquares(Estimator):
     def _by_statsmodels(self, candidate: Candidate, leave_out: LeaveOut | None) -> Fits:
         from statsmodels.regression.linear_model import WLS
 
-        rows, weights = self.rows, root_weights(self.rows) ** 2
+        rows, weights = self.rows, self.rows.root_weights**2
         bases, fits = single_bases(rows, candidate), self.blank_fits(1, leave_out)
         results = WLS(rows.y, bases.q, weights).fit()
         fits.coef = bases.coef(results.params[None], rows.x.shape[1])

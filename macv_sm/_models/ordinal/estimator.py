@@ -38,11 +38,8 @@ class OrdinalEstimator(CategoryEstimator):
 
     @cached_property
     def varying(self) -> Rows:
-        return replace(self.rows, x=self.rows.x - self._weights @ self.rows.x / self._weights.sum())
-
-    @property
-    def _weights(self) -> Array:
-        return np.ones(len(self.rows)) if self.rows.total_weights is None else self.rows.total_weights
+        rows, weights = self.rows, self.rows.weights_or_ones
+        return replace(rows, x=rows.x - weights @ rows.x / weights.sum())
 
     def idle_moves(self, directions: Array) -> Array:
         """A combination of the columns that is constant moves the cut points with it."""
@@ -65,14 +62,14 @@ class OrdinalEstimator(CategoryEstimator):
     def fit(self, candidates: Sequence[Candidate], leave_out: LeaveOut | None) -> Fits:
         """With no terms, all links give one fit. It gets one column, so that they share its weight."""
         fits = super().fit(candidates, leave_out)
-        for k in np.flatnonzero([not candidate.columns for candidate in candidates] & fits.good).tolist():
-            if fits.leave_out is not None:
-                fits.leave_out[k], fits.by_newton[k] = self._shares_among_others(), 0
-                fits.refitted = fits.refitted[fits.refitted[:, 0] != k]
+        empty = np.flatnonzero([not candidate.columns for candidate in candidates] & fits.good)
+        if fits.leave_out is not None and len(empty):
+            fits.leave_out[empty], fits.by_newton[empty] = self._shares_among_others(), 0
+            fits.refitted = fits.refitted[~np.isin(fits.refitted[:, 0], empty)]
         return fits
 
     def _shares_among_others(self) -> Array:
-        rows, weights = self.rows, self._weights
+        rows, weights = self.rows, self.rows.weights_or_ones
         cells = rows.unit * self.count + self.codes
         alike = np.bincount(self.codes, weights)[self.codes] - np.bincount(cells, weights)[cells]
         return np.where(

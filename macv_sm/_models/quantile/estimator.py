@@ -16,7 +16,6 @@ from macv_sm._core.steps import Steps
 from macv_sm._core.tiers import LeaveOut
 from macv_sm._engine.correlations import Correlation
 from macv_sm._engine.equations import Equations, build_equations
-from macv_sm._engine.least_squares import root_weights
 from macv_sm._engine.leave_out import fit_block
 from macv_sm._engine.quantile_density import hall_sheather, quantile_steps
 from macv_sm._engine.sandwich import sandwich
@@ -54,7 +53,7 @@ class QuantileRegression(Estimator):
 
     def _fit_one(self, candidate: Candidate, leave_out: LeaveOut | None) -> Fits:
         rows = at_mean_weight_one(self.rows)
-        counts = np.ones(len(rows)) if rows.total_weights is None else rows.total_weights
+        counts = rows.weights_or_ones
         bases = single_bases(rows, candidate, counts)
         design, to_coef = self._design(bases)
         # The check loss is homogeneous, so a row that counts c times is that row multiplied by c.
@@ -119,7 +118,7 @@ class QuantileRegression(Estimator):
             equations = self.smoothed_equations(candidate, rows.x @ coef)
             covariance = sandwich(equations, equations.bases.coordinates(coef[None]), np.zeros(1))[0]
             return equations.bases.coef_covariance(covariance, len(coef))
-        bases = orthonormal_bases(rows, [candidate], root := root_weights(rows))
+        bases = orthonormal_bases(rows, [candidate], root := rows.root_weights)
         residual, _, kernel = self.density_terms(coef)
         scores = rows.unit_sums(bases.q * (root * np.where(residual > 0, q, q - 1))[:, None])
         is_grouped = self.grouped or rows.cluster is not None
@@ -132,7 +131,7 @@ class QuantileRegression(Estimator):
         fitted = self.rows.x @ coef
         smoothing = self.smoothed_equations(candidate, fitted).eta_scale if self.solver == "smoothed" else 0.0
         rows = at_mean_weight_one(self.rows)
-        bases = orthonormal_bases(rows, [candidate], root_weights(rows))
+        bases = orthonormal_bases(rows, [candidate], rows.root_weights)
         return quantile_steps(rows, bases, rows.y - fitted, self.q, len(coef), smoothing)
 
     @property
