@@ -31,7 +31,10 @@ def choose(given: str, valid: Iterable[str], what: str) -> str:
     valid = list(valid)
     if isinstance(given, str) and given in valid:
         return given
-    raise InputError(f"Unknown {what} {given!r}. {suggestion(given, valid)}")
+    hint = suggestion(given, valid)
+    # A name that looks alike may mean the opposite, as 'independence' does of 'm-dependent'.
+    others = f" The choices are {listing(valid, 12)}." if hint.endswith("?") else ""
+    raise InputError(f"Unknown {what} {given!r}. {hint}{others}")
 
 
 def checks_keywords(function: Callable[P, R]) -> Callable[P, R]:

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from macv_sm._inputs.absorbed import absorbed_columns, read_absorb
-from macv_sm._inputs.hints import needs_quoting
+from macv_sm._inputs.hints import needs_quoting_in_formula
 from macv_sm._inputs.options import Candidates, CovType, CrossValidation, Keep
 from macv_sm._models.gee.api import gee_average
 from macv_sm._models.glm.api import glm_average
@@ -66,7 +66,9 @@ class _Averager(BaseEstimator):
     ) -> Self:
         features, response, absorb = frame.copy(), "y", read_absorb(self.absorb)
         absorbed = absorbed_columns(absorb, frame).values()
-        terms = [f"Q({name!r})" if needs_quoting(name) else name for name in frame.columns if name not in absorbed]
+        terms = [
+            f"Q({name!r})" if needs_quoting_in_formula(name) else name for name in frame.columns if name not in absorbed
+        ]
         while response in frame:
             response += "_"
         formula, frame[response] = f"{response} ~ {' + '.join(terms) or 1}", y

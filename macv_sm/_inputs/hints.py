@@ -41,14 +41,21 @@ def needs_quoting(name: str) -> bool:
     return not name.isidentifier() or keyword.iskeyword(name) or unicodedata.normalize("NFKC", name) != name
 
 
+def needs_quoting_in_formula(name: str) -> bool:
+    """patsy also reads these as numbers, though ``inf`` is often inflation."""
+    return needs_quoting(name) or name.lower() in ("inf", "infinity", "nan")
+
+
 def quoting_hint(texts: Iterable[str], columns: Iterable[Hashable]) -> str:
     """A sentence on the columns whose names stand bare in the formula ``texts`` but need Q(), or ''."""
     bare, found = re.sub(r"""Q\(\s*(['"]).*?\1\s*\)""", "Q()", " ~ ".join(texts)), []
-    awkward = [name for name in columns if isinstance(name, str) and name.strip() and needs_quoting(name)]
+    awkward = [name for name in columns if isinstance(name, str) and name.strip() and needs_quoting_in_formula(name)]
+    outside_calls = re.findall(r"\w+", re.sub(r"\w\(.*?\)", "", bare))
+    awkward = [name for name in awkward if needs_quoting(name) or name in outside_calls]  # lag(inf) is right
     for name in sorted(awkward, key=len, reverse=True):
         bare, count = re.subn(rf"""(?<![\w.'"]){re.escape(name.strip())}(?![\w.'"])""", "Q()", bare)
         found += [f"Q({name!r})"] * (count > 0 and name not in ("0", "1"))
-    return f"A column's name that is not a Python name must be quoted: write {' and '.join(found)}." if found else ""
+    return f"A column's name that reads as anything else must be quoted: write {' and '.join(found)}." if found else ""
 
 
 def _is_number(value: Hashable) -> bool:

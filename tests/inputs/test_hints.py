@@ -77,3 +77,16 @@ def test_an_id_is_refused_before_it_becomes_columns(term):
 def test_age_bands_are_categories():
     data = panel().assign(age=lambda frame: np.array(["<25", "25-29", "30-35", ">35"])[frame["t"]])
     assert len(macv.ols_average("y ~ age", data).params) == 4
+
+
+@pytest.mark.parametrize("name", ["inf", "NaN", "Infinity"])
+def test_a_name_that_reads_as_a_number(name):
+    data = panel().rename(columns={"z": name})
+    for formula in (f"y ~ np.abs(x) + {name}", f"{name} ~ x"):
+        with pytest.raises(FormulaError, match=rf"write Q\('{name}'\)"):
+            macv.ols_average(formula, data)
+    with pytest.raises(FormulaError, match=r"^(?!.*quoted).*Did you mean 'size'"):
+        macv.ols_average(f"y ~ np.abs({name}) + sise", data)
+    columns = data[["x", name]]
+    predicted = macv.sklearn.ModelAverageRegressor().fit(columns, data["y"]).predict(columns)
+    close(predicted, macv.ols_average("y ~ x + z", panel()).fittedvalues)

@@ -228,7 +228,7 @@ def test_binary_responses_and_their_event(entry, data):
         ("binomial", "between 0 and 1"),
         ("poisson", "at least 0"),
         ("gamma", "above 0"),
-        ("binomal", "Did you mean 'binomial'"),
+        ("binomal", r"Did you mean 'binomial'\? The choices are .*'poisson'"),
     ],
 )
 def test_response_outside_the_family(entry, data, family, words):
