@@ -10,6 +10,7 @@ from macv_sm._reports.escaping import as_csv, for_html, for_latex, visible
 from macv_sm._reports.single_table import SingleTable
 
 _WIDTH, _WIDEST = 78, 80
+_NARROWEST_WRAP = 30
 _LATEX_COLUMNS = 72
 
 
@@ -142,8 +143,9 @@ def _wrapped(text: str, width: int, indent: str) -> list[str]:
 
 
 def _text_row(row: list[str], widths: list[int], align: str) -> list[str]:
-    """A long cell wraps, and the others stand beside its last line. A name is not cut where a line of its own helps."""
-    if len(row[0]) > widths[0] and max(map(len, row[0].split()), default=0) > widths[0] - 2 and align.count("l") == 1:
+    """A long cell wraps, and the others stand beside its last line. A cramped name gets a line of its own."""
+    is_cramped = widths[0] < max([_NARROWEST_WRAP, *(len(word) + 2 for word in row[0].split())])
+    if len(row[0]) > widths[0] and is_cramped and align.count("l") == 1:
         return [*_wrapped(row[0], sum(widths) + 2 * len(widths) - 2, "  "), *_text_row(["", *row[1:]], widths, align)]
     cells = [_wrapped(cell, size, "  ") for cell, size in zip(row, widths)]
     height = max(map(len, cells))

@@ -69,9 +69,10 @@ def test_long_names_fit_eighty_columns():
 
 def test_wide_numbers_neither_cut_names_nor_pass_eighty_columns():
     data = panel().eval("y = y * 1e-9 - 1e-8").rename(columns={"size": "household_size"})
-    text = str(macv.ols_average("y ~ np.log(household_size) + g", data).summary())
+    text = str(macv.ols_average("y ~ np.log(household_size) + I(x ** 2 * z + 1) + g", data).summary())
     assert max(map(len, text.splitlines())) <= 80
-    assert all(f"\n{name}" in text for name in ("Averaged coefficients", "Intercept", "np.log(household_size)\n"))
+    names = ("Averaged coefficients", "Intercept", "np.log(household_size)\n", "I(x ** 2 * z + 1)\n")
+    assert all(f"\n{name}" in text[text.index("\nAveraged coefficients") :] for name in names)
 
 
 def test_the_seed_the_norm_and_what_is_no_ratio_are_stated():
