@@ -1,6 +1,7 @@
 """Stored files of every format version open whole, and today's files spell their keys as the stored ones do."""
 
 import copy
+import inspect
 import json
 import zipfile
 from collections import ChainMap
@@ -9,6 +10,9 @@ from pathlib import Path
 import pytest
 
 import macv_sm as macv
+from macv_sm._core.schemes import Scheme
+from macv_sm._loading import _FAMILIES
+from macv_sm._results.model_average import record_of
 from macv_sm._storage.container import FORMAT_VERSION
 from tests.examples import NAMES, example
 from tests.storage.cases import CASES, FIRST_FORMAT, NAMESPACE, figures
@@ -33,6 +37,41 @@ def test_stored_cases_open_and_can_be_saved_again(name, version, tmp_path):
             assert found[part] == wanted, part
     if isinstance(stored, macv.ModelAverage):
         assert stored.bootstrap(2).draws == 2
+
+
+LATER_KINDS = {
+    "AbsorbedOlsStudy": 4,
+    "AbsorbedGlmStudy": 4,
+    "Rolling": 4,
+    "Blocks": 7,
+    "OrdinalStudy": 8,
+    "MultinomialStudy": 8,
+    "PooledAverage": 8,
+}
+"""The first format that can hold each. Format 1 holds the others."""
+
+
+def schemes_under(base):
+    for scheme in base.__subclasses__():
+        if scheme.__module__.startswith("macv_sm") and not inspect.isabstract(scheme):
+            yield scheme
+        yield from schemes_under(scheme)
+
+
+def kinds_in(result):
+    if not isinstance(result, macv.ModelAverage):
+        return {type(result).__name__}
+    scheme = record_of(result).recipe.scheme
+    way = {"exact" if scheme.is_exact else "guarded" if scheme.guard else "plain"} if hasattr(scheme, "guard") else ()
+    return {type(record_of(result).study).__name__, type(scheme).__name__, *way}
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_each_format_has_a_file_of_every_family_and_scheme(version):
+    kinds = [kind.__name__ for kind in (*_FAMILIES, *schemes_under(Scheme), macv.QuantileProcess, macv.PooledAverage)]
+    wanted = {kind for kind in (*kinds, "exact", "guarded", "plain") if LATER_KINDS.get(kind, 1) <= version}
+    stored = [macv.load(path, namespace=NAMESPACE) for path in (FILES / f"v{version}").glob("*.macv")]
+    assert set().union(*map(kinds_in, stored)) == wanted
 
 
 def test_an_older_file_still_says_that_its_correlation_was_held():
