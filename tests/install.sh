@@ -6,7 +6,7 @@ scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
 cd "$scratch"
 git clone -q "$checkout" source
-cp source/examples/respiratory.py .
+cp source/examples/respiratory.py source/tests/without_extras.py .
 "${PYTHON:-python3}" -m venv env
 "${PYTHON:-python3}" -m venv tools
 tools/bin/python -m pip install -q build twine
@@ -18,6 +18,7 @@ check() {
     env/bin/python -m pip install -q --no-cache-dir "$1"
     env/bin/python respiratory.py | grep "This average.* 502\.54"
     env/bin/python -c "import macv_sm; assert 'Davis' in macv_sm.datasets.credits(); macv_sm.show_versions()" | grep "^kernel *$2"
+    env/bin/python without_extras.py
     env/bin/python -m pip uninstall -q -y macv-sm
 }
 check dist/*.whl compiled
