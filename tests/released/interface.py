@@ -13,8 +13,10 @@ import pandas as pd
 import macv_sm as macv
 from tests.examples import NAMES, example, rows_for
 from tests.helpers import panel, ring
+from tests.models.categories import graded
 
-MODULES = ("", ".datasets", ".exceptions", ".losses", ".protocols", ".simulate", ".sklearn")
+MODULES = ("", ".datasets", ".exceptions", ".losses", ".protocols", ".simulate", ".sklearn", ".stargazer")
+BUILT_BY_USERS = ("RollingOrigin", "SpatialBlocks")  # with the losses and estimators; other constructors are private
 RECORDS = Path(__file__).parent
 
 
@@ -47,7 +49,7 @@ def names():
             if inspect.isclass(value):
                 public = [base.__name__ for base in value.__mro__[1:] if _is_public(base)]
                 found[name] = {"bases": public}
-                if suffix in (".losses", ".sklearn") and short != "Loss":  # the other constructors are private
+                if short in BUILT_BY_USERS or (suffix in (".losses", ".sklearn") and short != "Loss"):
                     found[name]["parameters"] = _parameters(value)
                 found.update(_members(value, name))
     return found
@@ -123,11 +125,60 @@ def _other_tables():
     yield from _tables_of(macv.sklearn.ModelAverageRegressor().fit(np.array(data[["x", "z"]]), data["y"]), "sklearn")
 
 
-TABLE_GROUPS = [name for name in NAMES if name != "search"] + ["others"]  # the data choose a search's labels
+def _tables_of_inference(result, name, rows):
+    calls = [("conf_int",), ("summary_frame",)]
+    yield from _tables_of(result, name, [(member,) for member in ("summary", "cov_params", "conf_int", "to_frame")])
+    yield f"{name}.predict()", result.predict(rows)
+    yield f"{name}.wald_test_terms()", result.wald_test_terms().table
+    yield from _tables_of(result.get_margeff(), f"{name}.get_margeff()", [*calls, ("summary",)])
+    yield from _tables_of(result.get_prediction(rows), f"{name}.get_prediction()", calls)
+
+
+def _category_tables():
+    data = graded().assign(y=lambda data: pd.cut(data["y"], 3, labels=["low", "mid", "high"]))
+    yield from _tables_of_inference(macv.ordinal_average("y ~ x + g", data), "ordinal", data)
+    yield from _tables_of(macv.ordinal_average("y ~ x", data, link=["logit", "probit"]), "links", [("summary",)])
+    yield from _tables_of_inference(macv.multinomial_average("y ~ x + g", data), "multinomial", data)
+
+
+def _pooled_tables():
+    tables = [panel().assign(x=lambda data, value=value: data["x"].mask(data.index < 9, value)) for value in (0, 1)]
+    yield from _tables_of_inference(macv.pool(macv.ols_average("y ~ x + g", own) for own in tables), "pooled", panel())
+
+
+def _panel_tables():
+    data = panel()
+    absorbed = macv.ols_average("y ~ x + lag(x)", data, absorb="id", groups="id", time="t", rule="regularized")
+    yield from _tables_of(absorbed, "absorbed", [("summary",), ("to_frame",)])
+    yield "absorbed.fixed_effects", absorbed.fixed_effects["id"]
+    yield from _tables_of(absorbed.regularization, "absorbed.regularization")
+    yield "table_info()", pd.DataFrame(macv.table_info([absorbed]))
+    rolling = macv.ols_average("y ~ x", data, groups="id", time="t", cv=macv.RollingOrigin(1))
+    yield from _tables_of_inference(rolling, "rolling", data)
+    yield from _tables_of(macv.evaluate(rolling, splits=1, methods=["regularized", "full"]), "evaluate(rolling)")
+    yield from _tables_of(macv.glm_average("I(y * t) ~ x", panel("count"), family="nb2"), "nb2", [("summary",)])
+
+
+def _spatial_tables():
+    models, blocks = ["lag", "error", "durbin", "slx"], macv.SpatialBlocks(3)
+    result = macv.sar_average("y ~ x", panel(), ring(120), model=models)
+    yield from _tables_of(result, "four models", [("summary",), ("moran",), ("impacts",)])
+    yield from _tables_of(result.get_impacts(), "get_impacts()", [("summary",), ("summary_frame",), ("conf_int",)])
+    yield from _tables_of(macv.sar_average("y ~ x", panel(), ring(120), cv=blocks).diagnostics, "blocks.diagnostics")
+
+
+_FURTHER_GROUPS = {
+    "others": _other_tables,
+    "categories": _category_tables,
+    "pooled": _pooled_tables,
+    "panels": _panel_tables,
+    "spatial models": _spatial_tables,
+}
+TABLE_GROUPS = [name for name in NAMES if name != "search"] + [*_FURTHER_GROUPS]  # the data choose a search's labels
 
 
 def tables(group):
-    found = _other_tables() if group == "others" else _tables_of_average(group)
+    found = _FURTHER_GROUPS[group]() if group in _FURTHER_GROUPS else _tables_of_average(group)
     return {name: _layout(table) for name, table in found}
 
 
