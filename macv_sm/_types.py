@@ -13,13 +13,14 @@ from macv_sm._support import Array
 from macv_sm.protocols import EstimatingEquation, Loss
 
 if TYPE_CHECKING:
+    from geopandas import GeoSeries
     from libpysal.graph import Graph
     from libpysal.weights import W
     from statsmodels.base.model import Model
     from statsmodels.genmod.cov_struct import CovStruct
     from statsmodels.genmod.families import Family
 else:  # so that typing.get_type_hints can read the entry functions without importing those packages
-    Graph = W = Model = CovStruct = Family = Any
+    GeoSeries = Graph = W = Model = CovStruct = Family = Any
 
 
 class ConvertsToPandas(Protocol):

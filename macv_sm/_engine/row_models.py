@@ -4,9 +4,9 @@ The equations are sum_i X_i' (a_i * K r_i) = 0, with K the inverse working corre
 a = mu' / sqrt(v) and r = (y - mu) / sqrt(v), the Pearson residual.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 
@@ -202,7 +202,7 @@ class GlmRows:
             return float(np.std(guess) or np.abs(guess).max() or 1.0), False
         return 1.0, True
 
-    def _variance(self, mean: Array, derivatives: bool) -> list[Any]:
+    def _variance(self, mean: Array, derivatives: bool) -> Sequence[Array | float]:
         if self.polynomial is None:
             assert self.variance is not None
             return _with_two_derivatives(self.variance, mean)

@@ -1,7 +1,7 @@
 """A scikit-learn estimator as a rival, fitted to the columns of the full model."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,9 @@ from macv_sm._study.formula_study import FormulaStudy
 from macv_sm._support import Array, quiet
 from macv_sm.exceptions import InputError, InputTypeError, UnavailableError
 
+if TYPE_CHECKING:
+    from sklearn.base import BaseEstimator
+
 
 @dataclass(frozen=True)
 class Learner:
@@ -22,7 +25,7 @@ class Learner:
     """
 
     label: str
-    template: Any
+    template: "BaseEstimator"
     columns: list[int]
     names: list[str]
     centres: Array
@@ -50,12 +53,12 @@ class Learner:
             raise InputError(f"The rival {self.label!r} failed on a split: {error}") from error
 
 
-def learner_name(method: Any) -> str:
+def learner_name(method: "BaseEstimator") -> str:
     """Its class, or that of a pipeline's last step."""
     return learner_name(method.steps[-1][1]) if hasattr(method, "steps") else type(method).__name__
 
 
-def read_learner(record: FittedAverage, label: str, method: Any, seed: int | None) -> Learner:
+def read_learner(record: FittedAverage, label: str, method: "BaseEstimator", seed: int | None) -> Learner:
     if isinstance(method, type):
         raise InputTypeError(f"A rival must be an instance: write {method.__name__}().")
     if not all(hasattr(method, name) for name in ("fit", "predict", "get_params")):
@@ -92,7 +95,7 @@ def _is(path: str, name: str) -> bool:
     return path.rpartition("__")[2] == name
 
 
-def _weight_keyword(model: Any) -> str:
+def _weight_keyword(model: "BaseEstimator") -> str:
     """'' if its fit takes no weights."""
     from sklearn.utils.validation import has_fit_parameter
 
@@ -106,7 +109,9 @@ def _weight_keyword(model: Any) -> str:
     return "" if wrapped is None else _weight_keyword(wrapped)
 
 
-def _folds_of_units(model: Any, features: pd.DataFrame, train: Rows) -> dict[str, list[tuple[Array, Array]]]:
+def _folds_of_units(
+    model: "BaseEstimator", features: pd.DataFrame, train: Rows
+) -> dict[str, list[tuple[Array, Array]]]:
     """A splitter that needs groups, such as GroupKFold, gets the units."""
     return {
         name: list(splitter.split(features, train.y, train.unit))

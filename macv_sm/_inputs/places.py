@@ -16,6 +16,7 @@ from macv_sm._core.rows import Rows
 from macv_sm._inputs import table
 from macv_sm._inputs.sample import Sample
 from macv_sm._support import Array, listing, private_copy, quiet, warn
+from macv_sm._types import GeoSeries
 from macv_sm.exceptions import DataWarning, InputError, InputTypeError
 
 
@@ -49,7 +50,7 @@ def is_geometry(values: object) -> bool:
     return getattr(getattr(values, "dtype", None), "name", "") == "geometry"
 
 
-def geometry_of(sample: Sample, given: Any = None) -> Any:
+def geometry_of(sample: Sample, given: ArrayLike | None = None) -> GeoSeries | None:
     """The GeoSeries of the rows in use, from the one ``given`` or else from the data; None if they have none."""
     if isinstance(source := sample.table if given is None else given, pd.DataFrame):
         source = getattr(source, "geometry", None)
@@ -63,7 +64,7 @@ def geometry_of(sample: Sample, given: Any = None) -> Any:
     return shapes.set_axis(sample.index)
 
 
-def centroids(shapes: Any, has_buffer: bool = False) -> Array:
+def centroids(shapes: GeoSeries, has_buffer: bool = False) -> Array:
     """Longitudes and latitudes become points on a sphere."""
     with quiet():
         centres = shapes.centroid

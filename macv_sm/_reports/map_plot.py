@@ -9,14 +9,14 @@ from macv_sm._fitted.predictions import leave_out_residuals
 from macv_sm._fitted.record import FittedAverage
 from macv_sm._inputs.places import geometry_of
 from macv_sm._reports.canvas import GREY, Axes, Figure, canvas, figure_of, text
-from macv_sm._types import Column
+from macv_sm._types import Column, GeoSeries
 from macv_sm.exceptions import UnavailableError
 
 _NO_VALUE = "0.6"
 
 
 def choropleth(
-    record: FittedAverage, column: Column | None, geometry: Any, ax: Axes | None, style: dict[str, Any]
+    record: FittedAverage, column: Column | None, geometry: GeoSeries | None, ax: Axes | None, style: dict[str, Any]
 ) -> Figure:
     sample = record.study.sample
     if (shapes := geometry_of(sample, geometry)) is None:

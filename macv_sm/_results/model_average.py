@@ -26,7 +26,7 @@ from macv_sm._results.bootstrap import Bootstrap
 from macv_sm._results.margeff import MarginalEffects, effects_of
 from macv_sm._results.prediction import Prediction
 from macv_sm._storage.averages import save
-from macv_sm._types import Clusters, Column, Constraints, FilePath, Table
+from macv_sm._types import Clusters, Column, Constraints, FilePath, GeoSeries, Table
 from macv_sm._weights.priors import ByCandidate, Regularization, shown
 from macv_sm.exceptions import InputError
 
@@ -392,7 +392,7 @@ class ModelAverage:
         return plots.influence(self._record, label, ax)
 
     def plot_map(
-        self, column: Column | None = None, *, geometry: Any = None, ax: Axes | None = None, **style: Any
+        self, column: Column | None = None, *, geometry: GeoSeries | None = None, ax: Axes | None = None, **style: Any
     ) -> Figure:
         """A map of the leave-out residuals, or of ``column``: a name in the data, or values by row.
 

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 from macv_sm._fitted.record import FittedAverage
 from macv_sm._fitted.tables import clusters_in_words, rule_title
@@ -14,15 +13,15 @@ _EFFECTS = "Fixed effects: "
 _IF_THEY_DIFFER = ("Family", "Link", "Quantile", "Weights")
 
 
-def _record(result: object) -> FittedAverage | None:
-    average = result.averages[0] if isinstance(result, PooledAverage) else result
-    return record_of(average) if isinstance(average, ModelAverage) else None
+def _record(result: ModelAverage | PooledAverage) -> FittedAverage:
+    return record_of(result.averages[0] if isinstance(result, PooledAverage) else result)
 
 
-def _cell(label: str, result: Any) -> str:
+def _cell(label: str, result: object) -> str:
     """Nothing is claimed of another package's result."""
-    if (record := _record(result)) is None:
+    if not isinstance(result, ModelAverage | PooledAverage):
         return ""
+    record = _record(result)
     if label.startswith(_EFFECTS):
         return _has_effects(record, label.removeprefix(_EFFECTS))
     cells = {
@@ -66,9 +65,8 @@ def table_info(results: Iterable[object]) -> dict[str, list[str]]:
     if isinstance(results, str) or not isinstance(results, Iterable):
         raise InputTypeError(f"`results` must be the list of a table's columns, not {type(results).__name__}.")
     listed = list(results.values() if isinstance(results, Mapping) else results)
-    effects = [
-        f"{_EFFECTS}{name}" for record in filter(None, map(_record, listed)) for name in record.study.absorbed_names
-    ]
+    records = [_record(result) for result in listed if isinstance(result, ModelAverage | PooledAverage)]
+    effects = [f"{_EFFECTS}{name}" for record in records for name in record.study.absorbed_names]
     lines = {
         label: _Line(label, listed) for label in [*_IF_THEY_DIFFER, *effects, "Clusters", "Candidates", "Imputations"]
     }

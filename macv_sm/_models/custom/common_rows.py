@@ -16,7 +16,7 @@ from macv_sm._inputs.sample import Sample, arrange, read_by_expressions
 from macv_sm._inputs.scope import Namespace, caller_scope, names_in, resolve_names
 from macv_sm._models.custom.joint_design import formula_codes
 from macv_sm._support import Array, listing
-from macv_sm._types import Column, ModelOption
+from macv_sm._types import Column, Model, ModelOption
 from macv_sm.exceptions import InputError, InputTypeError, MacvError
 
 
@@ -105,7 +105,7 @@ def common_sample(models: dict[str, Any], groups: Column | None, missing: Missin
     return arrange(columns, extras, named, namespace, index, np.flatnonzero(used), dropped, whole, source=longest.frame)
 
 
-def _formula_scope(model: Any) -> dict[str, Any]:
+def _formula_scope(model: Model) -> dict[str, Any]:
     """The user's objects that patsy saw when the model was built, which may no longer be in scope."""
     spec = getattr(model.data, "model_spec", None) or getattr(model.data, "design_info", None)
     scope = {}

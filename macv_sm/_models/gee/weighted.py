@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 from statsmodels.genmod import cov_struct
 
 from macv_sm._support import Array
@@ -23,11 +24,11 @@ class Weighted(cov_struct.CovStruct):
         self.structure, self.relative = structure, relative
 
     @property
-    def dep_params(self) -> Any:
+    def dep_params(self) -> Array | float | None:
         return self.structure.dep_params
 
     @dep_params.setter
-    def dep_params(self, values: Any) -> None:
+    def dep_params(self, values: Array | float | None) -> None:
         self.structure.dep_params = values
 
     @property
@@ -57,7 +58,7 @@ class Weighted(cov_struct.CovStruct):
         solved = self.structure.covariance_matrix_solve(expval, index, stdev, [(part.T * root).T for part in rhs])
         return [(part.T * root).T for part in solved]
 
-    def summary(self) -> Any:
+    def summary(self) -> str | pd.DataFrame:
         return self.structure.summary()
 
 

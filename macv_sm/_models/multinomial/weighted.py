@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from statsmodels.discrete.discrete_model import MNLogit
 
 from macv_sm._models.multinomial.likelihood import Multinomial
@@ -10,7 +11,7 @@ from macv_sm._support import Array
 
 
 class WeightedMNLogit(MNLogit):
-    def __init__(self, endog: Any, exog: Any, weights: Array, **keywords: Any) -> None:
+    def __init__(self, endog: ArrayLike, exog: ArrayLike, weights: Array, **keywords: Any) -> None:
         super().__init__(endog, exog, **keywords)
         self.weights = weights
         self._init_keys.append("weights")  # for the null model
