@@ -15,3 +15,5 @@ autodoc_typehints = "none"
 napoleon_use_ivar = True
 exclude_patterns = ["_build"]
 html_theme = "furo"
+html_static_path = ["_static"]
+html_css_files = ["manual.css"]
