@@ -52,7 +52,11 @@ class Family:
 
     @property
     def batched(self) -> bool:
-        return self.rows.polynomial is not None and self.rows.link.name != "other"
+        if self.rows.polynomial is None:
+            # The engine knows no range for the mean of these, and this link needs none.
+            is_statsmodels_own = type(self.source).__module__.startswith("statsmodels.")
+            return is_statsmodels_own and self.name in ("InverseGaussian", "Tweedie") and self.rows.link.name == "log"
+        return self.rows.link.name != "other"
 
     @property
     def has_unit_scale(self) -> bool:

@@ -40,6 +40,8 @@ LINKS = [
         for link in (links.Log, links.Identity, links.Sqrt)
     ),
     *(("gamma", families.Gamma, link) for link in (links.Log, links.InversePower, links.Identity)),
+    ("gamma", families.InverseGaussian, links.Log),
+    ("count", lambda link: families.Tweedie(link, var_power=1.5), links.Log),
 ]
 
 
@@ -181,7 +183,7 @@ def test_other_structures_equal_statsmodels(make):
 
 
 def test_other_families_go_through_statsmodels():
-    data, family = panel("gamma"), families.Tweedie(var_power=1.5)
+    data, family = panel("gamma"), families.Tweedie(links.Sqrt(), var_power=1.5)
     seal, exact = (
         macv.gee_average("y ~ x", "id", data, family=family, cov_struct="exchangeable", cv=cv)
         for cv in ("seal", "exact")
