@@ -11,7 +11,7 @@ from macv_sm._core.bases import orthonormal_bases, restricted_inverse
 from macv_sm._core.candidates import Axis, Candidate, Levels
 from macv_sm._core.estimator import Estimator, Scoring
 from macv_sm._core.fits import Fits
-from macv_sm._core.information import information_criteria
+from macv_sm._core.information import corrected, information_criteria
 from macv_sm._core.one_by_one import fit_each
 from macv_sm._core.steps import Steps
 from macv_sm._core.tiers import LeaveOut
@@ -136,27 +136,37 @@ class GlmEstimator(FamilyEstimator):
         taken = super().take(rows, counts)
         return taken if self.trials is None else replace(taken, trials=self.trials[rows])
 
-    def log_likelihood(self, mean: Array, spent: float, alpha: float | None = None) -> float:
-        """As statsmodels' ``llf``, with the rows' counts as frequencies. ``alpha`` is the candidate's own estimate."""
+    def log_likelihoods(self, mean: Array, spent: float, alpha: float | None = None) -> tuple[float, float]:
+        """statsmodels' ``llf``, at Pearson's scale, and R's, at the mean deviance, which is near the maximum.
+
+        The rows' counts are frequencies. ``alpha`` is the candidate's own estimate.
+        """
         rows = self.rows
         counts, weights = (np.ones(len(rows)) if part is None else part for part in (rows.counts, rows.weights))
         if alpha is not None:
-            return float((counts * weights) @ count_likelihood.log_likelihood(rows.y, mean, alpha))
-        family, scale = self.family.build(), 1.0
+            return (float((counts * weights) @ count_likelihood.log_likelihood(rows.y, mean, alpha)),) * 2
+        family = self.family.build()
         if self.trials is not None:
             family.n, weights = self.trials, weights / self.trials
-        with quiet():
-            if not self.family.has_unit_scale:
-                plain_normal = self.family.name == "Gaussian" and self.family.is_linear
-                pearson = (counts * weights) @ ((rows.y - mean) ** 2 / family.variance(mean))
-                scale = pearson / (rows.total - (0 if plain_normal else spent))
+
+        def at(scale: float) -> float:
             return float(family.loglike(rows.y, mean, var_weights=weights, freq_weights=counts, scale=scale))
 
+        with quiet():
+            if self.family.has_unit_scale:
+                return (at(1.0),) * 2
+            plain_normal = self.family.name == "Gaussian" and self.family.is_linear
+            pearson = (counts * weights) @ ((rows.y - mean) ** 2 / family.variance(mean))
+            deviance = family.deviance(rows.y, mean, var_weights=weights, freq_weights=counts)
+            return at(pearson / (rows.total - (0 if plain_normal else spent))), at(deviance / rows.total)
+
     def criteria(self, candidates: Sequence[Candidate], coef: Array, stats: dict[str, Array]) -> dict[str, Array]:
-        """As statsmodels' ``aic`` and ``bic_llf``. An 'alpha' in ``stats`` is the negative binomial's, and counts."""
-        fit, spent = np.empty((2, len(candidates)))
+        """statsmodels' ``aic`` and ``bic_llf``, and R's AICc. An 'alpha' in ``stats`` is estimated, and counts."""
+        fit, best, spent = np.empty((3, len(candidates)))
         for k, candidate in enumerate(candidates):
             alpha = float(stats["alpha"][k]) if "alpha" in stats else None
             spent[k] = self._degrees_of_freedom(candidate, coef[k]) + (alpha is not None)
-            fit[k] = self.log_likelihood(self.predict([candidate], coef[[k]])[0], spent[k], alpha)
-        return information_criteria(fit, spent, self.rows.total, not self.family.has_unit_scale)
+            fit[k], best[k] = self.log_likelihoods(self.predict([candidate], coef[[k]])[0], spent[k], alpha)
+        has_scale, rows = not self.family.has_unit_scale, self.rows.total
+        aicc = corrected(2 * spent - 2 * best, spent + has_scale, rows)
+        return information_criteria(fit, spent, rows, has_scale) | {"aicc": aicc}

@@ -7,7 +7,7 @@ import statsmodels.formula.api as smf
 from statsmodels.tools.eval_measures import aicc
 
 import macv_sm as macv
-from tests.helpers import close, panel, ring
+from tests.helpers import close, panel, reference, ring
 from tests.models.categories import graded
 
 SIDE, GAMMA = "y ~ x + g", sm.families.Gamma(sm.families.links.Log())
@@ -17,7 +17,7 @@ CASES = {
     "absorbed": (lambda: macv.ols_average(SIDE, panel(), absorb="id"), 34, 1),
     "Poisson": (lambda: macv.glm_average(SIDE, panel("count"), family="poisson"), 4, 0),
     "nb2": (lambda: macv.glm_average(SIDE, panel("count"), family="nb2"), 5, 0),
-    "gamma": (lambda: macv.glm_average(SIDE, panel("gamma"), family=GAMMA), 5, 1),
+    "Gaussian GLM": (lambda: macv.glm_average(SIDE, panel(), weights="size"), 5, 1),
     "quantile": (lambda: macv.quantreg_average(SIDE, panel()), 4, 0),
     "spatial": (lambda: macv.sar_average(SIDE, panel(), ring(120)), 6, 1),
     "ordinal": (lambda: macv.ordinal_average(SIDE, graded(30)), 5, 0),
@@ -37,6 +37,15 @@ def test_aicc_and_its_rules(name):
     shares = np.exp((table["aicc"].min() - table["aicc"]) / 2)
     close(result.reweight("smoothed_aicc").weights, shares / shares.sum())
     assert result.reweight("aicc").weights.idxmax() == table["aicc"].idxmin() and table.columns[-1] == "aicc"
+
+
+@pytest.mark.parametrize("name", ["Gamma", "InverseGaussian", "Gaussian"])
+def test_a_glm_with_a_scale_has_the_aicc_of_r_and_the_aic_of_statsmodels(name):
+    wages, formula = macv.datasets.load("wages"), "wage ~ educ + tenure + numdep"
+    family = getattr(sm.families, name)(sm.families.links.Log())
+    table = macv.glm_average(formula, wages, family=family, candidates="nested").candidates
+    close(table["aicc"] + 2, reference("aicc").query("family == @name")["aicc"], 1e-6)  # R's AIC counts the scale
+    close(table["aic"].iloc[-1], smf.glm(formula, wages, family=family).fit(tol=1e-13).aic, 1e-4)
 
 
 def test_too_few_rows_give_no_weight():
