@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from macv_sm._checks import in_range, whole_number
-from macv_sm._core.rules import RULES
+from macv_sm._core.rules import OPTIMAL, REGULARIZED, RULES
 from macv_sm._fitted.diagnostics import exclusion_reasons, partly_unscored, refitted_share
 from macv_sm._fitted.rare_levels import lone_levels, rare_level
 from macv_sm._fitted.record import FittedAverage
@@ -176,8 +176,15 @@ def _notes(record: FittedAverage, variance: Variance | None) -> list[str]:
     notes += filter(None, [study.held_out_note(recipe.scheme.timeline(study.estimator.rows) is not None)])
     notes += recipe.scheme.notes(study.estimator.rows)
     notes += _penalty_notes(record)
-    meaning = "" if recipe.loss.convex else " (the loss is not known to be convex, so this shows stationarity only)"
-    closing = f"Optimality gap {record.optimality_gap:.1e}{meaning}."
+    closing = _gap_note(record)
     if recipe.scheme.is_guarded or len(fits.refitted):
         closing += f" Refitted exactly: {refitted_share(record):.1%} of candidate-{study.unit_word} pairs."
     return [*notes, closing]
+
+
+def _gap_note(record: FittedAverage) -> str:
+    if record.rule not in (OPTIMAL, REGULARIZED):
+        least = number(record.outcome.optimal.criterion)
+        return f"These weights do not aim to minimise the criterion. The optimal ones reach {least}."
+    meaning = " (the loss is not known to be convex, so this shows stationarity only)" * (not record.recipe.loss.convex)
+    return f"Optimality gap {record.optimality_gap:.1e}{meaning}."

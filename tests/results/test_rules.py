@@ -31,6 +31,15 @@ def test_a_rule_from_the_start_is_that_of_reweight(family):
         family.call("y ~ x + w", data, rule="regularised", **keywords)
 
 
+def test_only_weights_that_were_optimised_report_a_gap():
+    result = macv.ols_average("y ~ x + z", panel())
+    optimal, steady, equal = (
+        " ".join(str(result.reweight(rule).summary()).split()) for rule in ("optimal", "regularized", "equal")
+    )
+    assert "Optimality gap" in optimal and "Optimality gap" in steady and "Optimality gap" not in equal
+    assert f"The optimal ones reach {result.criterion:.4f}." in equal
+
+
 @every_kind
 def test_every_kind(name, tmp_path):
     optimal = example(name).reweight("optimal")
