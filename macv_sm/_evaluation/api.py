@@ -121,7 +121,8 @@ def evaluate(
     """
     if not isinstance(res, ModelAverage):
         raise InputTypeError(
-            f"`res` must be a ModelAverage, not {type(res).__name__}. For a quantile process pass process[q]."
+            f"`res` must be a ModelAverage, not {type(res).__name__}. Of a quantile process pass process[q], and of "
+            "pooled imputations one of pooled.averages."
         )
     check_run_options(n_jobs, seed)
     record = record_of(res)

@@ -164,6 +164,15 @@ def test_blocks_of_time_can_be_left_out():
     assert result.cv_predictions[data["t"] < 2].isna().all().all()
 
 
+def test_a_process_is_reweighted_at_each_level(wages):
+    process = macv.quantile_process(WAGE, wages, [0.3, 0.5], candidates="nested")
+    direct = macv.quantile_process(WAGE, wages, [0.3, 0.5], candidates="nested", rule="regularized")
+    assert process.reweight("regularized").weights.equals(direct.weights)
+    close(process.reweight("regularized", strength=0).weights, process.weights)
+    with pytest.raises(macv.exceptions.InputTypeError, match="no keyword 'eform'"):
+        process.summary(eform=True)
+
+
 def test_process_never_crosses(wages):
     process = macv.quantile_process(WAGE, wages, [0.52, 0.3, 0.5, 0.48], candidates="nested")
     assert list(process) == [0.3, 0.48, 0.5, 0.52] and process[0.1 + 0.2] is process[0.3]

@@ -13,6 +13,7 @@ from macv_sm._inputs.options import CovType
 from macv_sm._results.model_average import ModelAverage, record_of
 from macv_sm._storage.averages import save
 from macv_sm._types import Clusters, FilePath, Table
+from macv_sm._weights.priors import ByCandidate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -90,6 +91,14 @@ class QuantileProcess(Mapping[float, ModelAverage]):
         """The same averages with other standard errors, as in ``ModelAverage.get_robustcov_results``."""
         return QuantileProcess({q: own.get_robustcov_results(cov_type, cluster=cluster) for q, own in self.items()})
 
+    @checks_keywords
+    def reweight(
+        self, method: str | ByCandidate, *, strength: float = 1.0, prior: ByCandidate | None = None
+    ) -> QuantileProcess:
+        """The same fits under other weights at each level, as in ``ModelAverage.reweight``."""
+        return QuantileProcess({q: own.reweight(method, strength=strength, prior=prior) for q, own in self.items()})
+
+    @checks_keywords
     def summary(self) -> Summary:
         """The averaged coefficients by level, with standard errors in brackets."""
         from macv_sm._reports.other_summaries import summarise_process
