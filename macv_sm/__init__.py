@@ -27,6 +27,7 @@ from macv_sm._models.spatial.average import SpatialAverage
 from macv_sm._models.spatial.impact_results import Impacts
 from macv_sm._models.variance.api import variance_average
 from macv_sm._results.bootstrap import Bootstrap
+from macv_sm._results.column import TableColumn
 from macv_sm._results.margeff import MarginalEffects
 from macv_sm._results.model_average import ModelAverage
 from macv_sm._results.pooled import PooledAverage, pool
@@ -61,6 +62,7 @@ __all__ = [
     "RollingOrigin",
     "SpatialAverage",
     "SpatialBlocks",
+    "TableColumn",
     "__version__",
     "average",
     "candidate_set",

@@ -1,4 +1,4 @@
-"""Importing this module lets the stargazer package take a ``ModelAverage`` or a ``PooledAverage``.
+"""Importing this module lets stargazer take a ``ModelAverage``, a ``PooledAverage`` or a ``TableColumn``.
 
 stargazer is under the GPL, so nothing else in macv-sm imports it. It needs the ``stargazer`` extra.
 """
@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from macv_sm._reports.escaping import for_html, for_latex
+from macv_sm._results.column import TableColumn
 from macv_sm._results.model_average import ModelAverage
 from macv_sm._results.pooled import PooledAverage
 from macv_sm._results.table_info import table_info
@@ -37,7 +38,7 @@ def _known(values: pd.Series) -> dict[str, float | None]:
     return {str(name): None if pd.isna(value) else value for name, value in values.items()}
 
 
-def _column(result: ModelAverage | PooledAverage) -> dict[str, Any]:
+def _column(result: ModelAverage | PooledAverage | TableColumn) -> dict[str, Any]:
     table = result.to_frame()
     sources = {
         "cov_values": "coef",
@@ -56,5 +57,5 @@ def _column(result: ModelAverage | PooledAverage) -> dict[str, Any]:
     }
 
 
-register_class(ModelAverage, _column)
-register_class(PooledAverage, _column)
+for _kind in (ModelAverage, PooledAverage, TableColumn):
+    register_class(_kind, _column)

@@ -50,14 +50,9 @@ def summarise_bootstrap(drawn: Draws, alpha: float, method: str | None) -> Repor
 
 
 def summarise_effects(study: Study, table: Estimates, at: str, alpha: float, remarks: list[str]) -> Report:
-    response, index = study.response_name, table.labels
+    response = study.response_name
     title = f"Average Marginal Effects on {response}" if at == "overall" else f"Marginal Effects on {response}"
     title += {"mean": " at the Means", "median": " at the Medians", "zero": " at Zero", "all": " by Row"}.get(at, "")
-    if isinstance(index, pd.MultiIndex):
-        inner = ["row" if at == "all" else index.names[1], *index.names[2:]]
-        starts = [f"{name} = " for name in inner[: len(inner) - (study.levels is not None)]]
-        labels = [" | ".join([name, *map("{}{}".format, [*starts, ""], levels)]) for name, *levels in index]
-        table = table._replace(labels=labels)
     notes = ["name[T.level] is the change from the reference level."] * any("[T." in name for name in table.labels)
     notes += [f"An effect is on the probability of the level of {response} that ends its name."] * (
         study.levels is not None

@@ -10,6 +10,7 @@ from macv_sm._fitted.predictions import crossed_labels
 from macv_sm._fitted.record import FittedAverage
 from macv_sm._inference.coefficients import Estimates, interval_columns
 from macv_sm._inference.margeff import Effects
+from macv_sm._results.column import Average, TableColumn
 from macv_sm._study.study import Study
 
 if TYPE_CHECKING:
@@ -24,9 +25,14 @@ class MarginalEffects:
     """
 
     def __init__(
-        self, table: Callable[[float], Estimates], at: str, study: Study, notes: Callable[[], list[str]]
+        self,
+        table: Callable[[float], Estimates],
+        at: str,
+        study: Study,
+        notes: Callable[[], list[str]],
+        average: Average,
     ) -> None:
-        self._table, self._at, self._study, self._notes = table, at, study, notes
+        self._table, self._at, self._study, self._notes, self._average = table, at, study, notes, average
 
     def __repr__(self) -> str:
         return repr(self.summary_frame())
@@ -75,11 +81,26 @@ class MarginalEffects:
         """The effects as a statsmodels ``Summary``."""
         from macv_sm._reports.other_summaries import summarise_effects
 
-        return summarise_effects(self._study, self._table(alpha), self._at, alpha, self._notes())
+        return summarise_effects(self._study, self._labelled(alpha), self._at, alpha, self._notes())
+
+    def as_column(self) -> TableColumn:
+        """The effects as a column for ``summary_col``, maketables or stargazer."""
+        where = {"overall": "averaged", "all": "by row", "zero": "at zero"}.get(self._at, f"at the {self._at}s")
+        return TableColumn(self._labelled, f"{self._table(0.05).name}, {where}", self._average)
+
+    def _labelled(self, alpha: float) -> Estimates:
+        """With one text for each effect."""
+        table = self._table(alpha)
+        if not isinstance(index := table.labels, pd.MultiIndex):
+            return table
+        inner = ["row" if self._at == "all" else index.names[1], *index.names[2:]]
+        starts = [f"{name} = " for name in inner[: len(inner) - (self._study.levels is not None)]]
+        labels = [" | ".join([name, *map("{}{}".format, [*starts, ""], levels)]) for name, *levels in index]
+        return table._replace(labels=labels)
 
 
-def effects_of(record: FittedAverage, effects: Effects) -> MarginalEffects:
-    return MarginalEffects(effects.table, effects.at, record.study, partial(_notes, record, effects))
+def effects_of(average: Average, record: FittedAverage, effects: Effects) -> MarginalEffects:
+    return MarginalEffects(effects.table, effects.at, record.study, partial(_notes, record, effects), average)
 
 
 def _notes(record: FittedAverage, effects: Effects) -> list[str]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
@@ -23,6 +22,7 @@ from macv_sm._inference.means import row_means
 from macv_sm._inference.variance import variance_of
 from macv_sm._inputs.options import CovType
 from macv_sm._results.bootstrap import Bootstrap
+from macv_sm._results.column import ModelNames
 from macv_sm._results.margeff import MarginalEffects, effects_of
 from macv_sm._results.prediction import Prediction
 from macv_sm._storage.averages import save
@@ -36,14 +36,6 @@ if TYPE_CHECKING:
     from statsmodels.base.model import Results
     from statsmodels.iolib.summary import Summary
     from statsmodels.stats.contrast import ContrastResults, WaldTestResults
-
-
-@dataclass(frozen=True)
-class ModelNames:
-    """What table makers read from a statsmodels result's ``model``."""
-
-    endog_names: str
-    exog_names: list[str]
 
 
 class ModelAverage:
@@ -319,7 +311,7 @@ class ModelAverage:
         dummy : bool
             Factors get discrete changes from their reference level. This gives numeric 0/1 variables those too.
         """
-        return effects_of(self._record, marginal_effects(self._record, at, method, atexog, by, dummy))
+        return effects_of(self, self._record, marginal_effects(self._record, at, method, atexog, by, dummy))
 
     @checks_keywords
     def bootstrap(

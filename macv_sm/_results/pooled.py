@@ -17,8 +17,9 @@ from macv_sm._inference.margeff import Effects, marginal_effects
 from macv_sm._inference.means import row_means
 from macv_sm._inference.pooling import Pool
 from macv_sm._inputs.options import CovType
+from macv_sm._results.column import ModelNames
 from macv_sm._results.margeff import MarginalEffects
-from macv_sm._results.model_average import ModelAverage, ModelNames, record_of
+from macv_sm._results.model_average import ModelAverage, record_of
 from macv_sm._results.prediction import Prediction
 from macv_sm._storage.averages import save
 from macv_sm._support import warn
@@ -187,7 +188,7 @@ class PooledAverage:
         """The marginal effects of :meth:`ModelAverage.get_margeff` in each imputation, pooled."""
         found = [marginal_effects(record, at, method, atexog, by, dummy) for record in self._pool.records]
         notes = partial(_effect_notes, self._pool, found)
-        return MarginalEffects(self._pool.effects(found), at, self._pool.first.study, notes)
+        return MarginalEffects(self._pool.effects(found), at, self._pool.first.study, notes, self)
 
     @checks_keywords
     def reweight(

@@ -5,32 +5,39 @@ from collections.abc import Iterable, Mapping
 
 from macv_sm._fitted.record import FittedAverage
 from macv_sm._fitted.tables import clusters_in_words, rule_title
+from macv_sm._results.column import TableColumn
 from macv_sm._results.model_average import ModelAverage, record_of
 from macv_sm._results.pooled import PooledAverage
 from macv_sm.exceptions import InputTypeError
 
 _EFFECTS = "Fixed effects: "
-_IF_THEY_DIFFER = ("Family", "Link", "Quantile", "Weights")
+_IF_THEY_DIFFER = ("Model", "Family", "Link", "Quantile", "Method", "Spatial weights", "Predictor", "Weights")
+
+
+def _average(column: object) -> ModelAverage | PooledAverage | None:
+    """None for another package's result, of which nothing is claimed."""
+    result = column.average if isinstance(column, TableColumn) else column
+    return result if isinstance(result, ModelAverage | PooledAverage) else None
 
 
 def _record(result: ModelAverage | PooledAverage) -> FittedAverage:
     return record_of(result.averages[0] if isinstance(result, PooledAverage) else result)
 
 
-def _cell(label: str, result: object) -> str:
-    """Nothing is claimed of another package's result."""
-    if not isinstance(result, ModelAverage | PooledAverage):
+def _cell(label: str, column: object) -> str:
+    if (result := _average(column)) is None:
         return ""
     record = _record(result)
     if label.startswith(_EFFECTS):
         return _has_effects(record, label.removeprefix(_EFFECTS))
     cells = {
+        "Estimates": column.quantity if isinstance(column, TableColumn) else "coefficients",
         "Clusters": ", ".join(clusters_in_words(record)),
         "Candidates": f"{len(result.weights):,}",
         "Weights": rule_title(record),
         "Imputations": str(len(result.averages)) if isinstance(result, PooledAverage) else "",
     }
-    return (dict(record.study.setup()) | cells).get(label, "")
+    return (record.study.table_lines() | cells).get(label, "")
 
 
 def _has_effects(record: FittedAverage, name: str) -> str:
@@ -59,15 +66,15 @@ def table_info(results: Iterable[object]) -> dict[str, list[str]]:
     """The fixed effects, clusters, candidates and imputations of a table's columns: for each line, a cell for each.
 
     Pass it as ``info_dict`` to statsmodels' ``summary_col``, or as ``custom_model_stats`` to maketables' ``ETable``.
-    The cells of other packages' results are empty, and a line that would be empty is left out. The family, link,
-    quantile and rule get a line where they differ.
+    The cells of other packages' results are empty, and a line that would be empty is left out. The model, family,
+    link, quantile, spatial settings and rule get a line where they differ, and a multinomial's base level always does.
     """
     if isinstance(results, str) or not isinstance(results, Iterable):
         raise InputTypeError(f"`results` must be the list of a table's columns, not {type(results).__name__}.")
     listed = list(results.values() if isinstance(results, Mapping) else results)
-    records = [_record(result) for result in listed if isinstance(result, ModelAverage | PooledAverage)]
+    records = [_record(result) for result in map(_average, listed) if result is not None]
     effects = [f"{_EFFECTS}{name}" for record in records for name in record.study.absorbed_names]
-    lines = {
-        label: _Line(label, listed) for label in [*_IF_THEY_DIFFER, *effects, "Clusters", "Candidates", "Imputations"]
-    }
+    labels = [*_IF_THEY_DIFFER, "Base level", *effects, "Clusters", "Candidates", "Imputations"]
+    quantity = ["Estimates"] * any(isinstance(column, TableColumn) for column in listed)
+    lines = {label: _Line(label, listed) for label in [*quantity, *labels]}
     return {label: line for label, line in lines.items() if len(set(line) - {""}) > (label in _IF_THEY_DIFFER)}

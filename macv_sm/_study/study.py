@@ -204,6 +204,10 @@ class Study(ABC, Generic[Settings]):
     @abstractmethod
     def widest(self, scored: Scored, weights: Array) -> Widest: ...
 
+    def table_lines(self) -> dict[str, str]:
+        """What may tell this average from its neighbours in a table."""
+        return {"Model": self.title.removesuffix("Model Averaging").strip() or "Own models", **dict(self.setup())}
+
     def errors(self, cov_type: CovType, cluster: Clusters | None = None) -> Errors:
         """Without ``cluster``, by the clusters that were given with the data."""
         sample = self.sample

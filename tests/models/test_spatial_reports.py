@@ -11,7 +11,7 @@ from scipy import stats
 import macv_sm as macv
 from macv_sm._results.model_average import record_of
 from macv_sm.exceptions import DataWarning, UnavailableError
-from tests.helpers import close, ring, unwarned
+from tests.helpers import close, panel, ring, unwarned
 from tests.models import dense_spatial as dense
 from tests.models.test_spatial_models import MODELS, ONE, TEXT, arrays, real_map, words
 
@@ -180,3 +180,11 @@ def test_maps_show_each_rows_value_at_its_place(columbus, shape):
     with pytest.raises(UnavailableError, match="needs a geometry"):
         macv.ols_average(TEXT, data).plot_map()
     pyplot.close("all")
+
+
+def test_clusters_are_refused_before_their_gaps():
+    data = panel().assign(region=lambda own: own["id"].mask(own.index < 3))
+    result = macv.sar_average("y ~ x", data, ring(120))
+    for name in ("id", "region"):
+        with pytest.raises(macv.exceptions.InputError, match="through the map"):
+            result.get_robustcov_results(cluster=name)

@@ -1,6 +1,7 @@
 """Results side by side in statsmodels' ``summary_col``, maketables and stargazer."""
 
 import re
+import shutil
 import subprocess
 import sys
 
@@ -10,10 +11,12 @@ import statsmodels.formula.api as smf
 from statsmodels.iolib.summary2 import summary_col
 
 import macv_sm as macv
-from tests.helpers import unwarned
+from tests.helpers import close, panel, ring, unwarned
 from tests.models.categories import graded
 
 INFO = {
+    "Model": ["OLS", "Multinomial", "Ordinal", "OLS", ""],
+    "Base level": ["", "0", "", "", ""],
     "Fixed effects: firm_id": ["Yes", "No", "No", "No", ""],
     "Clusters": ["40 (firm_id), 4 (t)", "", "40 (firm_id)", "", ""],
     "Candidates": ["2", "4", "2", "2", ""],
@@ -62,6 +65,13 @@ def test_dummies_count_as_effects_and_what_differs_gets_a_line():
     assert macv.table_info(macv.quantile_process("z ~ x", data, [0.2, 0.8]))["Quantile"] == ["0.2", "0.8"]
 
 
+def test_spatial_columns_are_told_apart():
+    kinds = [({"ring": ring(120)}, {}), ({"wide": ring(120)}, {"standardize": False, "model": ["slx", "error"]})]
+    lines = macv.table_info(macv.sar_average("y ~ x", panel(), w, **keywords) for w, keywords in kinds)
+    assert lines["Model"] == ["Spatial lag", "Spatial slx, error"] and "Predictor" not in lines
+    assert lines["Spatial weights"] == ["ring (row-standardised)", "wide (as given)"]
+
+
 def test_summary_col(columns):
     table = summary_col(columns, info_dict=macv.table_info(columns))
     check_numbers(str(table), columns, 4)
@@ -93,6 +103,38 @@ def test_stargazer(columns, stargazer):
     assert "Observations & 160 & 160 & 160 & 160 & 160" in latex
     table.show_confidence_intervals(True)
     assert "({:.3f} , {:.3f})".format(*columns[3].conf_int().loc["x"]) in table.render_latex()
+
+
+def test_effects_and_impacts_are_columns_too(columns, stargazer):
+    spatial = macv.sar_average("y ~ x", panel(), ring(120))
+    sources = [columns[1].get_margeff(at="mean"), columns[3].get_margeff(by="t"), spatial.get_impacts()]
+    shown = [source.as_column() for source in sources]
+    for column, source in zip(shown, sources):
+        close(column.to_frame(0.1), source.summary_frame(0.1))
+        close(column.conf_int(0.1), source.conf_int(0.1))
+    assert [column.params.index[0] for column in shown] == ["x | 0", "x | t = 0", "x | direct"]
+    lines = macv.table_info([*shown, spatial])
+    assert lines["Estimates"] == ["dy/dx, at the means", "dy/dx, averaged", "impacts", "coefficients"]
+    assert lines["Imputations"] == ["", "3", "", ""] and [column.nobs for column in shown] == [160, 160, 120]
+    check_numbers(str(summary_col(shown, info_dict=macv.table_info(shown))), shown, 4)
+    check_numbers(stargazer(shown).render_latex(), shown, 3)
+    with unwarned():
+        table = pytest.importorskip("maketables").ETable(shown, coef_fmt="b:.4f \n (se:.4f)")
+    check_numbers(table.df.to_string(), shown, 4)
+
+
+@pytest.mark.latex
+def test_the_tables_compile_with_the_packages_that_the_manual_names(columns, stargazer, tmp_path):
+    assert shutil.which("pdflatex"), "Install LaTeX (Debian: texlive-latex-extra)."
+    shown = [*columns, macv.sar_average("y ~ x", panel(), ring(120), model="durbin")]
+    lines = macv.table_info(shown)
+    with unwarned():
+        made = pytest.importorskip("maketables").ETable(shown, custom_model_stats=lines, show_fe=False).make("tex")
+    body = "\n".join([summary_col(shown, info_dict=lines).as_latex(), stargazer(shown).render_latex(escape=True), made])
+    packages = r"\usepackage{booktabs,makecell,tabularx,threeparttable,underscore}"
+    (tmp_path / "all.tex").write_text(rf"\documentclass{{article}}{packages}\begin{{document}}{body}\end{{document}}")
+    done = subprocess.run(["pdflatex", "-halt-on-error", "all.tex"], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0 and "W_x" in made, done.stdout
 
 
 def test_a_coefficient_without_a_test_gets_no_stars(stargazer):

@@ -71,7 +71,7 @@ class SpatialAverage(ModelAverage):
 
     def get_impacts(self) -> Impacts:
         """The same impacts with their standard errors, tests and intervals."""
-        return Impacts(impact_estimates(record_of(self)), record_of(self))
+        return Impacts(impact_estimates(record_of(self)), record_of(self), self)
 
     def moran(self) -> pd.DataFrame:
         """Moran's ``I`` of the leave-out residuals for each matrix, with its ``expected`` value, ``z`` and ``p_value``.

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from macv_sm._fitted.record import FittedAverage
-from macv_sm._inference.coefficients import interval_columns
+from macv_sm._inference.coefficients import Estimates, interval_columns
 from macv_sm._models.spatial.impacts import ImpactEstimates
 from macv_sm._models.spatial.study import SpatialStudy
+from macv_sm._results.column import Average, TableColumn
 from macv_sm._support import listing
 
 if TYPE_CHECKING:
@@ -19,8 +20,8 @@ if TYPE_CHECKING:
 class Impacts:
     """What ``get_impacts`` returns. Its tables have a row for each ``variable`` and ``kind`` of impact."""
 
-    def __init__(self, estimates: ImpactEstimates, record: FittedAverage[SpatialStudy]) -> None:
-        self._estimates, self._record = estimates, record
+    def __init__(self, estimates: ImpactEstimates, record: FittedAverage[SpatialStudy], average: Average) -> None:
+        self._estimates, self._record, self._average = estimates, record, average
 
     def __repr__(self) -> str:
         return repr(self.summary_frame())
@@ -39,7 +40,7 @@ class Impacts:
         from macv_sm._reports.report import Report
         from macv_sm._reports.tables import estimates_table
 
-        record, variance, table = self._record, self._estimates.variance, self._estimates.table(alpha)
+        record, variance, table = self._record, self._estimates.variance, self._labelled(alpha)
         notes = [kind_note(record, variance), *cautions(record, variance), *record.study.rival_notes()]
         if variance.kind == "encompassing":
             notes.append("Impacts are skewed in rho, so an interval may reach further on the side away from 0.")
@@ -47,8 +48,15 @@ class Impacts:
             notes.append(f"Impacts are by column, so none is the whole effect of {listing(shared)}.")
         if (np.isnan(table.columns[:, 1]) & (table.columns[:, 0] != 0)).any():
             notes.append("An impact has no standard error where its coefficients have none: see the average's summary.")
-        table = table._replace(labels=[" | ".join(pair) for pair in table.labels])
         return Report(f"Impacts on {record.study.response_name}", [estimates_table(table, alpha, "Variable")], notes)
+
+    def as_column(self) -> TableColumn:
+        """The impacts as a column for ``summary_col``, maketables or stargazer."""
+        return TableColumn(self._labelled, "impacts", self._average)
+
+    def _labelled(self, alpha: float) -> Estimates:
+        table = self._estimates.table(alpha)
+        return table._replace(labels=[" | ".join(pair) for pair in table.labels])
 
 
 def _in_several_columns(study: SpatialStudy) -> list[str]:

@@ -15,9 +15,9 @@ from macv_sm._core.estimator import Estimator
 from macv_sm._core.leave_out import Scored
 from macv_sm._inputs import table
 from macv_sm._inputs.changes import Changed
-from macv_sm._inputs.clusters import Clustering
+from macv_sm._inputs.clusters import Clustering, Errors
 from macv_sm._inputs.formula import parse
-from macv_sm._inputs.options import Options
+from macv_sm._inputs.options import CovType, Options
 from macv_sm._inputs.prepared import Source, prepare
 from macv_sm._models.spatial import weights
 from macv_sm._models.spatial.estimator import Spatial
@@ -27,7 +27,7 @@ from macv_sm._models.spatial.stranded import without_stranded
 from macv_sm._study.formula_study import FormulaStudy
 from macv_sm._study.widest import Widest
 from macv_sm._support import Array, counted
-from macv_sm._types import PerRow, Table
+from macv_sm._types import Clusters, PerRow, Table
 from macv_sm.exceptions import InputError
 
 if TYPE_CHECKING:
@@ -35,6 +35,7 @@ if TYPE_CHECKING:
 
 
 METHODS = {"ml": "ML", "adjusted_ml": "adjusted ML", "ols": "least squares"}
+_NO_CLUSTERS = "Spatial units depend on each other through the map, so their errors take no `cluster`."
 
 
 @dataclass(frozen=True)
@@ -176,8 +177,21 @@ class SpatialStudy(FormulaStudy[SpatialSettings]):
     def with_change(self, changed: Changed) -> Estimator:
         return replace(self.estimator.with_signal, rows=super().with_change(changed).rows)
 
+    def errors(self, cov_type: CovType, cluster: Clusters | None = None) -> Errors:
+        if cluster is not None:  # before it is read, as no remedy for its gaps would help
+            raise InputError(_NO_CLUSTERS)
+        return super().errors(cov_type)
+
     def check_clustering(self, clustering: Clustering) -> None:
-        raise InputError("Spatial units depend on each other through the map, so their errors take no `cluster`.")
+        raise InputError(_NO_CLUSTERS)
+
+    def table_lines(self) -> dict[str, str]:
+        lines = super().table_lines()
+        return lines | {
+            "Model": f"Spatial {', '.join(self.estimator.parameters.asked)}",
+            "Spatial weights": f"{', '.join(self.settings.w)} ({lines['Spatial weights']})",
+            "Predictor": self.estimator.predictor,
+        }
 
     def for_new_rows(self, newdata: Table, extras: PerRow) -> tuple[Estimator, pd.Index]:
         frame, extras = table.as_frame(newdata, "newdata"), dict(extras)

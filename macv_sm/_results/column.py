@@ -1,0 +1,85 @@
+"""What table makers read: the names of a model, and effects or impacts as a ``TableColumn``."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import pandas as pd
+
+from macv_sm._inference.coefficients import Estimates, interval_columns
+
+
+@dataclass(frozen=True)
+class ModelNames:
+    """What table makers read from a statsmodels result's ``model``."""
+
+    endog_names: str
+    exog_names: list[str]
+
+
+class Average(Protocol):
+    """A single or a pooled one."""
+
+    @property
+    def nobs(self) -> int: ...
+
+    @property
+    def model(self) -> ModelNames: ...
+
+
+class TableColumn:
+    """What ``as_column`` returns: marginal effects or impacts, which table makers take as they take coefficients."""
+
+    def __init__(self, table: Callable[[float], Estimates], quantity: str, average: Average) -> None:
+        self._table, self._quantity, self._average = table, quantity, average
+
+    def __repr__(self) -> str:
+        return repr(self.to_frame())
+
+    @property
+    def average(self) -> Average:
+        """The average that they come from."""
+        return self._average
+
+    @property
+    def quantity(self) -> str:
+        """What they are, for a line under the table."""
+        return self._quantity
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._average.nobs
+
+    @property
+    def model(self) -> ModelNames:
+        """The names of the response and of the estimates."""
+        return ModelNames(self._average.model.endog_names, list(self.params.index))
+
+    def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The columns of :meth:`ModelAverage.to_frame`, with one label for each estimate."""
+        return self._table(alpha)._replace(name="coef").to_frame()
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates."""
+        return self.to_frame()["coef"]
+
+    @property
+    def bse(self) -> pd.Series:
+        """Their standard errors."""
+        return self.to_frame()["std_err"]
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """``params / bse``."""
+        return self.to_frame()["z"]
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided."""
+        return self.to_frame()["p_value"]
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The intervals, in columns 0 and 1."""
+        return interval_columns(self.to_frame(alpha))
