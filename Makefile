@@ -6,16 +6,19 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := -m pytest -q -n auto --dist worksteal
 
-.PHONY: demo test lint docs notebooks benchmark replicate test-properties test-latex test-versions test-install clean
+.PHONY: demo test lint docs notebooks benchmark replicate test-manual test-properties test-latex test-versions test-install clean
 
 demo: $(VENV)/has-base
 	$(BIN)/python examples/respiratory.py
 
 # A pytest worker has a core to itself, so more BLAS threads would only compete.
-test test-properties test-versions: export OMP_NUM_THREADS = 1
+test test-manual test-properties test-versions: export OMP_NUM_THREADS = 1
 
 test: $(VENV)/has-test
-	$(BIN)/python $(PYTEST)
+	$(BIN)/python $(PYTEST) -m 'not latex and not manual'
+
+test-manual: $(VENV)/has-test
+	$(BIN)/python -m pytest -q -m manual
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .
@@ -35,11 +38,11 @@ benchmark: $(VENV)/has-bench
 replicate: $(VENV)/has-studies
 	$(BIN)/python -m replication $(ONLY)
 
-# The property tests at length: CASES for each property and entry function.
+# The property tests, seeded loops and grids at length: CASES for each property and entry function.
 CASES ?= 600
 test-properties: $(VENV)/has-test
 	MACV_CASES=$(CASES) $(BIN)/python $(PYTEST) tests/properties tests/storage/test_mutations.py \
-		tests/models/test_gee.py::test_small_training_samples_all_finish
+		tests/models/test_gee.py
 
 test-latex: $(VENV)/has-test
 	$(BIN)/python -m pytest -q -m latex
@@ -50,7 +53,7 @@ test-versions:
 	sed -n 's/^ *\([a-z-]*\)\(\[.*\]\)\{0,1\}>=/\1==/p' setup.cfg > .venv-lowest/lowest.txt
 	.venv-lowest/bin/python -m pip install -q -c .venv-lowest/lowest.txt -e '.[test]'
 	.venv-lowest/bin/python $(PYTEST)
-	$(MAKE) test PYTHON=$(PYTHON_NEWEST) VENV=.venv-newest
+	$(MAKE) test test-manual PYTHON=$(PYTHON_NEWEST) VENV=.venv-newest
 
 test-install:
 	PYTHON=$(PYTHON) bash tests/install.sh

@@ -1,5 +1,6 @@
 """Data and independent reference calculations that several test files share."""
 
+import os
 import warnings
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,6 +14,8 @@ import macv_sm as macv
 
 RESPIRATORY = "status ~ center + treat + sex + baseline + age"
 EPILEPSY = "seizures ~ treat + np.log(base) + np.log(age) + period"
+# `make test-properties` runs the seeded loops and grids in full.
+AT_LENGTH = "MACV_CASES" in os.environ
 
 
 def reference(name):

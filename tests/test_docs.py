@@ -8,6 +8,8 @@ import macv_sm as macv
 from tests.helpers import trial, unwarned
 from tests.notebooks import NOTEBOOKS, ROOT, execute
 
+pytestmark = pytest.mark.manual
+
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [
     page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if BLOCK.search(page.read_text("utf-8"))

@@ -1,6 +1,7 @@
 """Imports point one way. Those inside functions and under TYPE_CHECKING count too."""
 
 import ast
+import functools
 import graphlib
 from pathlib import Path
 
@@ -46,15 +47,20 @@ def layer_of(module):
     return "base" if first in BASE else "top" if first in TOP else f"{first}.{second}" if first == "_models" else first
 
 
+@functools.cache
+def imports_and_calls(source):
+    return [node for node in ast.walk(ast.parse(source)) if isinstance(node, ast.Import | ast.ImportFrom | ast.Call)]
+
+
 def imports_of(module, sources):
     """Each of our modules that it imports, with the name that it takes, if any."""
-    for node in ast.walk(ast.parse(sources[module])):
+    for node in imports_and_calls(sources[module]):
         if isinstance(node, ast.Import):
             found = [(alias.name, "") for alias in node.names]
         elif isinstance(node, ast.ImportFrom):
             parent = ["macv_sm", *module.split(".")][: -node.level] if node.level else []
             found = [(".".join([*parent, *filter(None, [node.module])]), alias.name) for alias in node.names]
-        elif isinstance(node, ast.Call) and ast.unparse(node.func).endswith(("import_module", "__import__")):
+        elif getattr(node.func, "attr", getattr(node.func, "id", "")) in ("import_module", "__import__"):
             found = [(str(getattr(node.args[0], "value", "")), "")]
         else:
             continue

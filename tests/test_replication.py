@@ -8,6 +8,8 @@ import macv_sm as macv
 from replication import coverage, designs, imputation, league, league_data, paper, regularized, spatial, theorems
 from replication.common import replicate
 
+pytestmark = pytest.mark.manual
+
 
 def leading_numbers(cells):
     return cells.str.extract(r"(-?[\d.]+)")[0].astype(float)

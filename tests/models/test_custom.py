@@ -100,10 +100,12 @@ def test_models_without_scores_are_refitted(make):
 @pytest.mark.parametrize("norm", ["HuberT", "TukeyBiweight", "Hampel", "AndrewWave"])
 def test_robust_regressions_refitted_at_once_equal_statsmodels(norm, groups, monkeypatch):
     data = panel(subjects=35, balanced=False).assign(y=lambda frame: frame["y"] + 5 * (frame.index % 11 == 0))
-    model, fitted = getattr(sm.robust.norms, norm), []
+    model, fitted, known = getattr(sm.robust.norms, norm), [], {}
 
     def fit(train):
-        return smf.rlm("y ~ x + z", train, M=model()).fit(conv="coefs", tol=1e-11, maxiter=500)
+        if (rows := tuple(train.index)) not in known:
+            known[rows] = smf.rlm("y ~ x + z", train, M=model()).fit(conv="coefs", tol=1e-11, maxiter=500)
+        return known[rows]
 
     expected = refit_without_each(data, groups, lambda train, test: fit(train).predict(test))
     covariance, by_statsmodels = jackknife(data, groups, lambda train: fit(train).params), sm.RLM.fit

@@ -1,5 +1,3 @@
-import os
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +8,7 @@ from statsmodels.genmod.generalized_estimating_equations import GEEResults
 import macv_sm as macv
 from benchmarks import guard
 from tests.helpers import (
+    AT_LENGTH,
     RESPIRATORY,
     close,
     jackknife,
@@ -97,7 +96,7 @@ def test_plain_seal_error_falls_as_the_cube_of_n(structure):
 
 @pytest.mark.parametrize("case", [*guard.CASES, *guard.DESIGNS, guard.SPATIAL_BEST])
 def test_guard_holds_on_unbalanced_heavy_tailed_samples(case):
-    found = [guard.one_sample(case, [99, seed]) for seed in range(6 if case in guard.CASES else 3)]
+    found = [guard.one_sample(case, [99, seed]) for seed in range(12 if AT_LENGTH else 2)]
     assert max(result.error for result in found if result) <= 1e-3
 
 
@@ -120,12 +119,14 @@ def test_engines_agree_with_statsmodels(kind, make_family, link, balanced):
     with unwarned():
         family = make_family(link())
     data = panel(kind, 40, balanced=balanced)
-    keywords = {"family": family, "cov_struct": list(STRUCTURES), "time": "t", "candidates": ["x + z"]}
-    batched, through = (
-        macv.gee_average("y ~ x + z", "id", data, engine=engine, **keywords) for engine in ("auto", "statsmodels")
-    )
-    close(batched.candidate_params, through.candidate_params, 1e-6)
-    close(batched.cv_predictions, through.cv_predictions, 1e-3 * data["y"].std())
+    keywords = {"family": family, "time": "t", "candidates": ["x + z"]}
+    batched = macv.gee_average("y ~ x + z", "id", data, cov_struct=list(STRUCTURES), **keywords)
+    # statsmodels' refits are slow, so in a short run the structures take turns.
+    turn = (LINKS.index((kind, make_family, link)) + balanced) % len(STRUCTURES)
+    for name in STRUCTURES if AT_LENGTH else [list(STRUCTURES)[turn]]:
+        through = macv.gee_average("y ~ x + z", "id", data, cov_struct=name, engine="statsmodels", **keywords)
+        close(batched.candidate_params.loc[f"x + z | {name}"], through.candidate_params.iloc[0], 1e-6)
+        close(batched.cv_predictions[f"x + z | {name}"], through.cv_predictions.iloc[:, 0], 1e-3 * data["y"].std())
     for name, structure in STRUCTURES.items():
         theirs, ours = statsmodels_gee("y ~ x + z", data, family, structure()), batched.reweight({f"x + z | {name}": 1})
         close(ours.params, theirs.params, 1e-6)
@@ -285,7 +286,7 @@ def test_step_control_survives_untransformed_counts():
 @pytest.mark.parametrize("part", range(4))
 def test_small_training_samples_all_finish(part):
     data = macv.datasets.load("respiratory")
-    for seed in range(part, 1000 if "MACV_CASES" in os.environ else 200, 4):
+    for seed in range(part, 1000 if AT_LENGTH else 200, 4):
         training = data["subject"].isin(np.random.default_rng(seed).choice(111, 34, replace=False) + 1)
         result = macv.gee_average(RESPIRATORY, "subject", data[training], time="month", family="binomial")
         predictions = result.predict(data[~training])

@@ -8,7 +8,7 @@ import pandas as pd
 from hypothesis import HealthCheck, Phase, settings
 from hypothesis import strategies as st
 
-CASES = int(os.environ.get("MACV_CASES", "12"))
+CASES = int(os.environ.get("MACV_CASES", "6"))
 repeatable = settings(
     max_examples=CASES,
     derandomize=True,

@@ -21,7 +21,7 @@ from tests.storage.cases import NAMESPACE
 from tests.storage.editing import Parts, capped, npy, npy_header, ran_out_of_memory
 
 STORED = {f"{path.parent.name}/{path.stem}": path for path in sorted(Path(__file__).parent.glob("files/*/*.macv"))}
-CASES = int(os.environ.get("MACV_CASES", 300))
+CASES = int(os.environ.get("MACV_CASES", 150))
 names = st.sampled_from(list(STORED))
 # Hypothesis favours small numbers, which would crowd the edits at the start of the file.
 places = st.integers(0, 2**32).map(lambda seed: np.random.default_rng(seed).random())
