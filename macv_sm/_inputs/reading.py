@@ -15,6 +15,7 @@ from macv_sm._inputs.options import Missing
 from macv_sm._inputs.sample import Sample, arrange, read_by_expressions
 from macv_sm._inputs.scope import resolve_names
 from macv_sm._inputs.shifts import shifts_in
+from macv_sm._inputs.totals import warn_of_totals
 from macv_sm._inputs.units import code_groups
 from macv_sm._support import counted, listing, plain, warn
 from macv_sm._types import PerRow, Table
@@ -60,6 +61,7 @@ def read_sample(
     if incomplete.all():
         worst = dict.fromkeys(name for name, gaps in sorted(absent, key=lambda pair: -pair[1].sum()))
         raise InputError(f"No row is complete: values are missing in {listing(worst)}. Leave out a term.")
+    warn_of_totals(columns, ~incomplete)
     positions = np.flatnonzero(~incomplete)
     rows = positions if absent else None
     sample = arrange(

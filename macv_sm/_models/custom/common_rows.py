@@ -14,6 +14,7 @@ from macv_sm._inputs.columns import complete_column, rows_of
 from macv_sm._inputs.options import Missing
 from macv_sm._inputs.sample import Sample, arrange, read_by_expressions
 from macv_sm._inputs.scope import Namespace, caller_scope, names_in, resolve_names
+from macv_sm._inputs.totals import warn_of_totals
 from macv_sm._models.custom.joint_design import formula_codes
 from macv_sm._support import Array, listing
 from macv_sm._types import Column, Model, ModelOption
@@ -87,7 +88,7 @@ def common_sample(models: dict[str, Any], groups: Column | None, missing: Missin
         )
     index = pd.RangeIndex(used.sum()) if labels is None else labels.copy(deep=True)
 
-    columns, whole, namespace = {}, {}, Namespace()
+    columns, whole, as_given, namespace = {}, {}, {}, Namespace()
     for label, entry in rows.items():
         if entry.frame is not None:
             codes = formula_codes(models[label].formula)
@@ -95,7 +96,9 @@ def common_sample(models: dict[str, Any], groups: Column | None, missing: Missin
                 found, names = resolve_names(entry.frame, codes, {**caller_scope(), **_formula_scope(models[label])})
                 columns.update({name: rows_of(values, np.flatnonzero(entry.used)) for name, values in found.items()})
                 whole.update(read_by_expressions(found, codes, namespace))
+                as_given.update(found if len(entry.used) == len(used) else {})
                 namespace.update(names)
+    warn_of_totals(as_given, used)
     whole = {name: values for name, values in whole.items() if len(values) == len(used) > len(index)}
 
     own_groups = next((model.groups for model in models.values() if getattr(model, "groups", None) is not None), None)
