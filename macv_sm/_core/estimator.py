@@ -72,6 +72,11 @@ class Estimator(ABC):
         return []
 
     @property
+    def constant_names(self) -> list[str]:
+        """Those of them that are no slope of any column, such as a cut point or a log scale."""
+        return []
+
+    @property
     def axes(self) -> tuple[Axis, ...]:
         """The ways in which candidates differ beside their terms."""
         return ()

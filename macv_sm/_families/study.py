@@ -67,7 +67,8 @@ class FamilyStudy(FormulaStudy[Settings]):
 
     def _family_lines(self) -> list[tuple[str, str]]:
         family = self.family
-        lines = [("Family", family.name), ("Link", family.link_name)]
+        # At an estimated alpha of 0 the family is the Poisson, but other candidates still have alphas of their own.
+        lines = [("Family", "NegativeBinomial" if self.shared_alpha else family.name), ("Link", family.link_name)]
         if self.shared_alpha is not None:
             lines.append(("Alpha (estimated)", f"{family.alpha:.5g}"))
         elif family.name == "NegativeBinomial":

@@ -26,8 +26,9 @@ _SEPARATION_REMEDY = (
 )
 _REMEDIES = {
     SEPARATED: _SEPARATION_REMEDY,
-    DIVERGED: "The best fit probably lies at the edge of the mean's range. Use the logit link for a risk and the log "
-    "link for any other mean, transform the term, or take it out of the formula.",
+    DIVERGED: "The best fit probably lies at the edge of a parameter's range, as when few rows are fitted exactly, or "
+    "under a link that lets a mean leave its range (the logit for a risk and the log for other means do not). "
+    "Transform the term, or take it out of the formula.",
     HALF_UNFITTED: "Absorb the effects of time, and leave out terms that vary in only one half.",
 }
 

@@ -157,7 +157,7 @@ def candidate_map(record: FittedAverage, top: int, ax: Axes | None) -> Figure:
 def coefficients(record: FittedAverage, names: str | Iterable[str] | None, alpha: float, ax: Axes | None) -> Figure:
     table, by_candidate = coefficient_table(record, alpha).to_frame(), candidate_params(record)
     if names is None:
-        others = table.drop(index="Intercept", errors="ignore")
+        others = table.drop(index=["Intercept", *record.study.estimator.constant_names], errors="ignore")
         names = list((others if len(others) else table)["z"].abs().fillna(0).nlargest(25).index)
         names = [name for name in table.index if name in names]
     names = [choose(name, table.index, "coefficient") for name in ([names] if isinstance(names, str) else names)]

@@ -93,8 +93,8 @@ class ModelAverage(CoefficientTable):
     def cv_predictions(self) -> pd.DataFrame:
         """The leave-out predictions, rows by candidates; NaN where a candidate has none.
 
-        For categories they are the probabilities of the level observed. With ``freq_weights`` and folds, a row has the
-        mean over its cases.
+        For categories, and under the log score, they are the likelihoods of what was observed. With ``freq_weights``
+        and folds, a row has the mean over its cases.
         """
         return tables.cv_predictions(self._record)
 

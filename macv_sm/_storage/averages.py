@@ -189,6 +189,8 @@ def restore(path: FilePath, studies: Mapping[str, type[Study]], namespace: Mappi
         ]
         records = []
         for state, sample, origin in zip(body["averages"], itertools.cycle(samples), origins):
+            if state["kind"] not in studies:
+                raise StorageError(f"The file holds a kind of model that this version lacks, {state['kind']!r:.40}.")
             study = _study(state, studies[state["kind"]], sample, archive, own_code, is_migrated=origin is not None)
             if origin == 1:
                 migrations.add_merged_columns(state, study)

@@ -150,6 +150,7 @@ def test_without_overdispersion_it_is_the_poisson():
     close([*result.params, *result.bse, result.criterion], [*poisson.params, *poisson.bse, poisson.criterion], 1e-7)
     close(result.candidates["aic"], poisson.candidates["aic"] + 2)
     assert isinstance(result.candidate("x").family, sm.families.Poisson)
+    assert "NegativeBinomial" in str(result.summary())
 
 
 @pytest.mark.parametrize("is_zero", [True, False])

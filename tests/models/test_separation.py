@@ -296,7 +296,7 @@ def test_a_term_that_no_candidate_can_fit_is_refused():
     data = trial().assign(clinic=lambda data: data.index % 3)
     with pytest.raises(FitError, match=r"No candidate with 'treat' can be fitted, as it separates.*C\(\) term"):
         macv.glm_average("y ~ treat + age", data, family="binomial", absorb="clinic")
-    with pytest.raises(FitError, match=r"No candidate with 'treat'.* can be fitted.*edge of the mean's range"):
+    with pytest.raises(FitError, match=r"No candidate with 'treat'.* can be fitted.*edge of.*logit for a risk"):
         macv.glm_average("y ~ treat + age", data, family=sm.families.Binomial(links.Identity()))
     assert macv.glm_average("y ~ treat + age + C(clinic)", data, family="binomial").importance["treat"] > 0.8
 

@@ -31,6 +31,10 @@ class Maxima(NamedTuple):
     heights: Array
     failures: list[str]
 
+    @property
+    def diverged(self) -> Array:
+        return np.flatnonzero([failure == DIVERGED for failure in self.failures])
+
 
 def maximise(
     likelihood: Likelihood,
@@ -58,7 +62,7 @@ def maximise(
     for iteration in range(_MOST_ITERATIONS):
         theta, local, value = _uphill(partial(likelihood.at, design, weights=weights), theta, step, value)
         score, information = local.score(), local.information() + (0.0 if idle is None else idle)
-        step = _step_within(limits - theta, information, score, fixed, likelihood.is_concave)
+        step = _step_within(theta - limits, information, score, fixed, likelihood.is_concave)
         move, gain = (np.abs(step) * entries).sum(axis=1), np.einsum("bq,bq->b", step, score)
         done = move <= precisions[number] * np.where(move**3 < foreseen * last_move[number] ** 2, 100, 1)
         last_move[number], is_stuck = move, ~np.isfinite(move) | (iteration == _MOST_ITERATIONS - 1)
@@ -79,7 +83,21 @@ def maximise(
     return found
 
 
-def without(information: Array, is_fixed: Array) -> Array:
+def keep_higher(
+    likelihood: Likelihood, design: Array, weights: Array, chosen: Array, starts: Array, found: Maxima
+) -> bool:
+    """Climb again from a start for each ``chosen`` problem, and amend what was ``found``. It says whether any rose."""
+    if not len(chosen):
+        return False
+    again = maximise(likelihood, some_problems(design, chosen), some_problems(weights, chosen), starts)
+    risen = chosen[is_higher := again.heights > np.nan_to_num(found.heights[chosen], nan=-np.inf)]
+    found.theta[risen], found.heights[risen] = again.theta[is_higher], again.heights[is_higher]
+    for k in risen.tolist():
+        found.failures[k] = ""
+    return bool(len(risen))
+
+
+def with_fixed(information: Array, is_fixed: Array) -> Array:
     """The information with the identity's rows and columns in place of those of the fixed parameters."""
     if not is_fixed.any():
         return information
@@ -87,15 +105,15 @@ def without(information: Array, is_fixed: Array) -> Array:
 
 
 def _step_within(room: Array, information: Array, score: Array, fixed: Array | bool, is_concave: bool) -> Array:
-    """Newton's step, in which no parameter falls by more than its ``room``, which is negative or 0."""
+    """Newton's step, in which no parameter falls by more than its ``room``."""
     is_fixed, to_limits, rest = fixed | ((room == 0) & (score <= 0)), np.zeros(score.shape), score
-    information = without(information, is_fixed)
+    information = with_fixed(information, is_fixed)
     information = information if is_concave else _positive(information)
     while True:
-        step = to_limits + _newton_step(without(information, is_fixed), np.where(is_fixed, 0.0, rest))
-        if not (is_past := step < room).any():
+        step = to_limits + _newton_step(with_fixed(information, is_fixed), np.where(is_fixed, 0.0, rest))
+        if not (is_past := step < -room).any():
             return step
-        is_fixed, to_limits = is_fixed | is_past, np.where(is_past, room, to_limits)
+        is_fixed, to_limits = is_fixed | is_past, np.where(is_past, -room, to_limits)
         rest = score - np.einsum("bij,bj->bi", information, to_limits)
 
 

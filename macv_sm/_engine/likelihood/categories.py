@@ -27,7 +27,7 @@ from macv_sm._engine.firth.solve import (
 )
 from macv_sm._engine.likelihood.error_bounds import LikelihoodBounds
 from macv_sm._engine.likelihood.leave_out import Batch, Deletions, batch_size
-from macv_sm._engine.likelihood.likelihood import Likelihood, Local
+from macv_sm._engine.likelihood.likelihood import ROUGH_PRECISION, Likelihood, Local
 from macv_sm._support import Array
 
 # An error in a small probability costs its logarithm, so none counts as smaller than this.
@@ -58,7 +58,7 @@ class CategoryLocal(Local):
 
 class CategoryLikelihood(Likelihood):
     # A probability changes by less than its predictors do, so a guarded refit may end early.
-    is_concave, guarded_precision = True, 5e-3
+    is_concave, guarded_precision = True, ROUGH_PRECISION
 
     @abstractmethod
     def largest_change(self, design: Array, steps: Array) -> Array:
@@ -130,15 +130,15 @@ class FirthBatch(Batch):
         starts = likelihood.start(z, weights)
         theta = np.vstack([solve(CategoryFirth(rows, likelihood, design[[k]]), starts[[k]]) for k in range(len(z))])
         good = np.isfinite(theta).all(axis=1)
-        return cls(rows, likelihood, design[good], weights[None], theta[good]), [
-            "" if is_good else DIVERGED for is_good in good
-        ]
+        failures = ["" if is_good else DIVERGED for is_good in good]
+        return cls(rows, likelihood, design[good], weights[None], theta[good], np.full(good.sum(), np.nan)), failures
 
     @cached_property
     def equations(self) -> list[CategoryFirth]:
         return [CategoryFirth(self.rows, self.likelihood, self.design[[k]]) for k in range(len(self.theta))]
 
     def highest_log_likelihood(self) -> Array:
+        """Firth's fit is no maximum of the likelihood, so this is its supremum."""
         points = np.array(list(map(towards_supremum, self.equations, self.theta)))
         return self.likelihood.at(self.design, points, self.weights).value()
 

@@ -16,9 +16,9 @@ import numpy as np
 
 from macv_sm._core.bases import solve_each
 from macv_sm._core.rows import rows_in_runs
-from macv_sm._engine.likelihood.ascent import without
+from macv_sm._engine.likelihood.ascent import with_fixed
 from macv_sm._engine.likelihood.likelihood import HIGHEST_RATE, Envelope, Local, Newton
-from macv_sm._engine.likelihood.products import half_square, pair_places, pair_products
+from macv_sm._engine.likelihood.products import half_square
 from macv_sm._support import Array
 
 # Parameters. The third derivatives of more would take over 100 MB.
@@ -49,7 +49,7 @@ class SampleSums:
     @cached_property
     def inverse(self) -> Array:
         is_free = self.room > 0
-        return solve_each(without(self.information, ~is_free), np.eye(is_free.shape[1]) * is_free[:, None])
+        return solve_each(with_fixed(self.information, ~is_free), np.eye(is_free.shape[1]) * is_free[:, None])
 
     @cached_property
     def envelope(self) -> Envelope:
@@ -151,15 +151,9 @@ class ScoreExpansion:
 
     def remainder(self, steps: Array) -> Array:
         total, is_moved = self.unit_fall(steps, True), np.count_nonzero(steps, axis=1)
-        if (
-            self.sums.has_cubic
-            and self.sums.are_small
-            and 4 * np.count_nonzero(is_moved) > is_moved.size
-            and steps.size < _ELEMENTS
-        ):
-            products = pair_products(steps)
-            products[:, pair_places(steps.shape[1]).diagonal()] /= 2
-            return total + np.array(list(map(self.sums.cubic, range(len(steps))))) @ products
+        are_most_moved = 4 * np.count_nonzero(is_moved) > is_moved.size
+        if self.sums.has_cubic and self.sums.are_small and are_most_moved and steps.size < _ELEMENTS:
+            return total + half_square(np.array(list(map(self.sums.cubic, range(len(steps))))), steps)
         for problem in np.flatnonzero(is_moved.sum(axis=1)).tolist():
             units = np.flatnonzero(is_moved[problem])
             total[problem][:, units] += self.sums.half_square(problem, steps[problem].take(units, axis=1))

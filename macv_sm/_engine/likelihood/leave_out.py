@@ -9,9 +9,9 @@ import numpy as np
 from macv_sm._core.deletion.refits import refit_pairs
 from macv_sm._core.deletion.seal import roots
 from macv_sm._core.deletion.tiers import Accuracy, assign_tiers
-from macv_sm._core.fits import Tier
+from macv_sm._core.fits import Gap, Tier
 from macv_sm._core.rows import Rows
-from macv_sm._engine.likelihood.ascent import Maxima, maximise
+from macv_sm._engine.likelihood.ascent import Maxima, keep_higher, maximise
 from macv_sm._engine.likelihood.error_bounds import LikelihoodBounds
 from macv_sm._engine.likelihood.expansion import SampleSums, ScoreExpansion
 from macv_sm._engine.likelihood.likelihood import PRECISION, Likelihood
@@ -25,22 +25,23 @@ def batch_size(likelihood: Likelihood, parameters: int, rows: int) -> int:
 
 
 class Deletions(NamedTuple):
-    """``steps`` is (B, q, units) and ``tiers`` (B, units). ``gaps`` has a candidate, a unit and why it has no fit."""
+    """``steps`` is (B, q, units) and ``tiers`` (B, units)."""
 
     steps: Array
     tiers: Array
-    gaps: list[tuple[int, int, str]]
+    gaps: list[Gap]
 
 
 @dataclass(frozen=True)
 class Batch:
-    """B fitted candidates. The ``weights``, (1, rows), have a mean of 1."""
+    """B fitted candidates, and the ``heights`` of their likelihoods. The ``weights``, (1, rows), have a mean of 1."""
 
     rows: Rows
     likelihood: Likelihood
     design: Array
     weights: Array
     theta: Array
+    heights: Array
 
     @classmethod
     def fitted(cls, rows: Rows, likelihood: Likelihood, z: Array, guesses: Array | None) -> tuple[Self, list[str]]:
@@ -49,9 +50,13 @@ class Batch:
         A subclass may use ``guesses``, (B, p), at the first predictor's parameters.
         """
         weights, design = rows.weights_or_ones / rows.weights_or_ones.mean(), likelihood.design(z)
-        theta, _, failures = maximise(likelihood, design, weights[None], likelihood.start(z, weights))
+        theta, heights, failures = found = maximise(likelihood, design, weights[None], likelihood.start(z, weights))
+        if not likelihood.is_concave:  # a poor start may lie where the likelihood is flat, so all predictors go to 0
+            origin = np.tile(np.maximum(likelihood.lower_limits(theta.shape[1]), 0), (len(found.diverged), 1))
+            keep_higher(likelihood, design, weights[None], found.diverged, origin, found)
         good = [not failure for failure in failures]
-        return cls(rows, likelihood, design if all(good) else design[good], weights[None], theta[good]), failures
+        design = design if all(good) else design[good]
+        return cls(rows, likelihood, design, weights[None], theta[good], heights[good]), failures
 
     @cached_property
     def expansion(self) -> ScoreExpansion:
@@ -64,7 +69,7 @@ class Batch:
 
     def highest_log_likelihood(self) -> Array:
         """Each candidate's, at the batch's weights."""
-        return self.expansion.local.value()
+        return self.heights
 
     def least_covariance(self) -> Array | None:
         """A floor for the covariance of the first candidate's parameters, if it needs one."""
@@ -107,23 +112,30 @@ class Batch:
         gaps = refit_pairs(pairs, refit, batch_size(self.likelihood, self.theta.shape[1], len(self.rows)))
         return Deletions(steps, tiers, gaps)
 
-    def without(self, candidates: Array, units: Array) -> tuple[Array, Array]:
+    def samples_without(self, candidates: Array, units: Array) -> tuple[Array, Array]:
         """The designs and the weights of some pairs, in ascending order of candidate."""
         design = self.design[candidates[:1] if candidates[0] == candidates[-1] else candidates]
         return design, self.weights * (self.rows.unit != units[:, None])
 
     def maxima(
-        self, candidates: Array, units: Array, guesses: Array, precision: Array | float, idle: Array | None
+        self,
+        candidates: Array,
+        samples: tuple[Array, Array],
+        guesses: Array,
+        precision: Array | float,
+        idle: Array | None,
     ) -> Maxima:
         """Climb from the whole sample's maximum, with the ``guesses`` at the steps as the first to try."""
-        design, weights = self.without(candidates, units)
-        before = (self.expansion.local.log_p[candidates] * weights).sum(axis=1)
+        theta, before = self.theta[candidates], (self.expansion.local.log_p[candidates] * samples[1]).sum(axis=1)
         first = np.nan_to_num(guesses, posinf=0, neginf=0), before
-        return maximise(self.likelihood, design, weights, self.theta[candidates], precision, idle, first)
+        found = maximise(self.likelihood, *samples, theta, precision, idle, first)
+        if idle is None and not self.likelihood.is_concave:  # whether there is a fit must not depend on the guess
+            keep_higher(self.likelihood, *samples, found.diverged, theta[found.diverged], found)
+        return found
 
     def refit(
         self, candidates: Array, units: Array, guesses: Array, precision: float, idle: Array | None = None
     ) -> tuple[Array, list[str]]:
         """The exact steps of some pairs, and their failures. No step is taken in the directions that are ``idle``."""
-        theta, _, failures = self.maxima(candidates, units, guesses, precision, idle)
+        theta, _, failures = self.maxima(candidates, self.samples_without(candidates, units), guesses, precision, idle)
         return theta - self.theta[candidates], failures

@@ -21,6 +21,9 @@ from macv_sm._support import Array
 PRECISION = 3e-5
 """The most that the last step of a search may move a predictor. The error left is about its square."""
 
+ROUGH_PRECISION = 5e-3
+"""The same for a refit whose square of it is far within the guard's tolerance."""
+
 HIGHEST_RATE = 0.9
 """An expansion that may converge more slowly than this is not trusted. The value is empirical."""
 

@@ -41,11 +41,12 @@ def stretches(rows: int, height: int) -> Iterator[slice]:
 
 
 def half_square(cubic: Array, steps: Array) -> Array:
-    """T[d, d] / 2 for one problem's ``cubic`` T, and its (q, n) steps d."""
-    (first, second), found = pairs_of(len(steps)), np.empty(steps.shape)
-    for part in stretches(steps.shape[1], len(first)):
-        some = steps[:, part]  # a few steps take one call, and many take the fewest copies
-        products = some[first] * some[second] if some.shape[1] < 64 else pair_products(some[None])[0]
-        products[pair_places(len(steps)).diagonal()] /= 2
-        found[:, part] = cubic @ products
+    """T[d, d] / 2 for the ``cubic`` T and the (q, n) steps d of one problem, or for a stack of each."""
+    stack, found = steps.reshape(-1, *steps.shape[-2:]), np.empty(steps.shape)
+    first, second = pairs_of(stack.shape[1])
+    for part in stretches(stack.shape[2], len(stack) * len(first)):
+        some = stack[:, :, part]  # a few steps take one call, and many take the fewest copies
+        products = some[:, first] * some[:, second] if some[:, 0].size < 64 else pair_products(some)
+        products[:, pair_places(stack.shape[1]).diagonal()] /= 2
+        found[..., part] = cubic @ products
     return found

@@ -33,6 +33,10 @@ class DistributionEstimator(LikelihoodEstimator):
     def mean(self, candidate: Candidate, eta: Sequence[Array]) -> Array:
         """The mean of the observed response at these predictors. It must not read the rows' responses."""
 
+    @property
+    def constant_names(self) -> list[str]:
+        return list(self.extra_names)
+
     def predictors(self, coef: Array) -> list[Array]:
         """The rows' linear predictor under one candidate's coefficients, with any offset, and then its constants."""
         slopes, constants = np.split(coef[None], [self.full_width], axis=1)

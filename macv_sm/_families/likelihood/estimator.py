@@ -111,11 +111,11 @@ class LikelihoodEstimator(Estimator):
             fits.leave_out[skipped[:, rows.unit]] = np.nan
         return fits
 
-    def _alone(self, candidate: Candidate) -> tuple[Bases, Batch, Array]:
+    def _alone(self, bases: Bases, candidate: Candidate) -> tuple[Batch, Array]:
         """One candidate's fit, with the matrix that turns a row of parameters into one of coefficients."""
-        bases, fits = self.bases([candidate]), self.blank_fits(1, None)
+        fits = self.blank_fits(1, None)
         for _, batch, to_full in self._batches([candidate], bases, fits):
-            return bases, batch, batch.likelihood.coefficients(np.eye(batch.theta.shape[1]), to_full)
+            return batch, batch.likelihood.coefficients(np.eye(batch.theta.shape[1]), to_full)
         raise FitFailed(fits.failures[0])
 
     @property
@@ -123,15 +123,18 @@ class LikelihoodEstimator(Estimator):
         return self.rows.n_units < len(self.rows) or self.rows.cluster is not None
 
     def covariance(self, candidate: Candidate, coef: Array) -> Array:
-        _, batch, to_coef = self._alone(candidate)
+        batch, to_coef = self._alone(self.bases([candidate]), candidate)
         expansion = batch.expansion
         spent = int(np.count_nonzero(expansion.sums.room)) if self.is_clustered else None
         influence = (expansion.inverse_jacobian @ expansion.scores)[0].T @ to_coef
         return at_least(sandwich(self.rows, influence, spent), _floor(batch, to_coef))
 
     def deletion_steps(self, candidate: Candidate, coef: Array, exact: bool) -> Steps:
+        return self.steps_in(self.bases([candidate]), candidate, exact)
+
+    def steps_in(self, bases: Bases, candidate: Candidate, exact: bool) -> Steps:
         """The jackknife's steps. A unit that alone carries some directions of the design takes no step in them."""
-        (bases, batch, to_coef), rows = self._alone(candidate), self.rows
+        (batch, to_coef), rows = self._alone(bases, candidate), self.rows
         lost, skipped, likelihood = lost_axes(bases, rows.unit), self.lone_units.copy(), batch.likelihood
         skipped[list(lost)] = True
         accuracy = None if exact else Accuracy(_STEP_ERROR, np.full(1, _MEAN_STEP_ERROR), rows.cases_represented)

@@ -35,7 +35,7 @@ from macv_sm.exceptions import FitError
 
 _MOST_STAND_INS, _START_PRECISION = 64, 1e-2
 # Empirically the bound on the error of Newton's step is mostly over this many times the error, where a GLM's is sharp.
-_LOOSENESS = 3
+_ALLOWANCE_FOR_MEAN = 3
 
 
 def _equations_at(rows: Rows, bases: Bases, alpha: float) -> Equations:
@@ -76,7 +76,7 @@ class _JointFits(LikelihoodEstimator):
         assert isinstance(batch, CountBatch)
         residuals = np.sqrt(np.mean((self.rows.y - batch.means) ** 2, axis=1))
         found = leave_out.accuracy(self.rows.spread, residuals, widths, self.rows.criterion_weights)
-        return found and found._replace(mean=_LOOSENESS * found.mean)
+        return found and found._replace(mean=_ALLOWANCE_FOR_MEAN * found.mean)
 
 
 @dataclass(frozen=True)
@@ -111,7 +111,7 @@ class OverdispersedCounts(GlmEstimator):
             return super().deletion_steps(candidate, coef, exact)
         bases = orthonormal_bases(self.rows, [candidate])
         if exact or not is_too_wide(len(self.rows), len(candidate.columns)):
-            return replace(self._joint.deletion_steps(candidate, coef, exact), bases=bases, lost=None)
+            return replace(self._joint.steps_in(bases, candidate, exact), bases=bases, lost=None)
         # One scoring step, in which alpha plays no part: Fisher's information does not link it to the coefficients.
         equations = _equations_at(self.rows, bases, self.alpha_of(candidate, coef))
         return deletion_steps(*equations.solved_by(coef[None]), exact)

@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
+from macv_sm._engine.estimating.compiled import kernel
 from macv_sm._engine.likelihood.by_rows import Derivatives, RowLikelihood
 from macv_sm._support import Array, horner
 
@@ -18,6 +19,7 @@ from macv_sm._support import Array, horner
 _STIRLING, _LARGE = (1 / 12, -1 / 120, 1 / 252, -1 / 240, 1 / 132), 20.0
 # Where z and alpha are both below this, P(z) and its two derivatives come from their power series.
 _SMALL = 1e-2
+_KEYS = [(), (0,), (1,), (0, 0), (0, 1), (1, 1), (0, 0, 0), (0, 0, 1), (0, 1, 1), (1, 1, 1)]
 _P_SERIES = [[(-1) ** k * math.perm(k, order) / (k + 2) for k in range(order, order + 7)] for order in range(3)]
 
 
@@ -206,8 +208,13 @@ class NegativeBinomial(RowLikelihood):
     def derivatives(self, eta: Sequence[Array], order: int) -> Derivatives:
         """Every derivative of alpha in tau is s = alpha + unit, which gives the chain rule its simple form."""
         alpha, (counts, level) = self.alpha(eta[1]), self._distinct
-        row, s = CountTerms(self.rows.y, self.scored(eta), alpha), alpha + self.alpha_unit
+        y, means = np.ascontiguousarray(self.rows.y), self.scored(eta)
         of_counts = saturated(counts, alpha[:, 0], max(order, 2)).take(level, axis=2)
+        if (module := kernel()) is not None and len(y) >= 8 and alpha.min() >= _SMALL:
+            filled = np.empty((10 if order > 2 else 6, *means.shape))
+            module.count_derivatives(y, means, alpha[:, 0].copy(), self.alpha_unit, of_counts, filled)
+            return dict(zip(_KEYS, filled))
+        row, s = CountTerms(y, means, alpha), alpha + self.alpha_unit
         first, second, mixed = s * (row.d01 + of_counts[1]), s**2 * (row.d02 + of_counts[2]), s * row.d11
         found = {(): row.value + of_counts[0], (0,): row.d10, (1,): first}
         found |= {(0, 0): row.d20, (0, 1): mixed, (1, 1): second + first}

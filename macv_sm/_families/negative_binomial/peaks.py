@@ -14,11 +14,11 @@ import numpy as np
 from macv_sm._core.deletion.seal import GUARD_TOLERANCE
 from macv_sm._core.deletion.tiers import FirstSteps
 from macv_sm._core.rows import Rows
-from macv_sm._engine.likelihood.ascent import Maxima, maximise
+from macv_sm._engine.likelihood.ascent import Maxima, keep_higher, maximise
 from macv_sm._engine.likelihood.error_bounds import LikelihoodBounds
 from macv_sm._engine.likelihood.expansion import SampleSums, ScoreExpansion, inner
 from macv_sm._engine.likelihood.leave_out import Batch
-from macv_sm._engine.likelihood.likelihood import PRECISION, Likelihood, Local, some_problems
+from macv_sm._engine.likelihood.likelihood import PRECISION, ROUGH_PRECISION, Likelihood, Local, some_problems
 from macv_sm._families.negative_binomial.likelihood import NegativeBinomial
 from macv_sm._support import Array
 
@@ -57,14 +57,15 @@ class CountBatch(Batch):
         start = np.column_stack([guesses, likelihood.tau(np.maximum(moment, _FAR_ALPHA * is_peak_at_0))])
         found = maximise(likelihood, design, weights, start, foreseen=_FORESEEN)
         has_two = is_peak_at_0 & (found.theta[:, -1] > 0)
-        _keep_higher(likelihood, design, weights, has_two, poisson, found)
+        _seek_other_peak(likelihood, design, weights, has_two, poisson, found)
         good = np.isfinite(found.heights)
         is_loose = good & (has_two | _is_loose(likelihood, means, weights, found.theta))
         probes, drops, rising = _scan(likelihood, design, weights, is_loose, found)
-        if _keep_higher(likelihood, design, weights, np.isfinite(rising[:, -1]), rising, found):
+        if _seek_other_peak(likelihood, design, weights, np.isfinite(rising[:, -1]), rising, found):
             probes, drops, _ = _scan(likelihood, design, weights, is_loose, found)
         design = design if good.all() else design[good]
-        return cls(rows, likelihood, design, weights, found.theta[good], probes[good], drops[good]), found.failures
+        kept = (values[good] for values in (found.theta, found.heights, probes, drops))
+        return cls(rows, likelihood, design, weights, *kept), found.failures
 
     @cached_property
     def means(self) -> Array:
@@ -73,7 +74,7 @@ class CountBatch(Batch):
     def guarded_precision(self, for_steps: bool) -> float:
         """A prediction's error is that of its logarithm times the mean."""
         allowed = 0.1 * GUARD_TOLERANCE * self.rows.spread / max(self.rows.y.max(), self.means.max())
-        return PRECISION if for_steps else float(np.clip(allowed**0.5, PRECISION, 5e-3))
+        return PRECISION if for_steps else float(np.clip(allowed**0.5, PRECISION, ROUGH_PRECISION))
 
     def bounds(self, for_steps: bool) -> LikelihoodBounds:
         return _MeanBounds(self, for_steps)
@@ -111,14 +112,14 @@ class CountBatch(Batch):
         self, candidates: Array, units: Array, guesses: Array, precision: float, idle: Array | None = None
     ) -> tuple[Array, list[str]]:
         """A pair with no fit gets the first Newton step at the whole sample's alpha, which the jackknife then uses."""
-        (design, weights), rival = self.without(candidates, units), self.rivals[candidates, units]
+        (design, weights), rival = self.samples_without(candidates, units), self.rivals[candidates, units]
         theta, is_mild = self.theta[candidates], self._is_mild(design, guesses)
         # After a long step the unit's mean may be far above any in the sample.
         precisions = np.where(is_mild, precision, PRECISION)
-        found = self.maxima(candidates, units, np.where(is_mild[:, None], guesses, 0.0), precisions, idle)
+        found = self.maxima(candidates, (design, weights), np.where(is_mild[:, None], guesses, 0.0), precisions, idle)
         is_mild = self._is_mild(design, found.theta - theta)
         is_solved = np.isfinite(found.heights) & (idle is None)
-        again = partial(_keep_higher, self.likelihood, design, weights, found=found)
+        again = partial(_seek_other_peak, self.likelihood, design, weights, found=found)
         again(is_solved & (rival > 0), self.probes[candidates, rival])
         for tau in self.likelihood.tau(np.array([0.0, _FAR_ALPHA])):  # the scan says little of a unit that moves so far
             again(is_solved & ~is_mild & (found.theta[:, -1] != tau), np.where(_is_tau(theta), tau, found.theta))
@@ -168,29 +169,16 @@ def _is_loose(likelihood: NegativeBinomial, means: Array, weights: Array, theta:
     return (total < _SHARP * np.mean(weights**2)) | (total**2 < squares * (_MANY + widths))
 
 
-def _keep_higher(
-    likelihood: Likelihood,
-    design: Array,
-    weights: Array,
-    is_chosen: Array,
-    starts: Array,
-    found: Maxima,
+def _seek_other_peak(
+    likelihood: Likelihood, design: Array, weights: Array, is_chosen: Array, starts: Array, found: Maxima
 ) -> bool:
-    """Climb again from the chosen problems' ``starts``, and amend what was ``found``. It says whether any rose."""
-
-    def climb(chosen: Array, points: Array, precision: float) -> Maxima:
-        return maximise(likelihood, some_problems(design, chosen), some_problems(weights, chosen), points, precision)
-
+    """``keep_higher`` for the chosen problems. Most climbs lead back to the same peak, which a rough one shows."""
     if not len(chosen := np.flatnonzero(is_chosen)):
         return False
-    # Most climbs lead back to the same peak, which a rough one shows.
-    rough = climb(chosen, starts[chosen], _PROBE_PRECISION).theta
-    if not (is_other := np.abs(rough[:, -1] - found.theta[chosen, -1]) > _SAME_PEAK).any():
-        return False
-    again = climb(chosen := chosen[is_other], rough[is_other], PRECISION)
-    is_higher = again.heights > found.heights[chosen]
-    found.theta[chosen[is_higher]], found.heights[chosen[is_higher]] = again.theta[is_higher], again.heights[is_higher]
-    return bool(is_higher.any())
+    samples = some_problems(design, chosen), some_problems(weights, chosen)
+    rough = maximise(likelihood, *samples, starts[chosen], _PROBE_PRECISION).theta
+    is_other = np.abs(rough[:, -1] - found.theta[chosen, -1]) > _SAME_PEAK
+    return keep_higher(likelihood, design, weights, chosen[is_other], rough[is_other], found)
 
 
 def _scan(

@@ -135,3 +135,16 @@ def test_the_kernel_is_numpy(kernel, keywords, monkeypatch):
     close(first.candidate_params, second.candidate_params, 1e-9)
     close(first.cv_predictions, second.cv_predictions, 1e-9)
     close(errors, expected, 1e-7)
+
+
+@pytest.mark.parametrize("kernel", ["auto", "portable"])
+def test_the_kernel_has_the_derivatives_of_counts(kernel, monkeypatch):
+    rng, found = np.random.default_rng(0), []
+    y = np.append([0, 0, 1], np.round(np.exp(rng.uniform(0, 20, 200))))
+    likelihood = NegativeBinomial(rows_of(y))
+    eta = [np.log(y + 0.5) + rng.normal(0, [[0.01], [1], [8]], (3, len(y))), likelihood.tau(np.c_[[0.011, 0.7, 40]])]
+    for name in (kernel, "numpy"):
+        monkeypatch.setenv("MACV_KERNEL", name)
+        found.append(likelihood.derivatives(eta, 3))
+    for key, expected in found[1].items():
+        np.testing.assert_allclose(found[0][key], expected, rtol=1e-7, atol=1e-9)

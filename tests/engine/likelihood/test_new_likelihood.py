@@ -243,3 +243,16 @@ def test_a_file_keeps_the_average(tmp_path):
     result.save(tmp_path / "tobit.macv")
     [record] = restore(tmp_path / "tobit.macv", {TobitStudy.kind: TobitStudy}, {}, False).records
     assert said(macv.ModelAverage(record)) == said(result)
+    with pytest.raises(macv.exceptions.StorageError, match="a kind of model that this version lacks, 'tobit'"):
+        macv.load(tmp_path / "tobit.macv")
+
+
+def test_a_start_where_the_likelihood_overflows_is_tried_again(monkeypatch):
+    expected = tobit_average(TEXT, censored()).candidate_params
+    monkeypatch.setattr(CensoredNormal, "guess", lambda self: (0.0, -800.0))
+    close(tobit_average(TEXT, censored()).candidate_params, expected, 1e-7)
+
+
+def test_the_picture_of_the_coefficients_leaves_out_the_scale():
+    [axes] = tobit_average(TEXT, censored()).plot_coefficients().axes
+    assert [label.get_text() for label in axes.get_yticklabels()] == ["x", "z"]

@@ -42,6 +42,15 @@ static inline lanes exponential(lanes x) {
     return (1 + (t + t2 * (low + t4 * (middle + t4 * high)))) * (lanes)((((lane_bits)shifted + 1023) & 2047) << 52);
 }
 
+/* For x > 0: x = 2^k m with m near 1, and log m = 2 atanh(t) by its series. An x that is not finite gives NaN. */
+static inline lanes logarithm(lanes x) {
+    lane_bits exponent = ((lane_bits)x + 0x00095f619980c433) & 0x7ff0000000000000; /* the sum carries from sqrt(2) on */
+    lanes m = (lanes)((lane_bits)x - exponent + 0x3ff0000000000000), t = (m - 1) / (m + 1), series = splat(2.0 / 21);
+    lanes k = (lanes)((exponent >> 52) | 0x4330000000000000) - (4503599627370496.0 + 1023);
+    for (int power = 19; power > 0; power -= 2) series = series * (t * t) + 2.0 / power;
+    return k * 0.693147180559945309417 + t * series + 0 * x;
+}
+
 #else
 
 #define LANES 1
@@ -50,6 +59,7 @@ static inline lanes splat(double value) { return value; }
 static inline lanes larger(lanes left, lanes right) { return left < right ? right : left; }
 #define root sqrt
 #define exponential exp
+#define logarithm log
 
 #endif
 

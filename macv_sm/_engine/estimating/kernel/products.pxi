@@ -9,6 +9,7 @@ cdef extern from "lanes.h" nogil:
     lanes larger(lanes, lanes)
     lanes root(lanes)
     lanes exponential(lanes)
+    lanes logarithm(lanes)
     int has_avx2()
     int has_avx512()
 
