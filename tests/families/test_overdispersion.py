@@ -8,7 +8,8 @@ import statsmodels.formula.api as smf
 from scipy import optimize, stats
 
 import macv_sm as macv
-from macv_sm._families.negative_binomial.likelihood import CountTerms, log_likelihood, ml_alpha, saturated
+from macv_sm._core.rows import Rows
+from macv_sm._families.negative_binomial.likelihood import NegativeBinomial, log_likelihood, ml_alpha
 from macv_sm.exceptions import InputError
 from macv_sm.sklearn import ModelAverageRegressor
 from tests.helpers import EPILEPSY, close, jackknife, panel, refit_without_each, said, unwarned
@@ -60,16 +61,16 @@ def test_the_likelihood_and_its_derivatives(alpha):
     y, mean = np.array([0, 1, 3, 25, 40, 900.0]), np.array([0.3, 1.004, 9, 25, 2, 700.0])
     close(log_likelihood(y, mean, alpha), scipy_likelihood(y, mean, alpha), 1e-9)
 
-    def part(name, eta=0.0, shift=0.0):
-        own = saturated(y, np.array([alpha + shift]), 3)[int(name[2]), 0] if name[1] == "0" else 0.0
-        return getattr(CountTerms(y, mean * np.exp(eta), alpha + shift), "value" if name == "d00" else name) + own
+    likelihood = NegativeBinomial(Rows(y, np.ones((6, 1)), np.arange(6), np.ones(1)))
 
-    h = 1e-4 * (alpha + 1e-3)
-    for name in ("d10", "d20", "d30", "d01", "d02", "d03", "d11", "d21", "d12"):
-        i, j = int(name[1]), int(name[2])
-        lower, step = (f"d{i}{j - 1}", {"shift": h}) if j else (f"d{i - 1}0", {"eta": 1e-5})
-        slope = (part(lower, **step) - part(lower, **{k: -v for k, v in step.items()})) / (2 * sum(step.values()))
-        np.testing.assert_allclose(part(name), slope, rtol=1e-5, atol=1e-6, err_msg=name)
+    def at(*moves):
+        return likelihood.derivatives([np.log(mean)[None] + moves[0], likelihood.tau(np.c_[[alpha]]) + moves[1]], 3)
+
+    for key, values in at(0, 0).items():
+        if key:
+            step = 1e-5 * np.eye(2)[key[-1]]
+            slope = (at(*step)[key[:-1]] - at(*-step)[key[:-1]]) / 2e-5
+            np.testing.assert_allclose(values, slope, rtol=1e-5, atol=1e-6, err_msg=str(key))
 
 
 def test_ml_alpha_takes_the_higher_of_two_peaks():

@@ -88,7 +88,8 @@ def _by_series(y: Array, alpha: Array, order: int) -> list[Array]:
 
 
 class CountTerms:
-    """Minus half the deviance by row, and its derivatives. ``d21`` is the second in eta and first in alpha.
+    """Minus half the deviance by row, and its derivatives. ``d10`` is the first in eta, and ``d02`` the second
+    in alpha.
 
     With z = alpha d10 and P(z) = (z - log(1 + z)) / z^2, the slope in alpha is d10^2 P(z).
     """
@@ -141,26 +142,6 @@ class CountTerms:
     def value(self) -> Array:
         excess = (self.y - self.mean) * (self.y > 0) / (self.mean * self.of_count)
         return self.d10 - self.alpha * self.d01 - self.y * np.log1p(excess)
-
-    @cached_property
-    def d20(self) -> Array:
-        return -self.rate * self.ratio
-
-    @property
-    def d30(self) -> Array:
-        return self.d20 * (2 * self.damping - 1)
-
-    @cached_property
-    def d11(self) -> Array:
-        return -self.d10 * self.rate
-
-    @property
-    def d21(self) -> Array:
-        return -self.rate * (self.y * self.damping + 2 * self.d20)
-
-    @property
-    def d12(self) -> Array:
-        return -2 * self.rate * self.d11
 
 
 @dataclass(frozen=True)
@@ -215,13 +196,13 @@ class NegativeBinomial(RowLikelihood):
             module.count_derivatives(y, means, alpha[:, 0].copy(), self.alpha_unit, of_counts, filled)
             return dict(zip(_KEYS, filled))
         row, s = CountTerms(y, means, alpha), alpha + self.alpha_unit
-        first, second, mixed = s * (row.d01 + of_counts[1]), s**2 * (row.d02 + of_counts[2]), s * row.d11
-        found = {(): row.value + of_counts[0], (0,): row.d10, (1,): first}
-        found |= {(0, 0): row.d20, (0, 1): mixed, (1, 1): second + first}
+        first, second = s * (row.d01 + of_counts[1]), s**2 * (row.d02 + of_counts[2])
+        in_eta, mixed = -row.rate * row.ratio, -s * row.d10 * row.rate
+        found = [row.value + of_counts[0], row.d10, first, in_eta, mixed, second + first]
         if order > 2:
-            found |= {(0, 0, 0): row.d30, (0, 0, 1): s * row.d21, (0, 1, 1): s**2 * row.d12 + mixed}
-            found[1, 1, 1] = s**3 * (row.d03 + of_counts[3]) + 3 * second + first
-        return found
+            found += [in_eta * (2 * row.damping - 1), -s * row.rate * (y * row.damping + 2 * in_eta)]
+            found += [mixed * (1 - 2 * s * row.rate), s**3 * (row.d03 + of_counts[3]) + 3 * second + first]
+        return dict(zip(_KEYS, found))
 
     def fourth_bound(self, eta: Sequence[Array], found: Derivatives, scales: Sequence[Array]) -> Array:
         """A further derivative in the log mean multiplies a term by at most 1, and one in tau by about twice

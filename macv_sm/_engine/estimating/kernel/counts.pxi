@@ -1,10 +1,6 @@
 # The negative binomial's derivatives by row in one pass. `_families/negative_binomial/likelihood.py` explains them.
 
 
-cdef inline lanes lanes_at(const double* values) noexcept nogil:
-    return (<lanes*>values)[0]
-
-
 def count_derivatives(
     const double[::1] y, const double[:, ::1] means, const double[::1] alphas, double unit,
     const double[:, :, ::1] saturated, double[:, :, ::1] found,
@@ -18,7 +14,7 @@ def count_derivatives(
         alpha, size, s = alphas[b], 1 / alphas[b], alphas[b] + unit
         for first in range(0, rows, LANES):
             row = min(first, rows - LANES)  # the last rows go with some that are done already
-            count, mean = lanes_at(&y[row]), lanes_at(&means[b, row])
+            count, mean = (<lanes*>&y[row])[0], (<lanes*>&means[b, row])[0]
             of_count, damping = 1 + alpha * count, splat(1) / (1 + alpha * mean)
             rate, d10, ratio = mean * damping, (count - mean) * damping, of_count * damping
             d01, square = size * (d10 - size * logarithm(ratio)), d10 * d10 / ratio
@@ -26,14 +22,14 @@ def count_derivatives(
             d02, excess = through_z - 2 * rate * d01, (count - mean) / (mean * of_count)
             total = larger(1 + excess, splat(1e-300))  # log1p(x) is log(1 + x), plus what that sum rounds away
             out[0] = d10 - alpha * d01 - count * (logarithm(total) + (excess - (total - 1)) / total)
-            out[0] += lanes_at(&saturated[0, b, row])
-            out[1], out[2] = d10, s * (d01 + lanes_at(&saturated[1, b, row]))
+            out[0] += (<lanes*>&saturated[0, b, row])[0]
+            out[1], out[2] = d10, s * (d01 + (<lanes*>&saturated[1, b, row])[0])
             out[3], out[4] = -rate * ratio, -s * d10 * rate
-            out[5] = s * s * (d02 + lanes_at(&saturated[2, b, row])) + out[2]
+            out[5] = s * s * (d02 + (<lanes*>&saturated[2, b, row])[0]) + out[2]
             if found.shape[0] > 6:
                 d03 = -size * damping * (square * d10 / of_count + 3 * through_z) - 6 * rate * (d02 + rate * d01)
                 out[6], out[7] = out[3] * (2 * damping - 1), -s * rate * (count * damping + 2 * out[3])
                 out[8] = out[4] * (1 - 2 * s * rate)
-                out[9] = s * s * s * (d03 + lanes_at(&saturated[3, b, row])) + 3 * out[5] - 2 * out[2]
+                out[9] = s * s * s * (d03 + (<lanes*>&saturated[3, b, row])[0]) + 3 * out[5] - 2 * out[2]
             for k in range(found.shape[0]):
                 (<lanes*>&found[k, b, row])[0] = out[k]
