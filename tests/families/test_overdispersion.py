@@ -57,8 +57,9 @@ def nb2(data, **keywords):
 
 
 @pytest.mark.parametrize("alpha", [0.0, 1e-4, 0.049, 0.051, 0.7, 30.0])
-def test_the_likelihood_and_its_derivatives(alpha):
-    y, mean = np.array([0, 1, 3, 25, 40, 900.0]), np.array([0.3, 1.004, 9, 25, 2, 700.0])
+@pytest.mark.parametrize("largest", [31.0, 900.0])
+def test_the_likelihood_and_its_derivatives(alpha, largest):
+    y, mean = np.array([0, 1, 3, 25, 30, largest]), np.array([0.3, 1.004, 9, 25, 2, 0.8 * largest])
     close(log_likelihood(y, mean, alpha), scipy_likelihood(y, mean, alpha), 1e-9)
 
     likelihood = NegativeBinomial(Rows(y, np.ones((6, 1)), np.arange(6), np.ones(1)))

@@ -41,7 +41,7 @@ class RowLikelihood(Likelihood):
     """
 
     rows: Rows
-    takes_padding, batch_elements = True, 3 << 17
+    takes_padding, batch_elements = True, 1 << 19
     looseness: ClassVar[float] = 1.0
     """M is divided by this. Raise it only where hostile samples show that the bound is always so much too large."""
 

@@ -75,7 +75,7 @@ class LikelihoodBounds:
             if is_served.any():
                 steps *= np.where(is_served, 1 + (along / self.length**2 - 1) / (1 - share), 1)[:, :, None]
                 newton_error = np.where(is_served, newton_error * rate + seal_error, newton_error)
-        self.growth = seal_error / (self.length**3 + 1e-300)
+        self.growth, self.seal_length = seal_error / (self.length**3 + 1e-300), np.empty(rate.shape)
         # A step of length 1 moves a parameter by at most its standard error, so a distant limit needs no look.
         errors = np.sqrt(np.einsum("bjj->bj", self.sums.inverse))
         is_distant = np.isinf(room := self.sums.room) | (room > 2 * self.length.max(axis=1, keepdims=True) * errors)
@@ -131,13 +131,10 @@ class LikelihoodBounds:
         target = part.remainder(dense) - part.scores
         better = self.sums.inverse @ target
         moved = np.sqrt(inner(better - dense, target - self.sums.information @ dense))
+        self.seal_length.put(pairs, np.sqrt(inner(better, target).take(places)))
         found = better.swapaxes(1, 2).reshape(-1, steps.shape[1]).take(places, axis=0)
         return found, moved.take(places), np.zeros(len(pairs))
 
     def seal_error(self, pairs: Array, steps: Array) -> Array:
         """The bound is nearly cubic in the step, whose direction hardly changes."""
-        candidate, lengths = pairs // self.length.shape[1], np.empty(len(pairs))
-        for k, information in enumerate(self.sums.information):
-            some = steps[candidate == k]
-            lengths[candidate == k] = np.einsum("nq,nq->n", some @ information, some)
-        return self.growth.take(pairs) * np.abs(lengths) ** 1.5
+        return self.growth.take(pairs) * self.seal_length.take(pairs) ** 3

@@ -35,7 +35,10 @@ def saturated(y: Array, alpha: Array, order: int) -> Array:
 def _by_gamma(y: Array, alpha: Array, order: int) -> list[Array]:
     """S = s(y + r) - s(r), with r = 1 / alpha and s(x) = log Gamma(x) - x log x + x."""
     r = 1 / alpha
-    d = [values[:, 1:] - values[:, :1] for values in _stirling(np.append(0.0, y) + r, order)]
+    if y.max() <= min(6 * len(y), 500) and not (y % 1).any():
+        d = _by_recurrence(y, r, order)
+    else:
+        d = [values[:, 1:] - values[:, :1] for values in _stirling(np.append(0.0, y) + r, order)]
     found = [d[0], -(r**2) * d[1], r**3 * (2 * d[1] + r * d[2])]
     return found if order < 3 else [*found, -(r**4) * (6 * d[1] + r * (6 * d[2] + r * d[3]))]
 
@@ -53,18 +56,20 @@ def _stirling(x: Array, order: int) -> list[Array]:
     values = [np.log(2 * np.pi * u) / 2 + u * series[0], u * (u * series[1] - 0.5), square * (u * series[2] + 0.5)]
     values[0][is_small] = gammaln(small) - small * np.log(small) + small
     values[1][is_small] = digamma(small) - np.log(small)
-    values[2][is_small] = _trigamma(small) - 1 / small
+    values[2][is_small] = zeta(2, small) - 1 / small
     if order > 2:
         values.append(square * u * (u * series[3] - 1))
         values[3][is_small] = 1 / small**2 - 2 * zeta(3, small)
     return values
 
 
-def _trigamma(x: Array) -> Array:
-    """The trigamma function, by its recurrence and then its series. That is several times quicker than SciPy's."""
-    u, terms = 1 / (x + _LARGE), 1 / (x + np.arange(_LARGE)[:, None])
-    series = horner(u * u, [2 * k * c for k, c in enumerate(_STIRLING, 1)])
-    return np.einsum("kn,kn->n", terms, terms) + u * (1 + u * (0.5 + u * series))
+def _by_recurrence(y: Array, r: Array, order: int) -> list[Array]:
+    """The same differences for a few whole counts, from Gamma(y + r) / Gamma(r) = r (r + 1) ... (r + y - 1)."""
+    u, whole, growth = 1 / (r + np.arange(y.max())), y.astype(int), np.log1p(y / r)
+    terms, sums = [-np.log(u * r), u, -u * u, 2 * u * u * u], np.zeros((order + 1, len(r), u.shape[1] + 1))
+    np.cumsum(terms[: order + 1], axis=2, out=sums[:, :, 1:])
+    rest = [y - (y + r) * growth, -growth, 1 / r - 1 / (y + r), 1 / (y + r) ** 2 - 1 / r**2]
+    return list(map(np.add, sums.take(whole, axis=2), rest))
 
 
 def _by_series(y: Array, alpha: Array, order: int) -> list[Array]:

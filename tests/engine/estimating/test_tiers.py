@@ -6,10 +6,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+import statsmodels.formula.api as smf
 
 import macv_sm as macv
 from macv_sm._engine.estimating import derivatives
+from macv_sm._engine.estimating.deletion import STEP_TOLERANCE
 from macv_sm._families.estimator import FamilyEstimator
+from macv_sm._results.model_average import record_of
 from tests.helpers import close, panel, refit_without_each, trial
 
 
@@ -54,6 +57,18 @@ def test_the_guard_refits_the_units_at_which_seal_is_off(structure, seed):
     promised = 1e-3 * data["y"].std(ddof=0)
     close(guarded, exact, promised)
     assert np.abs(plain - exact).max(axis=None) > promised
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_jackknife_refits_the_units_at_which_seal_is_off(seed):
+    rng, count = np.random.default_rng(seed), 20
+    data = pd.DataFrame({"x": rng.uniform(-1, 1, count), "id": range(count)})
+    data["y"] = rng.poisson(np.exp(data["x"] + rng.normal(size=count)))
+    record = record_of(macv.glm_average("y ~ x", data, family="poisson", keep="x"))
+    [candidate], [coef], estimator = record.candidates, record.fits.coef, record.study.estimator
+    without = coef + estimator.deletion_steps(candidate, coef, exact=False).values
+    expected = refit_without_each(data, "id", lambda a, b: smf.poisson("y ~ x", a).fit(disp=False).predict(b))
+    close(np.exp((without * estimator.rows.x).sum(axis=1)), expected, STEP_TOLERANCE * data["y"].std(ddof=0))
 
 
 def test_newtons_step_is_that_of_statsmodels_influence():
