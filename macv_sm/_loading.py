@@ -26,12 +26,13 @@ from macv_sm._models.quantile.study import QuantileStudy
 from macv_sm._models.spatial.api import SpatialAverage
 from macv_sm._models.spatial.study import SpatialStudy
 from macv_sm._models.variance.study import VarianceStudy
+from macv_sm._process import quiet
 from macv_sm._results.model_average import ModelAverage
 from macv_sm._results.pooled import PooledAverage, pool
 from macv_sm._storage.averages import Restored, restore
 from macv_sm._storage.container import reporting_damage, require
 from macv_sm._study.study import Study
-from macv_sm._support import quiet, warn
+from macv_sm._support import warn
 from macv_sm._types import FilePath
 from macv_sm.exceptions import DataWarning
 

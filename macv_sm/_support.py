@@ -4,8 +4,7 @@ import copy
 import os
 import sys
 import warnings
-from collections.abc import Hashable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Hashable, Iterable
 from types import FrameType
 from typing import Any, TypeAlias, TypeVar
 
@@ -29,14 +28,6 @@ def outside_frame() -> tuple[FrameType, int]:
 def warn(message: str, category: type[Warning]) -> None:
     """Warn, pointing at the user's own line."""
     warnings.warn(message, category, stacklevel=outside_frame()[1])
-
-
-@contextmanager
-def quiet() -> Iterator[None]:
-    """Hold back other libraries' warnings; whoever uses this checks the outcome instead."""
-    with warnings.catch_warnings(record=True), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
-        yield
 
 
 def plain(value: Any) -> Any:

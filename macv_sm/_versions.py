@@ -6,7 +6,7 @@ from importlib import metadata
 from macv_sm._engine.estimating.compiled import describe_kernel
 from macv_sm._version import __version__
 
-_REQUIRED = ("numpy", "scipy", "pandas", "statsmodels", "patsy", "joblib", "threadpoolctl", "tqdm")
+_REQUIRED = ("numpy", "scipy", "pandas", "statsmodels", "patsy", "joblib", "threadpoolctl", "tqdm", "psutil")
 _OPTIONAL = ("matplotlib", "libpysal", "esda", "geopandas", "scikit-learn", "dask")
 
 

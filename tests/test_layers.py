@@ -10,7 +10,7 @@ import pytest
 
 import macv_sm
 
-BASE = {"exceptions", "losses", "protocols", "datasets", "_support", "_checks", "_types", "_version"}
+BASE = {"exceptions", "losses", "protocols", "datasets", "_support", "_process", "_checks", "_types", "_version"}
 TOP = {
     "__init__",
     "_loading",

@@ -30,6 +30,15 @@ class HasClosedForms(Protocol):
 
 
 @runtime_checkable
+class HasGradients(Protocol):
+    def gradient(self, candidate: Candidate, coef: Array, weights: Array) -> Array:
+        """The gradient in ``coef`` of the rows' summed predictions, times ``weights`` that have the predictions' shape.
+
+        A prediction with several columns has a gradient for each.
+        """
+
+
+@runtime_checkable
 class HasRanges(Protocol):
     def ranges(self, candidate: Candidate) -> dict[int, tuple[float, float]]:
         """The bounds of each of the candidate's parameters that has any, by its place."""
@@ -43,8 +52,11 @@ class HasPowers(Protocol):
 
 @runtime_checkable
 class PredictsParameters(Protocol):
+    def predicted_parameters(self) -> Array:
+        """The place of the parameter that is each row's prediction."""
+
     def prediction_powers(self, candidate: Candidate) -> Array | float:
-        """The ``Scale.power`` of each row's prediction, which is one of those parameters."""
+        """The ``Scale.power`` of each row's prediction."""
 
 
 class DependentUnits(Estimator):

@@ -43,7 +43,7 @@ class Weighted(NamedTuple):
 
     def for_predicting(self, estimator: "Estimator") -> "Weighted":
         """Many linear predictions are one, from the averaged coefficients."""
-        if len(self.weights) <= 16 or not estimator.predicts_linearly:
+        if len(self.weights) == 1 or not estimator.predicts_linearly:
             return self
         return Weighted(self.candidates[:1], (self.weights @ self.coef)[None], np.ones(1))
 
@@ -123,6 +123,16 @@ class Estimator(ABC):
     def block_size(self) -> int:
         """Candidates per task. It must not depend on the number of workers, or results would."""
         return 64 if len(self.rows) <= 1024 else 16
+
+    def working_numbers(self, count: int, width: int) -> float:
+        """The most numbers that ``fit`` holds for ``count`` candidates, with ``width`` columns among them."""
+        rows = len(self.rows)
+        return 4 * rows * width + 6 * count * (rows + width**2)
+
+    @property
+    def less_memory(self) -> str:
+        """What a user can do if that is too many."""
+        return "Use fewer terms or levels, or absorb= a large factor"
 
     @property
     def varying(self) -> Rows:

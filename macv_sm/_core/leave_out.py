@@ -8,7 +8,7 @@ from macv_sm._core.candidates.candidate import Candidate, blocks_of
 from macv_sm._core.capabilities import HasTwins
 from macv_sm._core.deletion.seal import GUARD_TOLERANCE
 from macv_sm._core.estimator import Estimator
-from macv_sm._core.fits import DIVERGED, Fits
+from macv_sm._core.fits import DIVERGED, TOO_WIDE, Fits
 from macv_sm._core.parallel import Runner
 from macv_sm._core.rows import Rows
 from macv_sm._core.schemes.scheme import Scheme, Scorer
@@ -35,22 +35,27 @@ def score_candidates(
     runner: Runner,
     stand_ins: StandIns = (),
 ) -> Scored:
-    estimator.prepare(candidates)
-    rows, scorer = estimator.rows, scheme.scorer(estimator, candidates, stand_ins)
-    blocks = blocks_of(candidates, estimator.block_size)
+    rows = estimator.rows
+    places = [k for k, candidate in enumerate(candidates) if len(candidate.columns) <= len(rows)]
+    estimator.prepare(narrow := [candidates[k] for k in places])
+    scorer = scheme.scorer(estimator, narrow, stand_ins)
+    blocks = [[places[k] for k in block] for block in blocks_of(narrow, estimator.block_size)]
     # Wide blocks take longest. Starting with them lets workers finish together.
     blocks.sort(key=lambda block: -len(block) * len({column for k in block for column in candidates[k].columns}))
     tasks = [(scorer, [candidates[position] for position in block], rows, loss) for block in blocks]
     results = runner.map(_score_block, tasks, "Candidates")
-    if len(blocks) == 1:  # its matrix is the whole one, and need not be copied
+    if len(blocks) == 1 and len(narrow) == len(candidates):  # its matrix is the whole one, and need not be copied
         [(fits, criteria)] = results
         scored = Scored(candidates, fits, criteria)
     else:
         scored = Scored(candidates, estimator.blank_fits(len(candidates), None), np.empty(len(candidates)))
         scored.fits.leave_out = np.empty((len(candidates), len(rows)))  # it takes memory only as it is filled
-        places = iter(blocks)
+        for k in set(range(len(candidates))).difference(places):
+            scored.fits.failures[k] = TOO_WIDE
+            scored.fits.leave_out[k] = scored.fits.coef[k] = scored.candidate_criteria[k] = np.nan
+        in_order = iter(blocks)
         for fits, criteria in results:
-            scored.fits.absorb(fits, block := next(places))
+            scored.fits.absorb(fits, block := next(in_order))
             scored.candidate_criteria[block], fits.leave_out = criteria, None  # freed before the next is made
     _merge_twins(estimator, scored, (1e-6 if scheme.is_exact else 2 * GUARD_TOLERANCE) * rows.spread)
     return scored

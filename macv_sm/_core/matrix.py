@@ -18,9 +18,9 @@ from macv_sm._core.estimator import Estimator, Weighted
 from macv_sm._core.fits import NOT_POSITIVE_DEFINITE, OUT_OF_RANGE, SEPARATED, UNPREDICTABLE, Fits
 from macv_sm._core.leave_out import Scored
 from macv_sm._core.levels import within_one_unit
-from macv_sm._core.parallel import one_blas_thread
 from macv_sm._core.rows import Rows
 from macv_sm._core.schemes.scheme import Scheme
+from macv_sm._process import one_blas_thread
 from macv_sm._support import Array, counted
 from macv_sm._types import NamedLoss
 from macv_sm._weights.log_score import LogScore, LogScoreProblem

@@ -4,26 +4,30 @@ import copy
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import NamedTuple, TypeVar
+from functools import cached_property, partial
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from macv_sm._checks import whole_number
 from macv_sm._core.candidates.candidate import Candidate, Levels
 from macv_sm._core.capabilities import DependentUnits
 from macv_sm._core.cases import CountsCases, resampled_cases, split_cases
 from macv_sm._core.estimator import Estimator, Weighted
 from macv_sm._core.fits import COLLINEAR, SEPARATED, UNPREDICTABLE
 from macv_sm._core.matrix import LeaveOutMatrix
+from macv_sm._core.memory import spare_after
 from macv_sm._core.parallel import Runner
 from macv_sm._core.pipeline import CandidateSet, Recipe, run
+from macv_sm._core.progress import with_progress
 from macv_sm._core.rules import GIVEN, REGULARIZED, RULES, regularize
 from macv_sm._support import Array, slices
-from macv_sm.exceptions import FitError, UnavailableError
+from macv_sm.exceptions import FitError, LimitError, UnavailableError
 
 T = TypeVar("T")
 Item = TypeVar("Item")
 
+MOST_REPEATS = 1_000_000
 _MOST_TASKS = 200
 _TRACE = 0.01
 _MOST_REDRAWS = 10
@@ -87,7 +91,7 @@ def split_units(estimator: Estimator, held_out: int, rng: np.random.Generator) -
 
 def _several(function: Callable[[Item], T], items: Sequence[Item]) -> list[T | None]:
     results: list[T | None] = []
-    for item in items:
+    for item in with_progress(items, "Repeats"):
         try:
             results.append(function(item))
         except FitError:
@@ -110,8 +114,19 @@ def repeat(
     function: Callable[[np.random.Generator], T], times: int, seed: int | None, runner: Runner, label: str
 ) -> list[T | None]:
     """Each call has its own stream, so one seed gives one result for any number of workers."""
-    streams = [np.random.default_rng(child) for child in np.random.SeedSequence(seed).spawn(times)]
-    return for_each(function, streams, runner, label)
+    return for_each(partial(_in_stream, function, np.random.SeedSequence(seed).entropy), range(times), runner, label)
+
+
+def _in_stream(function: Callable[[np.random.Generator], T], entropy: Any, number: int) -> T:
+    return function(np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(number,))))
+
+
+def check_repeats(times: int, name: str, least: int, numbers_kept: int) -> int:
+    """Check the number of draws or splits, each of which keeps so many numbers."""
+    if (times := whole_number(times, name, least)) > MOST_REPEATS:
+        raise LimitError(f"`{name}` can be at most {MOST_REPEATS:,}, not {times:,}. A few thousand are usually ample.")
+    spare_after(times * numbers_kept, f"The results of {times:,} {name}", f"Use fewer {name}")
+    return times
 
 
 class Draw(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 
 from macv_sm._core.cases import CountsCases
 from macv_sm._core.matrix import LeaveOutMatrix
-from macv_sm._core.parallel import one_blas_thread
+from macv_sm._process import one_blas_thread
 from macv_sm._support import Array
 from macv_sm._weights.problem import WeightProblem, summed_losses
 from macv_sm._weights.regularized import Penalty, Units, regularized

@@ -12,14 +12,14 @@ import pandas as pd
 from macv_sm._checks import checks_keywords, in_range, whole_number
 from macv_sm._core.estimator import Estimator
 from macv_sm._core.fits import FitFailed
-from macv_sm._core.parallel import Runner
 from macv_sm._core.pipeline import Recipe
-from macv_sm._core.repeating import for_each, repeat, rerun, split_units
+from macv_sm._core.repeating import check_repeats, for_each, repeat, rerun, split_units
 from macv_sm._core.schemes.blocks import Blocks
 from macv_sm._core.schemes.scheme import Scheme
 from macv_sm._core.schemes.stretches import Stretches
 from macv_sm._core.schemes.timeline import Split
 from macv_sm._evaluation.rivals import AVERAGING, Methods, Rival, Training, read_rivals
+from macv_sm._fitted.record import FittedAverage
 from macv_sm._inputs.options import check_run_options
 from macv_sm._results.model_average import ModelAverage, record_of
 from macv_sm._support import Array, counted, warn
@@ -205,13 +205,19 @@ def evaluate(
             "pooled imputations one of pooled.averages."
         )
     check_run_options(n_jobs, seed)
-    record = record_of(res)
+    with record_of(res).at_work(progress):
+        return _evaluate(record_of(res), test_size, splits, seed, methods, n_jobs)
+
+
+def _evaluate(
+    record: FittedAverage, test_size: float, splits: int, seed: int | None, methods: Methods | None, n_jobs: int | None
+) -> Evaluation:
     study, estimator, loss = record.study, record.restarted, record.recipe.loss.name
-    by_number, runner = isinstance(test_size, int | np.integer), Runner(n_jobs, progress)
+    by_number, runner = isinstance(test_size, int | np.integer), record.runner_of_repeats(n_jobs)
     size = whole_number(test_size, "test_size", 1) if by_number else in_range(test_size, "test_size")
     rivals = read_rivals(record, methods, seed)
     scheme = record.recipe.scheme
-    timeline, splits = scheme.timeline(estimator.rows), whole_number(splits, "splits", 1)
+    timeline, splits = scheme.timeline(estimator.rows), check_repeats(splits, "splits", 1, len(estimator.rows))
     one_split = partial(_one_split, record.recipe, list(rivals.values()), timeline is not None)
     if timeline is None:
         units, word = estimator.rows.total_units, study.unit_word

@@ -3,6 +3,7 @@
 A method is a rule for the weights, the full model, or a scikit-learn estimator that is fitted to that model's columns.
 """
 
+import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -22,8 +23,9 @@ from macv_sm._core.rules import OPTIMAL, REGULARIZED
 from macv_sm._fitted.record import FittedAverage
 from macv_sm._inference.encompassing import fit_of, widest_of
 from macv_sm._inputs.candidates import unique_labels
+from macv_sm._process import quiet
 from macv_sm._study.formula_study import FormulaStudy
-from macv_sm._support import Array, quiet
+from macv_sm._support import Array
 from macv_sm._weights.log_score import LogScore
 from macv_sm.exceptions import InputError, InputTypeError, UnavailableError
 
@@ -110,11 +112,21 @@ def read_learner(record: FittedAverage, label: str, method: "BaseEstimator", see
     held = [column for term, columns in widest_of(record).terms.items() if term != "Intercept" for column in columns]
     if not (columns := [column for column in held if column < rows.x.shape[1]]):
         raise UnavailableError(f"The formula has no columns on which to fit {label!r}.")
-    template = clone(method)
-    unseeded = [name for name, value in template.get_params().items() if _is(name, "random_state") and value is None]
-    template.set_params(**dict.fromkeys(unseeded, None if seed is None else seed % 2**32))
-    names = [study.prepared.design.names[k] for k in columns]
+    _seed(template := clone(method), None if seed is None else seed % 2**32)
+    # XGBoost takes no name with a bracket, and LightGBM none with a colon, a comma or a quotation mark.
+    words = (re.sub(r"[^\w.]+", "_", study.prepared.design.names[k]).strip("_") or "column" for k in columns)
+    names = [re.sub(r"[^\w.]+", "_", label) for label in unique_labels(words)]
     return Learner(label, template, columns, names, study.centres[columns], has_levels)
+
+
+def _seed(part: object, seed: int | None) -> None:
+    """Seed a learner of our own, and all that it holds: steps, splitters, and the learners in a search's grid."""
+    if getattr(part, "random_state", 0) is None and not isinstance(part, type):
+        part.random_state = seed  # type: ignore[attr-defined]
+    if hasattr(part, "get_params") and not isinstance(part, type):
+        part = part.get_params(deep=False)
+    for inner in part.values() if isinstance(part, dict) else part if isinstance(part, list | tuple) else ():
+        _seed(inner, seed)
 
 
 def _is(path: str, name: str) -> bool:

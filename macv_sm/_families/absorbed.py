@@ -15,7 +15,6 @@ from macv_sm._core.estimator import Estimator, Weighted
 from macv_sm._core.fits import FitFailed
 from macv_sm._core.leave_out import Scored
 from macv_sm._core.levels import is_nested
-from macv_sm._core.parallel import one_blas_thread
 from macv_sm._core.rows import Rows
 from macv_sm._core.schemes.scheme import Scheme, SplitScheme
 from macv_sm._engine.absorbed.effects import Effects
@@ -31,10 +30,11 @@ from macv_sm._inputs.sample.redundant import without_redundant
 from macv_sm._inputs.tables import table
 from macv_sm._inputs.time.dynamics import dynamics_of
 from macv_sm._inputs.time.lags import as_columns
+from macv_sm._process import one_blas_thread, quiet
 from macv_sm._study.formula_study import FormulaStudy
 from macv_sm._study.report_text import ReportText, robust_name
 from macv_sm._study.study import Settings
-from macv_sm._support import Array, counted, listing, quiet, warn
+from macv_sm._support import Array, counted, listing, warn
 from macv_sm._types import PerRow, Table
 from macv_sm._weights.problem import summed_losses
 from macv_sm.exceptions import DataWarning, FitError, FormulaError, InputError, UnavailableError

@@ -14,7 +14,8 @@ from scipy import optimize, special
 
 from macv_sm._core.rows import Rows
 from macv_sm._engine.weighting import at_mean_weight_one
-from macv_sm._support import Array, quiet
+from macv_sm._process import quiet
+from macv_sm._support import Array
 
 if TYPE_CHECKING:
     from statsmodels.genmod.families import Family as StatsmodelsFamily

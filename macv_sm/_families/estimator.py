@@ -26,7 +26,8 @@ from macv_sm._families.criteria import cases_of, log_likelihoods, sampling_weigh
 from macv_sm._families.families import Family, negative_binomial
 from macv_sm._families.negative_binomial.likelihood import log_likelihood as nb2_log_likelihood
 from macv_sm._families.structures import INDEPENDENCE, Structure
-from macv_sm._support import Array, quiet
+from macv_sm._process import quiet
+from macv_sm._support import Array
 
 
 @dataclass(frozen=True)
@@ -83,6 +84,10 @@ class FamilyEstimator(Estimator):
         eta = coef @ self.rows.x.T
         mean = self.family.rows.mean(eta if self.rows.offset is None else eta + self.rows.offset)
         return mean if self.rows.is_zero is None else np.where(self.rows.is_zero, 0.0, mean)
+
+    def gradient(self, candidate: Candidate, coef: Array, weights: Array) -> Array:
+        slopes = self.family.rows.link.derivatives(self.rows.x @ coef + self.rows.offset_or_zero, 1)[1]
+        return (weights * slopes * (True if self.rows.is_zero is None else ~self.rows.is_zero)) @ self.rows.x
 
     @property
     def takes_firth(self) -> bool:

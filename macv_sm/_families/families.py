@@ -9,7 +9,8 @@ import numpy as np
 from macv_sm import losses
 from macv_sm._checks import choose
 from macv_sm._engine.estimating.row_models import GlmRows, Link
-from macv_sm._support import Array, quiet
+from macv_sm._process import quiet
+from macv_sm._support import Array
 from macv_sm._types import FamilyOption, NamedLoss
 from macv_sm._weights.resolve import FamilyDeviance, deviance_of, resolve_loss
 from macv_sm.exceptions import InputError, InputTypeError

@@ -53,7 +53,7 @@ class MeanModel:
 
 
 def read_mean_model(formula: Formula, source: Source, options: Options, family: Family) -> tuple[Prepared, MeanModel]:
-    whole = replace(options, candidates="nested", keep=None, max_terms=None, max_candidates=1 << 30, max_memory=np.inf)
+    whole = replace(options, candidates="nested", keep=None, max_terms=None, max_candidates=1 << 30)
     whole = replace(whole, cv=())  # it is never cross-validated, and so keeps the units of its source
     prepared = prepare(formula, source, whole)
     family, _ = settle_family(family, prepared)

@@ -11,7 +11,7 @@ import pandas as pd
 from macv_sm._checks import choose
 from macv_sm._core.candidates.candidate import Axis
 from macv_sm._core.rows import Rows
-from macv_sm._engine.estimating import correlations, patterned
+from macv_sm._engine.estimating import correlations, patterns
 from macv_sm._inputs.candidates import unique_labels
 from macv_sm._support import Array, listing
 from macv_sm._types import StructureOption
@@ -56,16 +56,16 @@ class Structure:
 
     def correlation(self, rows: Rows) -> correlations.Correlation:
         if self.kind == "unstructured":
-            return patterned.unstructured(rows, self.time(rows, None))
+            return patterns.unstructured(rows, self.time(rows, None))
         if self.kind == "stationary":
             times = rows.visit if self.template.grid else self.time(rows, None)
-            return patterned.stationary(rows, times, self.template.max_lag, self.template.grid)
+            return patterns.stationary(rows, times, self.template.max_lag, self.template.grid)
         if self.matrix is None:
             return _BATCHED[self.kind]()
         waves = rows.visit if rows.wave is None else rows.wave
-        patterns: dict[bytes, int] = {}
-        kind = [patterns.setdefault(visits.tobytes(), len(patterns)) for visits in np.split(waves, rows.starts[1:-1])]
-        seen: list[Array] = [np.frombuffer(pattern, dtype=waves.dtype) for pattern in patterns]
+        kinds: dict[bytes, int] = {}
+        kind = [kinds.setdefault(visits.tobytes(), len(kinds)) for visits in np.split(waves, rows.starts[1:-1])]
+        seen: list[Array] = [np.frombuffer(pattern, dtype=waves.dtype) for pattern in kinds]
         return correlations.HeldCorrelation(
             [np.linalg.inv(self.matrix[np.ix_(visits, visits)]) for visits in seen], np.array(kind)
         )

@@ -1,7 +1,8 @@
 """``FittedAverage``: the one record of which every result, report and file is a function."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Generic, Self, TypeVar
@@ -12,7 +13,10 @@ import pandas as pd
 from macv_sm._core.candidates.candidate import Candidate
 from macv_sm._core.estimator import Estimator, Weighted
 from macv_sm._core.fits import Fits
+from macv_sm._core.footprint import workers_that_fit
 from macv_sm._core.matrix import LeaveOutMatrix
+from macv_sm._core.memory import memory_limit
+from macv_sm._core.parallel import Runner, watched
 from macv_sm._core.pipeline import Recipe
 from macv_sm._core.repeating import Procedure
 from macv_sm._core.rules import GIVEN, RULES
@@ -151,6 +155,21 @@ class FittedAverage(Generic[StudyType]):
         sample = self.study.sample
         return len(sample.index) if sample.cases is None else int(sample.cases.sum())
 
+    @contextmanager
+    def at_work(self, progress: bool | None = None) -> Iterator[None]:
+        """A context for work that may be long, under the options of the fit. A given ``progress`` overrides its own."""
+        with (
+            watched(self.study.options.progress if progress is None else progress),
+            memory_limit(self.recipe.max_memory),
+        ):
+            yield
+
+    def runner_of_repeats(self, n_jobs: int | None) -> Runner:
+        """For the bootstrap's draws and the like, each of which repeats the whole average."""
+        return Runner(
+            n_jobs, workers_that_fit(self.study.estimator, self.recipe.scheme, self.candidates, is_repeated=True)
+        )
+
     def with_weights(self, weights: Array, rule: str, gap: float | None = None, penalty: Penalty | None = None) -> Self:
         return self._with_labels(replace(self, weights=weights, rule=rule, gap=gap, penalty=penalty, widest=None))
 
@@ -169,7 +188,8 @@ def once_per_record(function: Callable[[FittedAverage], T]) -> Callable[[FittedA
     @functools.wraps(function)
     def cached(record: FittedAverage) -> T:
         if key not in vars(record):
-            vars(record)[key] = function(record)
+            with record.at_work():
+                vars(record)[key] = function(record)
         return vars(record)[key]
 
     return cached

@@ -1,7 +1,5 @@
 """A record's weights and fits as labelled tables. Each is a copy, so the record cannot be changed through it."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
@@ -10,8 +8,8 @@ from macv_sm._core.fits import FIRTH
 from macv_sm._core.rules import RULES
 from macv_sm._fitted.diagnostics import exclusion_reasons
 from macv_sm._fitted.record import FittedAverage
+from macv_sm._process import quiet
 from macv_sm._study.study import Study
-from macv_sm._support import quiet
 from macv_sm._types import Results
 from macv_sm._weights.log_score import LogScore
 from macv_sm.exceptions import InputError
@@ -94,4 +92,4 @@ def _case_by_case(study: Study) -> Study:
         return study
     frequencies.check_repeatable("a statsmodels result", "Use candidate_params and predict_candidates()")
     sample = study.sample.with_a_row_for_each_case()
-    return type(study)(lambda codes: sample, replace(study.options, max_memory=np.inf), study.settings)
+    return type(study)(lambda codes: sample, study.options, study.settings)

@@ -8,15 +8,14 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from macv_sm._checks import choose, in_range, whole_number
+from macv_sm._checks import choose, in_range
 from macv_sm._core.candidates.candidate import Candidate
 from macv_sm._core.capabilities import DependentUnits
 from macv_sm._core.deletion.covariance import at_least
 from macv_sm._core.deletion.dependence import time_blocks
 from macv_sm._core.estimator import Weighted
 from macv_sm._core.fits import FitFailed
-from macv_sm._core.parallel import Runner
-from macv_sm._core.repeating import Resampling, repeat
+from macv_sm._core.repeating import Resampling, check_repeats, repeat
 from macv_sm._fitted import tables
 from macv_sm._fitted.predictions import Target, long_frame
 from macv_sm._fitted.record import FittedAverage
@@ -152,8 +151,9 @@ def _clusters_to_draw(record: FittedAverage) -> list[Array]:
     return ways
 
 
-def draw(record: FittedAverage, draws: int, seed: int | None, n_jobs: int | None, progress: bool | None) -> Draws:
+def draw(record: FittedAverage, draws: int, seed: int | None, n_jobs: int | None) -> Draws:
     check_run_options(n_jobs, seed)
+    draws = check_repeats(draws, "draws", 2, (len(record.heaviest) + 2) * (record.fits.coef.shape[1] + 40))
     models = []
     for candidate in widest_of(record).variants:
         with contextlib.suppress(FitFailed):
@@ -162,7 +162,7 @@ def draw(record: FittedAverage, draws: int, seed: int | None, n_jobs: int | None
     estimator, ways = record.restarted, _clusters_to_draw(record)
     keeps_times = not record.study.sample.grouped and record.recipe.scheme.timeline(estimator.rows) is not None
     one_draw = Resampling(estimator, record.procedure, record.average, ways, excluded, models, keeps_times)
-    found = repeat(one_draw, whole_number(draws, "draws", 2), seed, Runner(n_jobs, progress), "Draws")
+    found = repeat(one_draw, draws, seed, record.runner_of_repeats(n_jobs), "Draws")
     done = [result for result in found if result is not None]
     if failed := len(found) - len(done):
         warn(

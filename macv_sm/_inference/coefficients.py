@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from macv_sm._core.capabilities import HasPowers, HasRanges
+from macv_sm._core.capabilities import HasPowers, HasRanges, PredictsParameters
 from macv_sm._core.scales import Scale
 from macv_sm._fitted.record import FittedAverage
 from macv_sm._inference.encompassing import widest_of
@@ -55,20 +55,22 @@ def without_own_test(record: FittedAverage, variance: Variance) -> list[int]:
     return sorted(columns | {extra for places in companions for column, extra in places.items() if column in columns})
 
 
-def scale_of(record: FittedAverage, variance: Variance, matrix: Array) -> Scale:
-    """Return the scale on which an interval is built, for each row of ``matrix @ params``.
+def scale_of(record: FittedAverage, variance: Variance, matrix: Array | None) -> Scale:
+    """Return the scale on which an interval is built, for each row of ``matrix @ params``, or else for each parameter.
 
     A row that is a single parameter gets that parameter's widest range over the variants of the encompassing model.
     """
-    (low, high), power = np.full((2, matrix.shape[1]), np.nan), np.zeros(matrix.shape[1])
+    (low, high), power = np.full((2, len(variance.coef)), np.nan), np.zeros(len(variance.coef))
     estimator = record.study.estimator.consistent
     for anchor in variance.anchors if variance.is_of_full and not variance.withheld else ():
         for place, ends in estimator.ranges(anchor.candidate).items() if isinstance(estimator, HasRanges) else ():
             low[place], high[place] = np.fmin(low[place], ends[0]), np.fmax(high[place], ends[1])
         for place, exponent in estimator.powers(anchor.candidate).items() if isinstance(estimator, HasPowers) else ():
             power[place] = exponent
-    places = matrix.argmax(axis=1)
-    is_bounded = (np.count_nonzero(matrix, axis=1) == 1) & (matrix.max(axis=1) == 1) & ~np.isnan(low[places])
+    places = np.arange(len(power)) if matrix is None else matrix.argmax(axis=1)
+    is_bounded = ~np.isnan(low[places])
+    if matrix is not None:
+        is_bounded &= (np.count_nonzero(matrix, axis=1) == 1) & (matrix.max(axis=1) == 1)
     low, high = np.where(is_bounded, low[places], -np.inf), np.where(is_bounded, high[places], np.inf)
     return Scale(low, high, power=power[places] * is_bounded)
 
@@ -79,9 +81,12 @@ def of_constraints(record: FittedAverage, variance: Variance, matrix: Array) -> 
 
 
 def of_coefficients(record: FittedAverage, variance: Variance) -> Inference:
-    values = params(record).to_numpy()
-    found = replace(of_constraints(record, variance, np.eye(len(values))), values=values)
-    return found.without_errors(without_own_test(record, variance))
+    scale = scale_of(record, variance, None)
+    if isinstance(record.study.estimator, PredictsParameters):
+        found = variance.inference(variance.of_parameters(), scale)
+    else:
+        found = variance.of_contrasts(param_contrasts(record), scale)
+    return replace(found, values=params(record).to_numpy()).without_errors(without_own_test(record, variance))
 
 
 def coefficient_estimates(record: FittedAverage, variance: Variance, alpha: float, eform: bool) -> Estimates:

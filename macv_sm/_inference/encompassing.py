@@ -14,13 +14,14 @@ from macv_sm._core.estimator import Estimator
 from macv_sm._core.fits import COLLINEAR, FitFailed
 from macv_sm._core.leave_out import score_candidates
 from macv_sm._core.matrix import LeaveOutMatrix, admit
-from macv_sm._core.parallel import Runner, one_blas_thread
+from macv_sm._core.parallel import Runner
 from macv_sm._core.pipeline import CandidateSet, Recipe
 from macv_sm._core.rules import GIVEN
 from macv_sm._core.schemes.scheme import LeaveUnitOut
 from macv_sm._fitted.record import FittedAverage, once_per_record
+from macv_sm._process import one_blas_thread, quiet
 from macv_sm._study.widest import Widest
-from macv_sm._support import Array, quiet
+from macv_sm._support import Array
 from macv_sm.exceptions import FitError, UnavailableError
 
 
@@ -155,7 +156,7 @@ def _scored_alone(
     listed = CandidateSet(candidates, record.recipe.candidate_set.space, "listed")
     for scheme in (record.recipe.scheme, LeaveUnitOut("seal")):
         with one_blas_thread():
-            scored = score_candidates(estimator, candidates, scheme, record.recipe.loss, Runner(1, False), ())
+            scored = score_candidates(estimator, candidates, scheme, record.recipe.loss, Runner(), ())
         assert scored.fits.leave_out is not None
         scored.fits.leave_unscored(np.isnan(scored.fits.leave_out).any(axis=0))
         scored.fits.gaps = []

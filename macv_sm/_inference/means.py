@@ -3,6 +3,7 @@
 Marginal effects are averaged over the same ``Groups``.
 """
 
+import itertools
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,13 +12,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from macv_sm._core.capabilities import PredictsParameters
+from macv_sm._core.capabilities import HasGradients, PredictsParameters
 from macv_sm._core.estimator import Estimator
+from macv_sm._core.progress import with_progress
 from macv_sm._core.scales import Scale
 from macv_sm._fitted.predictions import Target
 from macv_sm._fitted.record import FittedAverage
 from macv_sm._inference.margins.variables import Variable
-from macv_sm._inference.variance import Variance, variance_of
+from macv_sm._inference.variance import Model, Predict, Variance, variance_of
 from macv_sm._inference.wald import ARRAYS, Inference
 from macv_sm._inputs.sample.sample import Sample
 from macv_sm._inputs.sample.units import code_groups
@@ -59,6 +61,16 @@ class Groups:
         """Return the weighted mean in each group, where the last axis of ``values`` has the estimator's rows."""
         flat = values.reshape(-1, values.shape[-1])
         return (self._shares @ flat.T).T.reshape(*values.shape[:-1], self.count)
+
+    def gradient_of_means(self, estimator: Estimator, model: Model, factors: Array) -> Array:
+        """Return the gradient of the ``means`` of the predictions times ``factors``: (..., groups, coefficients)."""
+        assert isinstance(estimator, HasGradients)
+        factors, shares, found = np.broadcast_to(factors, estimator.shape), self._shares, []
+        for group in itertools.starmap(slice, itertools.pairwise(shares.indptr)):
+            rows = shares.indices[group]
+            part = estimator if self.count == 1 else estimator.take(rows)
+            found.append(part.gradient(model.candidate, np.array(model.coef), factors[..., rows] * shares.data[group]))
+        return np.stack(found, axis=-2)
 
     @cached_property
     def fitted_share(self) -> Array:
@@ -137,6 +149,8 @@ def row_means(record: FittedAverage, target: Target, variance: Variance | None =
             DataWarning,
         )
         found = np.vstack([variance.average.predict(estimator), np.full((ARRAYS - 1, len(estimator.rows)), np.nan)])
+    elif isinstance(estimator, PredictsParameters):
+        found = variance.of_parameters()[:, estimator.predicted_parameters()]
     else:
         found = variance.of_quantity(lambda predict: predict(estimator), estimator, row_contrasts(estimator, variance))
     scale = mean_scale(record)
@@ -152,17 +166,29 @@ def partial_means(
 
     Each item has those of the ``members``, and then the arrays of an ``Inference`` for the average.
     """
-    for level in grid:
+    for level in with_progress(grid, "Points"):
         estimator = record.study.with_change(variable.set_to(level))
         average = np.full((ARRAYS, *estimator.shape[:-1], groups.count), np.nan)
         if with_errors:
             average = _means_with_errors(variance_of(record), estimator, groups)
         else:
             average[0] = groups.mean_predictions(record.average.predict(estimator)[None])[0]
-        yield groups.mean_predictions(record.matrix.predict(estimator, members)), average
+        yield (
+            groups.mean_predictions(record.matrix.predict(estimator, members)) if len(members) else average[:0],
+            average,
+        )
 
 
 def _means_with_errors(variance: Variance, estimator: Estimator, groups: Groups) -> Array:
     by_row = row_contrasts(estimator, variance)
     contrasts = None if by_row is None else groups.means(by_row.T).T
-    return variance.of_quantity(lambda predict: groups.mean_predictions(predict(estimator)), estimator, contrasts)
+
+    def quantity(predict: Predict) -> Array:
+        return groups.mean_predictions(predict(estimator))
+
+    def gradient(model: Model) -> Array:
+        return groups.gradient_of_means(estimator, model, np.ones(1)) * groups.fitted_share[:, None]
+
+    return variance.of_quantity(
+        quantity, estimator, contrasts, gradient if isinstance(estimator, HasGradients) else None
+    )

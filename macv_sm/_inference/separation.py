@@ -16,7 +16,8 @@ from typing import NamedTuple
 import numpy as np
 
 from macv_sm._inference.encompassing import Encompassing
-from macv_sm._support import Array, quiet
+from macv_sm._process import quiet
+from macv_sm._support import Array
 
 # The step of a numerical derivative, in standard errors.
 NUDGE = 1e-3

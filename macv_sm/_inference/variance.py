@@ -12,7 +12,7 @@ residuals call for.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -46,7 +46,8 @@ from macv_sm._inference.separation import NUDGE, PseudoEvents, pseudo_events
 from macv_sm._inference.wald import ARRAYS, DF, ERRORS, PSEUDO_VARIANCE, PULL, TESTED_ERRORS, Inference
 from macv_sm._inputs.options import CovType
 from macv_sm._inputs.sample.clusters import BLOCKS
-from macv_sm._support import Array, quiet
+from macv_sm._process import quiet
+from macv_sm._support import Array
 
 Predict: TypeAlias = Callable[[Estimator], Array]
 """Some models' predictions for an estimator's rows: (models, ..., rows)."""
@@ -54,10 +55,26 @@ Predict: TypeAlias = Callable[[Estimator], Array]
 Quantity: TypeAlias = Callable[[Predict], Array]
 """The values that follow from those predictions: (models, ..., values)."""
 
+Gradient: TypeAlias = Callable[["Model"], Array]
+"""The derivatives of those values in one model's coefficients: (..., values, coefficients)."""
+
+_Slopes: TypeAlias = Callable[["Anchor", Array], tuple[Array, Array]]
+
 _BOTH_ERRORS = slice(ERRORS, DF, TESTED_ERRORS - ERRORS)
 _ELEMENTS = 1 << 22
 # In a very short series the correction for bias is large and noisy, and alone does not show a random walk.
 _CLEARLY_PERSISTENT = 0.5
+
+
+@dataclass(frozen=True)
+class Model:
+    """The ``Predict`` of one model. Equal ones are equal as keys, so a quantity can remember what they gave."""
+
+    candidate: Candidate
+    coef: tuple[float, ...]
+
+    def __call__(self, estimator: Estimator) -> Array:
+        return estimator.predict([self.candidate], np.array([self.coef]))
 
 
 class Anchor(NamedTuple):
@@ -133,25 +150,44 @@ class Variance:
         return df if np.isinf(self.df_of_draws) else 1 / (1 / df + 1 / self.df_of_draws)
 
     def of_contrasts(self, contrasts: Array, scale: Scale) -> Inference:
-        found = [
-            part
-            for centre in (self.coef, self.tested_coef)
-            for part in (contrasts @ centre, np.sqrt(np.abs(np.diag(self.covariance(contrasts, centre)))))
-        ]
-        of_firth = np.zeros((2, len(contrasts)))
+        estimates = np.array([anchor.coef for anchor in self.anchors]) @ contrasts.T
+        variances = np.einsum("ck,ck->c", contrasts @ self._mean_covariance, contrasts)
+        found = self.mixture(contrasts @ self.coef, estimates, variances)
+        found[DF], found[_BOTH_ERRORS, moves_with(contrasts, self.unknown)] = self.df_of(contrasts[:, None]), np.nan
         for _, _, weight, _, pseudo in self.anchors:
             if pseudo is not None:
-                of_firth += weight * np.array(
-                    [contrasts @ pseudo.pull, (contrasts @ pseudo.covariance * contrasts).sum(1)]
-                )
-        return self.inference(np.array([*found, self.df_of(contrasts[:, None]), *of_firth]), scale)
+                found[PULL] += weight * contrasts @ pseudo.pull
+                found[PSEUDO_VARIANCE] += weight * (contrasts @ pseudo.covariance * contrasts).sum(axis=1)
+        return self.inference(found, scale)
+
+    def of_parameters(self) -> Array:
+        """The arrays of an ``Inference`` for each parameter, where there is neither a series nor Firth's fit.
+
+        It needs only the covariance's diagonal, which matters for the thousands of cells of a correlation matrix.
+        """
+        found = self.mixture(self.coef, np.array([one.coef for one in self.anchors]), np.diag(self._mean_covariance))
+        found[_BOTH_ERRORS, self.unknown.any(axis=0)] = np.nan
+        return found
+
+    @cached_property
+    def _mean_covariance(self) -> Array:
+        if len(self.anchors) == 1:
+            return self.anchors[0].covariance
+        return reduce(np.add, (anchor.weight * anchor.covariance for anchor in self.anchors))
+
+    @cached_property
+    def _roots(self) -> list[Array]:
+        return [_square_root(anchor.covariance) for anchor in self.anchors]
 
     def inference(self, found: Array, scale: Scale) -> Inference:
         """Return the ``Inference`` whose arrays are stacked in ``found``."""
         return Inference(*found, scale=scale, is_of_full=self.is_of_full)
 
     def mixture(self, values: Array, estimates: Array, variances: Array) -> Array:
-        """The arrays of an ``Inference``, from the average's ``values`` and the same quantities of each anchor."""
+        """The arrays of an ``Inference``, from the average's ``values`` and the same quantities of each anchor.
+
+        The ``variances`` are each anchor's, or their weighted mean.
+        """
         weights = np.array([anchor.weight for anchor in self.anchors])
         tested = np.tensordot(weights, estimates, 1) if self.is_of_full else values
         errors, tested_errors = (
@@ -161,27 +197,32 @@ class Variance:
         df = np.full(values.shape, self.df if self.persistence else self.df_of(np.zeros((1, 1))))
         return np.array([values, errors, tested, tested_errors, df, *np.zeros((2, *values.shape))])
 
-    def of_quantity(self, quantity: Quantity, estimator: Estimator, contrasts: Array | None) -> Array:
+    def of_quantity(
+        self, quantity: Quantity, estimator: Estimator, contrasts: Array | None, gradient: Gradient | None = None
+    ) -> Array:
         """The arrays of an ``Inference``, each (..., values), by the delta method.
 
-        The quantity takes predictions of the ``estimator``'s shape.
+        The quantity takes predictions of the ``estimator``'s shape. Without a ``gradient`` it is differenced.
         ``contrasts`` are those of the coefficients that each value is about, if known. It then has an error if they
         do, though it may lean a little on an effect that one cluster alone carries.
         """
-        rows = math.prod(estimator.shape)
+        rows = math.prod(estimator.shape) if gradient is None else 1
+        slopes = (
+            partial(_by_differences, quantity) if gradient is None else partial(self._by_gradient, quantity, gradient)
+        )
         with np.errstate(all="ignore"):
-            values = quantity(lambda changed: self.average.predict(changed)[None])[0]
+            values = quantity(self._predict)[0]
             if self.withheld:
                 return np.array([values, *np.full((ARRAYS - 1, *values.shape), np.nan)])
-            parts = [_along(quantity, anchor, _square_root(anchor.covariance), rows) for anchor in self.anchors]
+            parts = [_along(slopes, anchor, root, rows) for anchor, root in zip(self.anchors, self._roots)]
             found = self.mixture(values, *np.array(parts).swapaxes(0, 1))
             if self.persistence is not None:
-                found[DF] = self.df_of(_gradients(quantity, self.anchors[0])[..., None, :])
+                found[DF] = self.df_of(_gradients(slopes, self.anchors[0])[..., None, :])
             for anchor in self.anchors:
                 if (pseudo := anchor.pseudo_events) is not None:
-                    found[PULL] += anchor.weight * _slopes(quantity, anchor, pseudo.pull[None])[1][0]
+                    found[PULL] += anchor.weight * slopes(anchor, pseudo.pull[None])[1][0]
                     found[PSEUDO_VARIANCE] += (
-                        anchor.weight * _along(quantity, anchor, _square_root(pseudo.covariance), rows)[1]
+                        anchor.weight * _along(slopes, anchor, _square_root(pseudo.covariance), rows)[1]
                     )
             if len(self.unknown) and contrasts is not None:
                 found[_BOTH_ERRORS, moves_with(contrasts, self.unknown)] = np.nan
@@ -189,9 +230,18 @@ class Variance:
                 anchor = self.anchors[0]._replace(candidate=self.with_all_columns or self.anchors[0].candidate)
                 spread = np.sqrt(np.diag(anchor.covariance))
                 reach = (np.abs(self.unknown) / np.where(spread > 0, spread, np.inf)).max(axis=1, keepdims=True)
-                moved = _along(quantity, anchor, self.unknown / np.where(reach > 0, reach, 1.0), rows)[1]
+                moved = _along(slopes, anchor, self.unknown / np.where(reach > 0, reach, 1.0), rows)[1]
                 found[_BOTH_ERRORS, moved > 1e-2 * found[TESTED_ERRORS] ** 2] = np.nan
             return found
+
+    def _predict(self, estimator: Estimator) -> Array:
+        return self.average.predict(estimator)[None]
+
+    def _by_gradient(
+        self, quantity: Quantity, gradient: Gradient, anchor: Anchor, directions: Array
+    ) -> tuple[Array, Array]:
+        model = Model(anchor.candidate, tuple(anchor.coef.tolist()))
+        return quantity(model)[0], np.moveaxis(gradient(model) @ directions.T, -1, 0)
 
 
 def moves_with(contrasts: Array, directions: Array) -> Array:
@@ -212,26 +262,26 @@ def _square_root(covariance: Array) -> Array:
     return root
 
 
-def _slopes(quantity: Quantity, anchor: Anchor, directions: Array) -> tuple[Array, Array]:
+def _by_differences(quantity: Quantity, anchor: Anchor, directions: Array) -> tuple[Array, Array]:
     """The quantity at the anchor, and its derivative along each direction, by central differences."""
     steps = NUDGE * directions
     values = quantity(partial(_predict_at, anchor, np.vstack([np.zeros(len(anchor.coef)), steps, -steps])))
     return values[0], (values[1 : len(steps) + 1] - values[len(steps) + 1 :]) / (2 * NUDGE)
 
 
-def _along(quantity: Quantity, anchor: Anchor, directions: Array, rows: int) -> tuple[Array, Array]:
+def _along(slopes: _Slopes, anchor: Anchor, directions: Array, rows: int) -> tuple[Array, Array]:
     """The quantity at the anchor, and the sum of its squared derivatives along the directions."""
     size, squares = max(1, _ELEMENTS // (2 * max(rows, 1))), np.zeros(1)
     for start in range(0, max(len(directions), 1), size):
-        centre, slopes = _slopes(quantity, anchor, directions[start : start + size])
-        squares = squares + (slopes**2).sum(axis=0)
+        centre, found = slopes(anchor, directions[start : start + size])
+        squares = squares + (found**2).sum(axis=0)
     return centre, squares.reshape(centre.shape)
 
 
-def _gradients(quantity: Quantity, anchor: Anchor) -> Array:
+def _gradients(slopes: _Slopes, anchor: Anchor) -> Array:
     """Return the quantity's derivatives in the coefficients, with the shape (..., values, coefficients)."""
     spread = np.sqrt(np.abs(np.diag(anchor.covariance)))
-    return np.moveaxis(_slopes(quantity, anchor, np.diag(spread))[1], 0, -1) / np.where(spread > 0, spread, 1.0)
+    return np.moveaxis(slopes(anchor, np.diag(spread))[1], 0, -1) / np.where(spread > 0, spread, 1.0)
 
 
 def _predict_at(anchor: Anchor, steps: Array, estimator: Estimator) -> Array:

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
@@ -150,32 +151,35 @@ def _nested(space: TermSpace) -> list[Subset]:
 
 
 def _all_subsets(space: TermSpace) -> Iterator[Subset]:
-    """Every subset that holds its terms' margins, with no time spent on those that do not."""
-    order = sorted(space.optional, key=lambda k: len(space.terms[k]))
-    most = len(order) if space.max_terms is None else space.max_terms
-    stack = [(space.kept, 0, 0)]
+    """Every subset that holds its terms' margins. A term comes on offer when the last of its margins is chosen."""
+    margins, most = space.margins, len(space.optional) if space.max_terms is None else space.max_terms
+    waiting_for = defaultdict(list)
+    for k in space.optional:
+        for last in margins[k].difference(*(margins[margin] for margin in margins[k])):
+            waiting_for[last].append(k)
+    stack = [(space.kept, [k for k in space.optional if margins[k] <= space.kept], 0)]
+    yield tuple(sorted(space.kept))
     while stack:
-        chosen, start, size = stack.pop()
-        yield tuple(sorted(chosen))
-        if size < most:
-            stack += [
-                (chosen | {order[k]}, k + 1, size + 1)
-                for k in range(start, len(order))
-                if space.margins[order[k]] <= chosen
-            ]
+        chosen, offered, size = stack.pop()
+        for place, k in enumerate(offered if size < most else ()):
+            yield tuple(sorted(larger := chosen | {k}))
+            if size + 1 < most:
+                opened = [term for term in waiting_for[k] if margins[term] <= larger]
+                stack.append((larger, offered[place + 1 :] + opened, size + 1))
 
 
 def _count_all(space: TermSpace) -> int:
     """The number of subsets of the terms that need no margin: exact without interactions, else a floor."""
     free = sum(space.margins[k] <= space.kept for k in space.optional)
-    most = free if space.max_terms is None else min(free, space.max_terms)
-    return sum(math.comb(free, size) for size in range(most + 1)) - (not space.kept)
+    if space.max_terms is None:  # terms of one order are no margins of each other, so any set of them can be completed
+        return 2 ** max([free, *Counter(len(space.terms[k]) for k in space.optional).values()]) - (not space.kept)
+    return sum(math.comb(free, size) for size in range(min(free, space.max_terms, 100) + 1)) - (not space.kept)
 
 
 def _refuse_above(count: int, limit: int, space: TermSpace, exact: bool) -> None:
     if count > limit:
         exact = exact and all(space.margins[k] <= space.kept for k in space.optional)
-        number = f"{count:,}" if count < 10**18 else f"10^{len(str(count)) - 1}"
+        number = f"{count:,}" if count < 10**18 else f"10^{int(math.log10(count))}"
         raise LimitError(
             f"{len(space.optional)} optional terms give {'' if exact and count < 10**18 else 'at least '}"
             f"{number} candidates, above max_candidates={limit:,}. Use candidates='path', 'search', 'screen' or "

@@ -6,6 +6,8 @@ from collections.abc import Callable, Collection, Mapping
 from typing import Any, ParamSpec, TypeVar
 
 from macv_sm._checks import checks_keywords
+from macv_sm._core.memory import memory_limit
+from macv_sm._core.parallel import watched
 from macv_sm._inputs.formula.scope import caller_scope
 from macv_sm._inputs.options import (
     LIST_OF_FORMULAS,
@@ -77,7 +79,7 @@ _SHARED_DOCS = """candidates : str or list of str
         Seeds the folds.
     max_candidates : int
     max_memory : float, optional
-        The most GiB for the leave-out matrix; by default half of the machine's memory."""
+        The most GiB that the call may take; by default half of the machine's memory."""
 
 
 class Call:
@@ -124,15 +126,27 @@ def _label_hint(candidates: object) -> str:
     return f"In a label such as {labels[0]!r}, what follows the bar is no term. {LIST_OF_FORMULAS}"
 
 
+def under_options(function: Callable[P, R]) -> Callable[P, R]:
+    """Put an entry function's ``progress`` and ``max_memory`` in force for the whole of its call."""
+
+    @functools.wraps(function)
+    def working(*args: P.args, **kwargs: P.kwargs) -> R:
+        given: Mapping[str, Any] = kwargs
+        with watched(given.get("progress")), memory_limit(given.get("max_memory")):
+            return function(*args, **kwargs)
+
+    return working
+
+
 def formula_entry(function: Callable[P, R]) -> Callable[P, R]:
     """Wrap an entry function, and fill in the lines {panel} and {shared} of its docstring."""
-    signature = inspect.signature(function)
+    signature, working = inspect.signature(function), under_options(function)
 
     @functools.wraps(function)
     def hinting(*args: P.args, **kwargs: P.kwargs) -> R:
         _read_named_cv(kwargs)
         try:
-            return function(*args, **kwargs)
+            return working(*args, **kwargs)
         except FormulaError as error:
             # A name such as Sepal.Length fails in many ways, some before the table is read.
             given = signature.bind(*args, **kwargs).arguments

@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from macv_sm._core.candidates.terms import Subset, TermSpace
-from macv_sm._core.pipeline import check_limits
+from macv_sm._core.footprint import check_matrix
 from macv_sm._core.rows import Factors, Rows
 from macv_sm._inputs.candidates import plan_candidates
 from macv_sm._inputs.formula.design import Design, full_design_for
@@ -19,7 +19,8 @@ from macv_sm._inputs.sample.clusters import can_leave_out, levels_of_factors, un
 from macv_sm._inputs.sample.response import Response, Scale, read_categories, read_response, refuse_constant
 from macv_sm._inputs.sample.sample import Sample
 from macv_sm._inputs.sample.uninformative import informative_sample
-from macv_sm._support import Array, quiet
+from macv_sm._process import quiet
+from macv_sm._support import Array
 from macv_sm.exceptions import FormulaError, InputError
 
 Source: TypeAlias = Callable[[Iterable[str]], Sample]
@@ -80,7 +81,7 @@ def prepare(
         subsets = subsets and [tuple(sorted({0, *subset})) for subset in subsets]
     sample = source([*formula.response, *itertools.chain(*space.terms), *also_reads])
     if subsets is not None:
-        check_limits(len(subsets) * levels, len(sample.index), options.max_candidates, options.max_memory)
+        check_matrix(len(subsets) * levels, len(sample.index))
 
     def response_in(rows: Sample) -> Response:
         if scale is None:

@@ -366,7 +366,7 @@ def partial(
     band = "" if alpha is None else f"{100 * (1 - in_range(alpha, 'alpha')):g}% interval"
     if alpha is not None and variance_of(record).withheld:
         band = "no interval: see summary()"
-    members = record.heaviest[: MOST_CURVES if lines is None else 1]
+    members = record.heaviest[: MOST_CURVES if lines is None else 0]
     found = partial_means(record, varied, grid, groups, members, alpha is not None)
     curves, average = (np.stack(parts, axis=-1) for parts in zip(*found))
     if study.levels is not None:

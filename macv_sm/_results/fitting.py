@@ -23,7 +23,7 @@ def fit_record(study: Study, cluster: Clusters | None = None) -> FittedAverage:
     """
     recipe, errors = study.recipe(), study.errors(study.options.cov_type, cluster)
     try:
-        matrix = run(study.estimator, recipe, Runner(study.options.n_jobs, study.options.progress))
+        matrix = run(study.estimator, recipe, Runner(study.options.n_jobs))
     except FitError as error:
         if recipe.candidate_set.space is not None and (remedy := remedy_for(str(error))):
             raise FitError(f"{error}{remedy}") from None

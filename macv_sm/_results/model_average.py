@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Hashable, Iterable, Mapping
-from typing import Any, Self
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from typing import Any, ParamSpec, Self, TypeVar, cast
 
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -42,6 +43,20 @@ from macv_sm._types import (
 )
 from macv_sm._weights.regularized import ByCandidate, Regularization, shown
 from macv_sm.exceptions import InputError, UnavailableError
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def may_be_long(method: Callable[P, R]) -> Callable[P, R]:
+    """Give a result's method the progress bar and the limit on memory that its fit had."""
+
+    @functools.wraps(method)
+    def working(*args: P.args, **kwargs: P.kwargs) -> R:
+        with record_of(cast(ModelAverage, args[0])).at_work():
+            return method(*args, **kwargs)
+
+    return working
 
 
 class ModelAverage(CoefficientTable):
@@ -127,6 +142,7 @@ class ModelAverage(CoefficientTable):
         return predictions.residuals(self._record)
 
     @checks_keywords
+    @may_be_long
     def predict(
         self, newdata: Table | None = None, *, offset: Column | None = None, exposure: Column | None = None
     ) -> pd.Series | pd.DataFrame:
@@ -139,6 +155,7 @@ class ModelAverage(CoefficientTable):
         return predictions.predict(self._record, target)
 
     @checks_keywords
+    @may_be_long
     def predict_candidates(
         self, newdata: Table | None = None, *, offset: Column | None = None, exposure: Column | None = None
     ) -> pd.DataFrame:
@@ -146,11 +163,13 @@ class ModelAverage(CoefficientTable):
         target = predictions.target_of(self._record, newdata, {"offset": offset, "exposure": exposure})
         return predictions.predict_candidates(self._record, target)
 
+    @may_be_long
     def candidate(self, label: str) -> Results:
         """The candidate ``label`` as a statsmodels results object, built now."""
         return tables.candidate_results(self._record, label)
 
     @checks_keywords
+    @may_be_long
     def reweight(self, method: str | ByCandidate, *, strength: float = 1.0, prior: ByCandidate | None = None) -> Self:
         """The same fits under other weights.
 
@@ -279,12 +298,14 @@ class ModelAverage(CoefficientTable):
             raise InputError("The table of tests always holds plain numbers, so `scalar` must be True.")
         return hypotheses.wald_test_terms(self._record, skip_single, extra_constraints, combine_terms)
 
+    @may_be_long
     def get_prediction(self, newdata: Table | None = None, **extras: Column | None) -> Prediction:
         """The averaged prediction with its standard error and interval. Other keywords are as in :meth:`predict`."""
         target = predictions.target_of(self._record, newdata, extras)
         return Prediction(row_means(self._record, target), target.labels, self._record.study.levels)
 
     @checks_keywords
+    @may_be_long
     def summary(
         self, alpha: float = 0.05, *, top: int | None = 15, title: str | None = None, eform: bool = False
     ) -> Summary:
@@ -298,6 +319,7 @@ class ModelAverage(CoefficientTable):
         return summarise(self._record, alpha, top, title, eform)
 
     @checks_keywords
+    @may_be_long
     def get_margeff(
         self,
         at: str = "overall",
@@ -332,8 +354,10 @@ class ModelAverage(CoefficientTable):
 
         A series is resampled in blocks of time, and spatial data by their residuals.
         """
-        return Bootstrap(draw(self._record, draws, seed, n_jobs, progress))
+        with self._record.at_work(progress):
+            return Bootstrap(draw(self._record, draws, seed, n_jobs))
 
+    @may_be_long
     def prediction_interval(
         self,
         newdata: Table,
@@ -353,6 +377,7 @@ class ModelAverage(CoefficientTable):
         """
         return conformal_interval(self._record, newdata, alpha, calibration, whole_subject, seed, extras)
 
+    @may_be_long
     def save(self, path: FilePath) -> None:
         """Write the average, with the columns of data that it used, to a file that :func:`load` opens."""
         if self._record.derived_from is not None:
@@ -405,6 +430,7 @@ class ModelAverage(CoefficientTable):
         return choropleth(self._record, column, geometry, ax, style)
 
     @checks_keywords
+    @may_be_long
     def plot_partial(
         self,
         variable: str,

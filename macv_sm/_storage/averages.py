@@ -15,6 +15,7 @@ from macv_sm._core.candidates.candidate import Candidate
 from macv_sm._core.fits import Fits
 from macv_sm._core.leave_out import Scored
 from macv_sm._core.matrix import LeaveOutMatrix
+from macv_sm._core.memory import memory_limit
 from macv_sm._core.pipeline import CandidateSet, Recipe
 from macv_sm._core.schemes.blocks import Blocks, Neighbours, Points
 from macv_sm._core.schemes.scheme import Folds, GivenSplits, LeaveUnitOut, Rolling, Scheme
@@ -29,6 +30,7 @@ from macv_sm._inputs.sample.clusters import Clustering, Errors
 from macv_sm._inputs.sample.sample import Sample, Uninformative, arrange
 from macv_sm._inputs.sample.zeros import ZeroCells
 from macv_sm._inputs.tables.frequencies import Frequencies
+from macv_sm._process import quiet
 from macv_sm._storage import container, migrations, spellings
 from macv_sm._storage.container import require
 from macv_sm._storage.untrusted import extent, ranges
@@ -39,7 +41,7 @@ from macv_sm._storage.untrusted.vetting import vet
 from macv_sm._storage.values import Decoder, Encoder
 from macv_sm._study.formula_study import FormulaStudy
 from macv_sm._study.study import Study
-from macv_sm._support import Array, quiet
+from macv_sm._support import Array
 from macv_sm._types import FilePath
 from macv_sm._weights.regularized import Penalty
 from macv_sm.exceptions import StorageError
@@ -54,7 +56,7 @@ SavedScheme: TypeAlias = str | int | list[list[Array]] | dict[str, Any]
 def save(records: Sequence[FittedAverage], path: FilePath, holds: Holds) -> None:
     """The ``records`` share one sample, unless they are a pool."""
     encode = Encoder()
-    samples = [record.study.sample for record in (records if holds == "pool" else records[:1])]
+    samples = [record.study.sample.for_sharing() for record in (records if holds == "pool" else records[:1])]
     # First, so that the formula's functions are asked for by the names that it uses.
     names = [[name, encode(value, name)] for name, value in samples[0].namespace.items()]
     body = {
@@ -228,13 +230,14 @@ def _study(
 
     stored = dict(state["options"])
     cv = stored.pop("cv") or ()  # folds and splits are in the scheme
-    options = read_options({**spellings.python_fields(stored, spellings.OPTIONS), "cv": cv, "max_memory": np.inf})
+    options = read_options({**spellings.python_fields(stored, spellings.OPTIONS), "cv": cv})
     settings = study_class.settings_class(**spellings.python_fields(state["settings"], spellings.SETTINGS))
     if not own_code.trust:
         extent.check_settings(state, list(sample.columns))
     # Planning stops at the limit, so it lists few more candidates than the file has results for.
     limit = min(options.max_candidates, extent.most_candidates(state))
-    study = study_class(source, replace(options, max_candidates=limit), settings)
+    with memory_limit(np.inf):  # what was fitted must open
+        study = study_class(source, replace(options, max_candidates=limit), settings)
     study.options = replace(study.options, max_candidates=options.max_candidates)
     return study
 

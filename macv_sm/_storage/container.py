@@ -6,6 +6,7 @@ import hashlib
 import json
 import os
 import secrets
+import stat
 import zipfile
 from collections.abc import Iterable, Iterator
 from typing import IO
@@ -74,19 +75,34 @@ def write(path: FilePath, content: Json, arrays: list[Array]) -> None:
     target = os.path.realpath(path)
     if not os.path.isdir(folder := os.path.dirname(target)):
         raise FileNotFoundError(errno.ENOENT, "There is no such folder to save in", folder)
-    temporary = f"{target}.{secrets.token_hex(4)}.tmp"
+    mode = _mode_of_replaceable(target)
+    temporary = os.path.join(folder, f".macv-{secrets.token_hex(8)}.tmp")
     try:
         with open(temporary, "xb") as stream:
+            if mode is not None:
+                os.chmod(temporary, mode)  # the file holds data, so keep its permissions
             with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
                 _fill(archive, content, arrays)
             stream.flush()
             os.fsync(stream.fileno())
-        with contextlib.suppress(FileNotFoundError):
-            os.chmod(temporary, os.stat(target).st_mode)  # the file holds data, so keep its permissions
         os.replace(temporary, target)
     finally:
         with contextlib.suppress(FileNotFoundError):
             os.remove(temporary)
+
+
+def _mode_of_replaceable(target: str) -> int | None:
+    """The permissions of the file at ``target``, if there is one. A rename would replace it whatever they are."""
+    if not os.path.exists(target):
+        return None
+    if stat.S_ISDIR(mode := os.stat(target).st_mode):
+        raise IsADirectoryError(errno.EISDIR, "This is a folder. Name a file to save in", target)
+    if not stat.S_ISREG(mode):
+        raise StorageError(f"{target!r} is a pipe, a socket or a device. Name an ordinary file to save in.")
+    if not mode & 0o222:  # which would not stop an administrator
+        raise PermissionError(errno.EACCES, "The file is write-protected", target)
+    os.close(os.open(target, os.O_WRONLY))
+    return mode
 
 
 def _fill(archive: zipfile.ZipFile, content: Json, arrays: list[Array]) -> None:

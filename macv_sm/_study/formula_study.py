@@ -277,7 +277,8 @@ class FormulaStudy(Study[Settings]):
         return [Offset(kind, v, self.sample.extra_names.get(kind)) for kind, v in given.items() if v is not None]
 
     def with_change(self, changed: Changed) -> Estimator:
-        rows = replace(self.estimator.rows, x=changed.full_design[self.order])
+        is_sorted = (np.diff(self.order) > 0).all()
+        rows = replace(self.estimator.rows, x=changed.full_design if is_sorted else changed.full_design[self.order])
         if rows.offset is not None:
             shift = np.zeros(len(rows))
             for offset in self.offsets():

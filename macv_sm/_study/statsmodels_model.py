@@ -8,8 +8,10 @@ import pandas as pd
 
 from macv_sm._core.candidates.candidate import Candidate
 from macv_sm._inputs.candidates import subset_side
+from macv_sm._inputs.formula.parsing import right_side_of
 from macv_sm._inputs.prepared import Prepared
 from macv_sm._inputs.sample.sample import Sample
+from macv_sm._process import quiet
 from macv_sm._support import Array, same_columns
 from macv_sm._types import Model, Results
 
@@ -24,7 +26,7 @@ def statsmodels_model(
 
     Where statsmodels cannot evaluate the formula (a column called C beside C()), it gets the columns.
     """
-    from patsy import EvalEnvironment, PatsyError
+    from patsy import EvalEnvironment
 
     sample, response, columns = prepared.sample, prepared.response, list(candidate.columns)
     frame = sample.frame().iloc[sample.order].set_axis(sample.index[sample.order])
@@ -36,7 +38,7 @@ def statsmodels_model(
     names = [prepared.design.patsy_names[column] for column in columns]
     design = prepared.rows.x[:, columns] + prepared.design.shift[columns]
     formula = f"{left} ~ {subset_side(prepared.space, candidate.terms)}"
-    with contextlib.suppress(PatsyError, RecursionError, ValueError, TypeError):
+    with contextlib.suppress(Exception):  # each formula engine has errors of its own
         scope = EvalEnvironment([{"np": np, **sample.namespace}])
         model = model_class.from_formula(formula, data=frame, eval_env=scope, **keywords)
         same_design = model.exog_names == names and same_columns(model.exog, design)
@@ -50,28 +52,27 @@ def statsmodels_model(
 
 
 def attach_formula(model: Model, formula: str, sample: Sample, exog: Array, has_intercept: bool = True) -> None:
-    """Let a model built from columns predict from a table, if patsy makes the same ``exog`` of the sample.
+    """Let a model built from columns predict from a table, if statsmodels makes the same ``exog`` of the sample.
 
     The terms of ``formula`` are run, so they must be among those that the sample was read for. A model that never
-    ``has_intercept`` still codes its factors as if it had.
+    ``has_intercept`` still codes its factors as if it had. Unpickling builds the coding again from the same table.
     """
-    import patsy
+    from patsy import EvalEnvironment
+    from statsmodels.base.model import Model as AnyModel
 
-    frame, scope = sample.frame(), patsy.EvalEnvironment([{"np": np, **sample.namespace}])
+    frame, scope = sample.frame(), EvalEnvironment([{"np": np, **sample.namespace}])
+    for_columns = f"response_ ~ {right_side_of(formula)}"
     # Splines and centring constants were learnt before any row was dropped, from those that had a value.
     dropped = pd.DataFrame(sample.whole_columns).drop(index=sample.positions, errors="ignore")
     for extra in (dropped[:0], dropped, dropped.dropna()):
-        with contextlib.suppress(patsy.PatsyError, RecursionError, ValueError, TypeError):
+        with contextlib.suppress(Exception), quiet():  # each formula engine has errors of its own
             padding = frame.iloc[np.zeros(len(extra), dtype=int)].assign(**{name: extra[name].array for name in extra})
-            rows = pd.concat([frame, padding.astype(frame.dtypes)], ignore_index=True)
-            right = patsy.ModelDesc([], patsy.ModelDesc.from_formula(formula).rhs_termlist)
-            design = patsy.dmatrix(right, rows, scope)
-            if same_columns(np.asarray(design)[: len(frame), int(not has_intercept) :], exog):
-                info = design.design_info
-                model.formula = model.data.formula = formula
-                model.data.design_info = model.data.model_spec = (
-                    info if has_intercept else info.subset(info.term_names[1:])
-                )
+            rows = pd.concat([frame, padding.astype(frame.dtypes)], ignore_index=True).assign(response_=0.0)
+            built = AnyModel.from_formula(for_columns, rows, eval_env=scope, hasconst=False)
+            if same_columns(built.exog[: len(frame), int(not has_intercept) :], exog):
+                kept = vars(built.data).keys() & {"formula", "frame", "design_info", "model_spec"}
+                vars(model.data).update({name: vars(built.data)[name] for name in kept})
+                model.formula = formula
                 return
 
 

@@ -171,7 +171,8 @@ def test_interrupt_stops_the_workers_and_changes_nothing():
 def test_progress_bar_appears_only_on_long_work(monkeypatch, capsys, progress, wait, shown):
     monkeypatch.setattr(parallel, "_BAR_AFTER_SECONDS", wait)
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
-    assert len(list(parallel.Runner(1, progress).map(time.sleep, [(0.06,)] * 4, "Naps"))) == 4
+    with parallel.watched(progress):
+        assert len(list(parallel.Runner().map(time.sleep, [(0.3,)] * 4, "Naps"))) == 4
     text = capsys.readouterr().err
     assert ("Naps" in text and "<00:0" in text) == shown
 

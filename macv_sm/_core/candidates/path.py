@@ -26,7 +26,8 @@ from macv_sm._core.parallel import Runner
 from macv_sm._core.rows import Rows
 from macv_sm._core.schemes.splitting import StandIns, with_stand_ins
 from macv_sm._core.schemes.timeline import Split
-from macv_sm._support import Array, quiet
+from macv_sm._process import quiet
+from macv_sm._support import Array
 from macv_sm.exceptions import FitError
 
 FOLDS = 10

@@ -18,6 +18,7 @@ from macv_sm._core.deletion.dependence import cosine_count, long_run_covariance
 from macv_sm._core.deletion.steps import Steps, cleaned, lost_axes
 from macv_sm._core.estimator import Estimator
 from macv_sm._core.fits import FitFailed
+from macv_sm._core.progress import with_progress
 from macv_sm._core.rows import Rows
 from macv_sm._support import Array
 
@@ -79,7 +80,9 @@ def combined(covariances: Sequence[Array], lost: Array | None = None) -> Array:
 
     Only the contrasts that no ``lost`` direction moves are judged, as the others' variances mean nothing.
     """
-    if len(covariances) == 1 or not np.isfinite(covariances).all():
+    if len(covariances) == 1:
+        return covariances[0]
+    if not np.isfinite(covariances).all():
         return np.sum(covariances, axis=0)
     first, second, cells = covariances
     spread = np.sqrt(np.abs(np.diag(first + second + cells)))
@@ -108,7 +111,7 @@ def _jackknife(estimator: Estimator, candidate: Candidate, coef: Array, exact: b
         leverage = np.full(len(rows), 1 / len(rows)) if bases is None else (bases.q**2).sum(axis=1)
         to_refit |= exact | (np.bincount(clusters, leverage) > _SLIGHT_LEVERAGE)
     lost, rough = {} if bases is None else lost_axes(bases, clusters), steps.rough
-    for cluster in np.flatnonzero(to_refit).tolist():
+    for cluster in with_progress(np.flatnonzero(to_refit).tolist(), "Jackknife"):
         try:
             others = estimator.take(np.flatnonzero(clusters != cluster))
             values[cluster] = _refitted_step(others, candidate, coef, steps, lost.get(cluster))
@@ -124,8 +127,9 @@ def _jackknife(estimator: Estimator, candidate: Candidate, coef: Array, exact: b
     if is_series:
         covariance, count = long_run_covariance(values), cosine_count(len(values)) + 1
     else:
-        covariance = (count - 1) / count * (values.T * copies) @ values
-    covariance = at_least(covariance, steps.floor) + steps.shortfall
+        covariance = values.T * ((count - 1) / count * copies) @ values
+    covariance = at_least(covariance, steps.floor)
+    covariance += steps.shortfall
     return Spread(covariance, count, directions, min(rough, len(values)), bases if is_series else None)
 
 

@@ -12,8 +12,10 @@ from macv_sm._core.candidates.candidate import Candidate
 from macv_sm._core.deletion.tiers import LeaveOut
 from macv_sm._core.estimator import Estimator
 from macv_sm._core.fits import FitFailed, Fits, Gap
+from macv_sm._core.progress import with_progress
 from macv_sm._core.rows import Rows
-from macv_sm._support import Array, quiet, slices
+from macv_sm._process import quiet
+from macv_sm._support import Array, slices
 
 FitOne: TypeAlias = Callable[[Candidate, LeaveOut | None], Fits]
 """Fits one candidate, or raises ``FitFailed``."""
@@ -31,7 +33,7 @@ def refit_pairs(pairs: Array, refit: Callable[[slice], Sequence[str]], at_once: 
     ``refit`` takes a run of the pairs. It stores their results, and returns each one's failure or ''.
     """
     gaps = []
-    for part in slices(len(pairs), at_once):
+    for part in with_progress(slices(len(pairs), at_once), "Refits"):
         gaps += [(candidate, unit, why) for (candidate, unit), why in zip(pairs[part].tolist(), refit(part)) if why]
     return gaps
 
@@ -45,7 +47,7 @@ def fit_each(
     estimator: Estimator, candidates: Sequence[Candidate], fit_one: FitOne, leave_out: LeaveOut | None
 ) -> Fits:
     fits = estimator.blank_fits(len(candidates), leave_out)
-    for position, candidate in enumerate(candidates):
+    for position, candidate in enumerate(with_progress(candidates, "Candidates")):
         try:
             with quiet():
                 fits.absorb(fit_one(candidate, leave_out), [position])

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import ClassVar, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from macv_sm._core.deletion.tiers import LeaveOut
 from macv_sm._core.estimator import Estimator
 from macv_sm._core.fits import Fits
 from macv_sm._core.rows import Rows
-from macv_sm._core.schemes.splitting import SplitScorer, StandIns
+from macv_sm._core.schemes.splitting import MOST_SPLITS_HELD, SplitScorer, StandIns
 from macv_sm._core.schemes.timeline import Origins, Timeline
 from macv_sm._core.schemes.timeline import Split as Split
 from macv_sm._support import Array, counted
@@ -39,6 +39,10 @@ class Scheme(ABC):
     @abstractmethod
     def scorer(self, estimator: Estimator, candidates: Sequence[Candidate], stand_ins: StandIns = ()) -> Scorer:
         """Do the work that all blocks of ``candidates`` share."""
+
+    def copies_of_sample(self, rows: Rows) -> int:
+        """Return how many training sets it holds at once."""
+        return 0
 
     def tested(self, rows: Rows) -> Array:
         """Return a mask of the rows that get a prediction."""
@@ -106,11 +110,31 @@ class SplitScheme(Scheme):
     @abstractmethod
     def splits(self, rows: Rows) -> Sequence[Split]: ...
 
+    def copies_of_sample(self, rows: Rows) -> int:
+        return count if (count := len(self.splits(rows))) <= MOST_SPLITS_HELD else 2
+
     def scorer(self, estimator: Estimator, candidates: Sequence[Candidate], stand_ins: StandIns = ()) -> Scorer:
         is_forward = self.timeline(estimator.rows) is not None
         scorer = SplitScorer(estimator, self.splits(estimator.rows), is_forward, stand_ins)
         scorer.prepare(candidates)
         return scorer
+
+
+@dataclass(frozen=True)
+class _EachFold(Sequence[Split]):
+    """A split is made when it is needed, as there may be one for every row."""
+
+    of_row: Array
+    folds: int
+
+    def __len__(self) -> int:
+        return self.folds
+
+    def __getitem__(self, number: Any) -> Any:
+        if isinstance(number, slice):
+            return [self[fold] for fold in range(self.folds)[number]]
+        is_tested = self.of_row == range(self.folds)[number]
+        return np.flatnonzero(~is_tested), np.flatnonzero(is_tested)
 
 
 @dataclass(frozen=True)
@@ -125,13 +149,12 @@ class Folds(SplitScheme):
         if self.seed is None:  # drawn once, as every round of a search needs the same folds
             object.__setattr__(self, "seed", np.random.SeedSequence().entropy)
 
-    def splits(self, rows: Rows) -> list[Split]:
+    def splits(self, rows: Rows) -> Sequence[Split]:
         if self.count > rows.n_units:
             raise InputError(f"cv={self.count} asks for more folds than there are units ({rows.n_units}).")
         of_unit = np.empty(rows.n_units, dtype=int)
         of_unit[rows.canonical_units()] = np.random.default_rng(self.seed).permutation(rows.n_units) % self.count
-        of_row = of_unit[rows.unit]
-        return [(np.flatnonzero(of_row != fold), np.flatnonzero(of_row == fold)) for fold in range(self.count)]
+        return _EachFold(of_unit[rows.unit], self.count)
 
     def describe(self) -> str:
         return f"{self.count} folds"

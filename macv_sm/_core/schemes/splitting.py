@@ -15,10 +15,12 @@ from macv_sm._core.estimator import Estimator
 from macv_sm._core.fits import COLLINEAR, SEPARATED, FitFailed, Fits, HeldOut
 from macv_sm._core.levels import two_sided
 from macv_sm._core.parallel import Runner
+from macv_sm._core.progress import with_progress
 from macv_sm._core.schemes.timeline import Origins, Split
-from macv_sm._support import Array, quiet
+from macv_sm._process import quiet
+from macv_sm._support import Array
 
-_MOST_SPLITS_HELD = 20
+MOST_SPLITS_HELD = 20
 MOST_BLIND_SHARE = 0.25
 
 StandIns: TypeAlias = Sequence[Mapping[Candidate, Candidate]]
@@ -41,7 +43,7 @@ class SplitScorer:
 
     def prepare(self, candidates: Sequence[Candidate]) -> None:
         """With few splits, all blocks of candidates share their estimators."""
-        if len(self.splits) <= _MOST_SPLITS_HELD:
+        if len(self.splits) <= MOST_SPLITS_HELD:
             self.held = [self._split(*split) for split in self.splits]
         for trainer, _ in self.held:
             trainer.prepare(candidates)
@@ -81,7 +83,7 @@ class SplitScorer:
         size, most_blind, are_counts = len(self.estimator.rows), self._most_blind, self.estimator.rows.are_counts
         found, can_mend = HeldOut.blank(len(candidates), size), whole.good & (self.estimator.rows.factors is not None)
         starts = np.where(whole.good[:, None], whole.coef, np.nan)
-        for number, (train, test) in enumerate(self.splits):
+        for number, (train, test) in enumerate(with_progress(self.splits, "Splits")):
             trainer, tester = self.held[number] if self.held else self._split(train, test)
             models = [self.stand_ins[number][one] for one in candidates] if self.stand_ins else candidates
             # A forecast takes nothing from later responses, not even its rounding.

@@ -4,7 +4,8 @@ A row sits at its time's place in the chunk, so all units share one matrix R. A 
 cells that it has, with zeros for the rest; then K' = -K R' K holds for every unit alike.
 """
 
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -17,25 +18,21 @@ from macv_sm._support import Array
 
 # Empirical: a matrix counts as singular below the first eigenvalue. On the way to a root, it is then shrunk towards the
 # identity until it has the second.
-_SINGULAR, _SHRUNKEN = 1e-6, 1e-2
+_SINGULAR, SHRUNKEN = 1e-6, 1e-2
 
 
 @dataclass(frozen=True, eq=False)
-class Patterned(Correlation):
-    """``cells`` (places, places) has each cell's form: a part of alpha, on the diagonal a scale, and -1 for none.
+class Patterned(Correlation, ABC):
+    """Each cell of R has a form: a part of alpha, on the diagonal a scale, or none.
 
     A unit's ``form_weights`` (forms, units) multiply its products, and ``terms`` are its ``counts``.
-    ``patterns`` (patterns, places) mask the places that units have, and ``pattern_of`` numbers each unit's.
     """
 
     places: Array
-    cells: Array
     scales: Array
     form_weights: Array
     terms: Array
-    patterns: Array
-    pattern_of: Array
-    subtracts_coefficients: bool
+    subtracts_coefficients: bool = field()  # the base class has a default, and here there is none
     estimated = True
 
     @property
@@ -51,6 +48,58 @@ class Patterned(Correlation):
 
     def counts(self, rows: Rows) -> Array:
         return self.terms
+
+    def solved(self, alpha: Array, chunk: Chunk, r: Array) -> "_Solved":
+        return _Solved(self.inverse(alpha, chunk), r, self)
+
+    @abstractmethod
+    def cell_sums(self, values: Array) -> Array:
+        """Return the indicator matrix of each form's cells times the values: (..., m, n) -> (..., forms, m, n)."""
+
+    @abstractmethod
+    def sums_of_products(self, values: Array) -> Array:
+        """Return the sum of v_j v_k over each form's cells with j <= k: (..., m, n) -> (..., forms, n)."""
+
+    @abstractmethod
+    def change_times(self, d_alpha: Array, values: Array) -> Array:
+        """Return R'[d_alpha] v, for (B, S, L, n or 1) changes and (B, S, m, n) values."""
+
+    @abstractmethod
+    def least_eigenvalue(self, alpha: Array, left_out: Array | None) -> Array:
+        """Return the least eigenvalue among the matrices of the units that are fitted."""
+
+    @abstractmethod
+    def by_lag_or_pair(self, alpha: Array) -> Array:
+        """Return one candidate's correlations in statsmodels' order, with 0 for those that no unit informs."""
+
+    def forms(self, chunk: Chunk, values: Array) -> Array:
+        return self.sums_of_products(values) * self.form_weights[:, chunk.units]
+
+    def form_products(self, chunk: Chunk, values: Array) -> Array:
+        halves = np.where(np.arange(len(self.terms)) < self.scales.shape[1], 0.5, 1.0)
+        return self.cell_sums(values) * (halves[:, None] * self.form_weights[:, chunk.units])[:, None]
+
+    def held_inside(self, alpha: Array, left_out: Array | None) -> Array:
+        least = self.least_eigenvalue(alpha, left_out)
+        return alpha * np.where(least < _SINGULAR, (1 - SHRUNKEN) / (1 - np.minimum(least, _SINGULAR)), 1.0)[:, None]
+
+    def norm(self, d_alpha: Array) -> Array:
+        """Bound the eigenvalues of R's change, (B, L, n) -> (B, n), by its Frobenius norm or its largest row sum."""
+        if self.subtracts_coefficients:  # each part fills two cells
+            return np.sqrt(2 * (d_alpha**2).sum(axis=1))
+        return 2 * np.abs(d_alpha).sum(axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Dense(Patterned):
+    """``cells`` (places, places) has each cell's form, and -1 for none.
+
+    ``patterns`` (patterns, places) mask the places that units have, and ``pattern_of`` numbers each unit's.
+    """
+
+    cells: Array
+    patterns: Array
+    pattern_of: Array
 
     def off_diagonal(self, alpha: Array, size: int) -> Array:
         """Return R - I on the first places: (..., L, n) -> (..., size, size, n)."""
@@ -79,27 +128,26 @@ class Patterned(Correlation):
 
         return apply
 
-    def solved(self, alpha: Array, chunk: Chunk, r: Array) -> "_Solved":
-        return _Solved(self.inverse(alpha, chunk), r, self)
-
     def cell_sums(self, values: Array) -> Array:
-        """Return the indicator matrix of each form's cells times the values: (..., m, n) -> (..., forms, m, n)."""
         size = values.shape[-2]
         ones = self.cells[:size, :size] == np.arange(len(self.terms))[:, None, None]
         return (ones.reshape(-1, size).astype(float) @ values).reshape(*values.shape[:-2], *ones.shape[:2], -1)
 
-    def forms(self, chunk: Chunk, values: Array) -> Array:
+    def sums_of_products(self, values: Array) -> Array:
         size = values.shape[-2]
         first, second = np.nonzero(np.triu(self.cells[:size, :size] >= 0))
         sums = (self.cells[first, second] == np.arange(len(self.terms))[:, None]).astype(float)
-        return sums @ (values[..., first, :] * values[..., second, :]) * self.form_weights[:, chunk.units]
+        return sums @ (values[..., first, :] * values[..., second, :])
 
-    def form_products(self, chunk: Chunk, values: Array) -> Array:
-        halves = np.where(np.arange(len(self.terms)) < self.scales.shape[1], 0.5, 1.0)
-        return self.cell_sums(values) * (halves[:, None] * self.form_weights[:, chunk.units])[:, None]
+    def change_times(self, d_alpha: Array, values: Array) -> Array:
+        change = self.off_diagonal(d_alpha, values.shape[2])
+        return change[..., 0] @ values if change.shape[-1] == 1 else np.einsum("bsjkn,bskn->bsjn", change, values)
+
+    def by_lag_or_pair(self, alpha: Array) -> Array:
+        matrix = self.off_diagonal(alpha[:, None], len(self.cells))[:, :, 0]
+        return matrix[np.triu_indices(len(matrix), 1)] if self.subtracts_coefficients else matrix[0, 1:]
 
     def least_eigenvalue(self, alpha: Array, left_out: Array | None) -> Array:
-        """Return the least eigenvalue among the matrices of the units that are fitted."""
         least = np.linalg.eigvalsh(self._matrices(np.nan_to_num(alpha), self.patterns[self._widest]))[:, :, 0]
         if left_out is None:
             return least.min(axis=1)
@@ -118,16 +166,6 @@ class Patterned(Correlation):
                 widest.append(pattern)
         return np.array(widest)
 
-    def held_inside(self, alpha: Array, left_out: Array | None) -> Array:
-        least = self.least_eigenvalue(alpha, left_out)
-        return alpha * np.where(least < _SINGULAR, (1 - _SHRUNKEN) / (1 - np.minimum(least, _SINGULAR)), 1.0)[:, None]
-
-    def norm(self, d_alpha: Array) -> Array:
-        """Bound the eigenvalues of R's change, (B, L, n) -> (B, n), by its Frobenius norm or its largest row sum."""
-        if self.subtracts_coefficients:  # each part fills two cells
-            return np.sqrt(2 * (d_alpha**2).sum(axis=1))
-        return 2 * np.abs(d_alpha).sum(axis=1)
-
 
 @dataclass(frozen=True)
 class _Solved(Solved):
@@ -138,57 +176,4 @@ class _Solved(Solved):
         return -self.inverse(self.correlation.cell_sums(self.value)[:, : self.correlation.scales.shape[1]])
 
     def through_alpha(self, d_r: Array, d_value: Array, d_alpha: Array) -> Array:
-        change = self.correlation.off_diagonal(d_alpha, d_value.shape[2])
-        product = change[..., 0] @ d_value if change.shape[-1] == 1 else np.einsum("bsjkn,bskn->bsjn", change, d_value)
-        return -self.inverse(product)
-
-
-def unstructured(rows: Rows, times: Array) -> Correlation:
-    """Return the structure with a correlation for each pair of ``times`` that a unit has, and a scale for each time."""
-    places = np.unique(times, return_inverse=True)[1]
-    present = _present(rows, places)
-    first, second = np.nonzero(np.triu(present.T.astype(float) @ present, 1))
-    size, parts = present.shape[1], len(first)
-    cells = np.full((size, size), -1)
-    cells[first, second] = cells[second, first] = np.arange(parts)
-    np.fill_diagonal(cells, parts + np.arange(size))
-    terms = np.vstack([(present[:, first] & present[:, second]).T, present.T]).astype(float)
-    return _patterned(places, cells, np.array([first, second]), np.ones_like(terms), terms, present, True)
-
-
-def stationary(rows: Rows, times: Array, max_lag: int, grid: bool) -> Correlation:
-    """Return the structure with a correlation for each lag up to ``max_lag``, from the units' mean products at that
-    lag.
-
-    The scale is the mean square of all rows, or on a ``grid`` the mean of the units' mean squares.
-    """
-    # Only lags matter, so each unit starts at place 0 and a long gap is cut short.
-    walked = np.cumsum(np.where(rows.visit > 0, np.minimum(np.diff(times, prepend=0), max_lag + 1), 0))
-    places = walked - walked[rows.starts[rows.unit]]
-    present = _present(rows, places)
-    size = present.shape[1]
-    pairs = {lag: (present[:, lag:] & present[:, :-lag]).sum(axis=1) for lag in range(1, min(max_lag + 1, size))}
-    lags = [lag for lag, count in pairs.items() if count.any()]
-    form_of_lag = np.full(size, -1)
-    form_of_lag[[*lags, 0]] = np.arange(len(lags) + 1)
-    cells = form_of_lag[np.abs(np.subtract.outer(np.arange(size), np.arange(size)))]
-    ones = np.ones(rows.n_units)
-    weights = np.array([*(1 / np.maximum(pairs[lag], 1) for lag in lags), 1 / rows.sizes if grid else ones])
-    terms = np.array([*(pairs[lag] > 0 for lag in lags), ones if grid else rows.sizes], dtype=float)
-    return _patterned(places, cells, np.zeros((2, len(lags)), dtype=int), weights, terms, present, False)
-
-
-def _present(rows: Rows, places: Array) -> Array:
-    present = np.zeros((rows.n_units, places.max() + 1), dtype=bool)
-    present[rows.unit, places] = True
-    return present
-
-
-def _patterned(
-    places: Array, cells: Array, scales: Array, weights: Array, terms: Array, present: Array, subtracts: bool
-) -> Correlation:
-    if not scales.size:
-        return Correlation()
-    packed = np.ascontiguousarray(np.packbits(present, axis=1))
-    _, first, pattern_of = np.unique(packed.view(f"V{packed.shape[1]}")[:, 0], return_index=True, return_inverse=True)
-    return Patterned(places, cells, scales, weights, terms, present[first], pattern_of, subtracts)
+        return -self.inverse(self.correlation.change_times(d_alpha, d_value))

@@ -16,7 +16,6 @@ from macv_sm._core.deletion.steps import Steps, identified
 from macv_sm._core.deletion.tiers import Accuracy, LeaveOut
 from macv_sm._core.estimator import Estimator
 from macv_sm._core.fits import COLLINEAR, FitFailed, Fits
-from macv_sm._core.parallel import one_blas_thread
 from macv_sm._core.rows import Rows
 from macv_sm._engine.estimating.deletion import deletion_steps, is_too_wide
 from macv_sm._engine.estimating.equations import Equations, build_equations
@@ -29,8 +28,9 @@ from macv_sm._families.likelihood.estimator import LikelihoodEstimator
 from macv_sm._families.negative_binomial.likelihood import NegativeBinomial, ml_alpha
 from macv_sm._families.negative_binomial.peaks import CountBatch
 from macv_sm._inputs.prepared import Prepared
+from macv_sm._process import one_blas_thread, quiet
 from macv_sm._study.widest import widest_terms
-from macv_sm._support import Array, quiet
+from macv_sm._support import Array
 from macv_sm.exceptions import FitError
 
 _MOST_STAND_INS, _START_PRECISION = 64, 1e-2

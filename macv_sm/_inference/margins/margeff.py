@@ -1,14 +1,17 @@
 """Marginal effects of the averaged prediction."""
 
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from macv_sm._checks import choose
+from macv_sm._core.capabilities import HasGradients
+from macv_sm._core.estimator import Estimator
+from macv_sm._core.progress import with_progress
 from macv_sm._core.scales import Scale
 from macv_sm._fitted.predictions import crossed_labels
 from macv_sm._fitted.record import FittedAverage
@@ -21,9 +24,9 @@ from macv_sm._inference.margins.variables import (
     typical_rows,
 )
 from macv_sm._inference.means import Groups, groups_of, row_contrasts
-from macv_sm._inference.variance import Predict, Variance, variance_of
+from macv_sm._inference.variance import Model, Predict, Variance, variance_of
 from macv_sm._inference.wald import ARRAYS, Estimates, Inference
-from macv_sm._inputs.sample.changes import Held
+from macv_sm._inputs.sample.changes import Changed, Held
 from macv_sm._study.study import Study
 from macv_sm._support import Array, warn
 from macv_sm._types import Column
@@ -31,7 +34,7 @@ from macv_sm.exceptions import DataWarning, InputError
 
 METHODS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
 _PLACES = ("overall", "mean", "median", "zero", "all")
-_MOST_GROUPS = 200
+_MOST_GROUPS, _MOST_REMEMBERED = 200, 8
 
 
 class Margins(NamedTuple):
@@ -100,11 +103,38 @@ def _contrasts(study: Study, name: str, held: Held, request: _Request, reported:
         yield variable.slope_contrast(bool(kinds), evenly=request.at in ("mean", "median"))
 
 
-def _effect(
-    study: Study, variance: Variance, contrast: Contrast, request: _Request, means: Callable[[Array], Array]
-) -> Array:
-    """``means`` turns the effects by row into those reported."""
-    upper, lower = study.with_change(contrast.upper), study.with_change(contrast.lower)
+class _Reported(NamedTuple):
+    """How the rows' effects become those reported: as the means of the ``groups`` times their ``shares``, of which one
+    ``group`` or all are shown. Without groups, they are shown by row."""
+
+    study: Study
+    groups: Groups | None
+    shares: Array
+    group: slice
+
+    def __call__(self, values: Array) -> Array:
+        if self.groups is None:
+            return self.study.by_table_row(values)
+        return (self.groups.means(values) * self.shares)[..., self.group]
+
+    def gradient(self, estimator: Estimator, model: Model, factors: Array) -> Array:
+        assert self.groups is not None
+        return (self.groups.gradient_of_means(estimator, model, factors) * self.shares[:, None])[..., self.group, :]
+
+
+class _Base:
+    """The lower side of a contrast. All levels of a factor share one, so what it gave for a model is remembered."""
+
+    def __init__(self, changed: Changed, means: _Reported) -> None:
+        self.changed, self.estimator = changed, means.study.with_change(changed)
+        self.has_gradient = means.groups is not None and isinstance(self.estimator, HasGradients)
+        self.predicted = lru_cache(_MOST_REMEMBERED * self.has_gradient)(lambda predict: predict(self.estimator))
+        self.gradients: dict[Model, Array] = {}
+
+
+def _effect(variance: Variance, contrast: Contrast, base: _Base, request: _Request, means: _Reported) -> Array:
+    study = means.study
+    upper, lower = study.with_change(contrast.upper), base.estimator
     factor = np.ones(len(study.order)) if contrast.distance is None else 1 / contrast.distance
     if request.method.endswith("ex"):
         factor = factor * (np.nan if contrast.values is None else contrast.values)
@@ -113,12 +143,22 @@ def _effect(
     factor = factor[study.order] * (1.0 if request.method.startswith("ey") else study.effect_factors())
 
     def quantity(predict: Predict) -> Array:
-        above, below = predict(upper), predict(lower)
+        above, below = predict(upper), base.predicted(predict)
         if not request.method.startswith("ey"):
             return means((above - below) * factor)
         return means(
             (np.log(above / below) if contrast.distance is None else 2 * (above - below) / (above + below)) * factor
         )
+
+    def gradient(model: Model) -> Array:
+        """By the chain rule, from the slopes of each row's effect in its two predictions."""
+        if request.method.startswith("ey"):
+            above, below = model(upper)[0], base.predicted(model)[0]
+            scale = factor / (above * below if contrast.distance is None else (above + below) ** 2 / 4)
+            return means.gradient(upper, model, scale * below) - means.gradient(lower, model, scale * above)
+        if model not in base.gradients:
+            base.gradients[model] = means.gradient(lower, model, factor)
+        return means.gradient(upper, model, factor) - base.gradients[model]
 
     if (
         request.method.startswith("ey")
@@ -132,7 +172,7 @@ def _effect(
         )
     above, below = row_contrasts(upper, variance), row_contrasts(lower, variance)
     contrasts = None if above is None or below is None else means((above - below).T * factor).T
-    return variance.of_quantity(quantity, upper, contrasts)
+    return variance.of_quantity(quantity, upper, contrasts, gradient if base.has_gradient else None)
 
 
 def _effects_at(
@@ -146,17 +186,14 @@ def _effects_at(
     weights = groups.weights * (1 if group is None else groups.codes == group)
     held = held_at(study.explanatory_design(), request.at, given, weights)
 
-    def means(shares: Array | float, values: Array) -> Array:
-        if request.at == "all":
-            return study.by_table_row(values)
-        return (groups.means(values) * shares)[..., slice(None) if group is None else [group]]
-
+    shown = slice(None) if group is None else slice(group, group + 1)
     found, zeroing, reported = {}, study.zeroing_variables(), set[str]()
     # A row whose response is certain has no effect, and no logarithm to take one of. But it is certain only while the
     # variables that showed that stay as they are.
     lacks_certain = request.method.startswith("ey") or (zeroing and request.at != "overall") or zeroing & set(given)
-    for name in study.explanatory_design().columns:
-        mean = partial(means, 1.0 if lacks_certain or name in zeroing else groups.fitted_share)
+    for name in with_progress(list(study.explanatory_design().columns), "Variables"):
+        shares = np.ones(groups.count) if lacks_certain or name in zeroing else groups.fitted_share
+        mean, base = _Reported(study, None if request.at == "all" else groups, shares, shown), None
         for contrast in _contrasts(study, name, held, request, reported):
             if isinstance(contrast, str):
                 found[contrast] = mean(np.full((ARRAYS, *study.estimator.shape), np.nan))
@@ -169,7 +206,9 @@ def _effects_at(
                     for side in contrast[1:3]
                 )
                 contrast = contrast._replace(upper=upper, lower=lower)
-            found[contrast.label] = _effect(study, variance, contrast, request, mean)
+            if base is None or base.changed is not contrast.lower:
+                base = _Base(contrast.lower, mean)
+            found[contrast.label] = _effect(variance, contrast, base, request, mean)
     return found
 
 

@@ -1,5 +1,6 @@
 """A variable of the formula as marginal effects change it, and the typical values at which the others are held."""
 
+import itertools
 from collections.abc import Hashable, Iterator, Mapping
 from functools import cached_property
 from typing import NamedTuple
@@ -96,7 +97,12 @@ class Variable:
         return term({**{name: conformed(v, term.columns[name], name) for name, v in others.items()}, self.name: values})
 
     def set_to(self, level: Hashable) -> Changed:
-        return hold(self.design, {self.name: level}, self.held).changed(self.design, {})
+        return hold(self.design, {self.name: level}, self.held, self._row_with.get(level)).changed(self.design, {})
+
+    @cached_property
+    def _row_with(self) -> dict[Hashable, int]:
+        """A row that has each of a discrete variable's values."""
+        return dict(zip(self.values.tolist(), itertools.count())) if self.is_discrete else {}
 
     def level_contrasts(self) -> Iterator[Contrast]:
         first, *others = self.levels()
@@ -193,9 +199,9 @@ def factor_contrasts(design: Design, code: str, dummy: bool, held: Held) -> Iter
         yield Contrast(code, changed(np.ones_like(encoded)), changed(np.zeros_like(encoded)))
     else:
         start = held.encoded.get(code, encoded)
-        for part, step in zip(factor.columns(start, False), np.diag(_STEP * _spread(encoded))):
+        for label, values, step in zip(factor.labels(start, False), start.T, np.diag(_STEP * _spread(encoded))):
             distance = np.full(len(start), 2 * step.sum())
-            yield Contrast(part.name, changed(start + step), changed(start - step), distance, part.values)
+            yield Contrast(label.name, changed(start + step), changed(start - step), distance, values)
 
 
 def given_values(design: Design, atexog: Mapping[str, Hashable] | None) -> dict[str, Hashable]:

@@ -14,7 +14,8 @@ from macv_sm._core.rows import Rows
 from macv_sm._core.schemes.blocks import Blocks, Neighbours, Points
 from macv_sm._inputs.sample.sample import Sample
 from macv_sm._inputs.tables import table
-from macv_sm._support import Array, listing, private_copy, quiet, warn
+from macv_sm._process import quiet
+from macv_sm._support import Array, listing, private_copy, warn
 from macv_sm._types import GeoSeries
 from macv_sm.exceptions import DataWarning, InputError, InputTypeError
 

@@ -1,15 +1,17 @@
 """One full design from which every candidate takes its own."""
 
 import itertools
+import math
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from macv_sm._core.candidates.terms import Block, TermSpace
+from macv_sm._core.memory import spare_after
 from macv_sm._inputs.candidates import unique_labels
 from macv_sm._inputs.formula.evaluating import Value
 from macv_sm._inputs.formula.factors import Factor, learn_factor
@@ -21,10 +23,12 @@ from macv_sm._inputs.tables.columns import rows_of
 from macv_sm._inputs.tables.table import column
 from macv_sm._inputs.time.history import History
 from macv_sm._inputs.time.lags import as_columns
-from macv_sm._support import Array, quiet
+from macv_sm._process import quiet
+from macv_sm._support import Array
 from macv_sm.exceptions import InputError
 
 _INTERCEPT: Block = ()
+_NUMBERS_FOR_NAME = 40
 
 
 class Design:
@@ -39,6 +43,7 @@ class Design:
         used = dict.fromkeys(name for code in self.codes for name in names_in(as_columns(code, sample.namespace))[0])
         self.columns = {name: sample.columns[name] for name in used if name in sample.columns}
         self.blocks: list[Block] = []
+        self._picks: list[Array] = []
         self.patsy_names: list[str] = []
         self.names: list[str] = []
         self.shift = np.zeros(0)
@@ -79,9 +84,11 @@ class Design:
     def build(self, blocks: Iterable[Block], centre: bool) -> tuple[Array, dict[Block, tuple[int, ...]]]:
         """Fix the full design's columns. Returns its training values and where each block lies."""
         self.blocks = sorted(dict.fromkeys(blocks), key=lambda block: block != _INTERCEPT)
-        self.patsy_names, full_design, places = self._assemble({}, len(self.sample.index))
-        self.names = unique_labels(self.patsy_names)
-        self.shift, self.rounding = np.zeros(len(self.names)), self.rounding_of(full_design, places)
+        self._check_memory()
+        places = self._lay_out()
+        self.names, self.shift = unique_labels(self.patsy_names), np.zeros(len(self.patsy_names))
+        full_design = self._assemble({}, len(self.sample.index), "F")
+        self.rounding = self.rounding_of(full_design, places)
         if self.sample.conventions.exact_float32:
             self.rounding = replace(self.rounding, errors=np.zeros(len(self.names)))
         if centre and self.names:
@@ -89,6 +96,21 @@ class Design:
             self.shift[slopes] = full_design[:, slopes].mean(axis=0)
             full_design -= self.shift
         return full_design, places
+
+    def _width_of(self, block: Block) -> int:
+        return math.prod(self.factor(code).width(self.encoded(code), full) for code, full in block)
+
+    def _check_memory(self) -> None:
+        """A block is held a few times over while it is built, and so is each factor's square coding."""
+        rows, widths = len(self.sample.index), list(map(self._width_of, self.blocks))
+        levels = sum(len(self.factor(code).levels or ()) ** 2 for code in self.codes)
+        widest = ":".join(code for code, _ in self.blocks[int(np.argmax(widths))]) if widths else ""
+        remedy = f"Merge levels of {widest}, which has {max(widths, default=0):,}, absorb= it or leave it out"
+        spare_after(
+            3 * (rows + _NUMBERS_FOR_NAME) * sum(widths) + 3 * levels,
+            f"A design of {rows:,} rows and {sum(widths):,} columns",
+            remedy if 2 * max(widths, default=0) > sum(widths) > 20 else "Use fewer terms",
+        )
 
     def rounding_of(self, full_design: Array, places: Mapping[Block, tuple[int, ...]]) -> Rounding:
         """Return the errors that single precision may have left in the columns, which must not be centred."""
@@ -109,41 +131,49 @@ class Design:
         errors[is_single] = Rounding.errors_of(full_design[:, is_single])
         return Rounding(errors, variables, is_computed)
 
-    def _assemble(
-        self, changed: Mapping[str, Array], rows: int
-    ) -> tuple[list[str], Array, dict[Block, tuple[int, ...]]]:
+    def _lay_out(self) -> dict[Block, tuple[int, ...]]:
+        """Name the columns, and return where each block's lie. One that an earlier block has is not built again."""
         position: dict[tuple[Hashable, ...], int] = {}
-        names: list[str] = []
-        values: list[Array] = []
-        places = {}
+        self.patsy_names, self._picks, places = [], [], {}
         for block in self.blocks:
-            parts = [self.factor(code).columns(changed.get(code, self.encoded(code)), full) for code, full in block]
-            place = []
+            labels = [self.factor(code).labels(self.encoded(code), full) for code, full in block]
+            place, fresh = [], []
             # As in patsy, the leftmost factor's columns vary fastest.
-            for picks in itertools.product(*reversed(parts)):
-                chosen = picks[::-1]
-                name = ":".join(part.name for part in chosen) or "Intercept"
+            for picks in itertools.product(*map(range, map(len, reversed(labels)))):
+                chosen = [of_factor[k] for of_factor, k in zip(labels, reversed(picks))]
+                name = ":".join(label.name for label in chosen) or "Intercept"
                 if name in self.omitted:
                     continue
                 # One name may stand for two columns: Diff calls its column of ones by its first contrast's name.
-                key = (name, *(part.coding for part in chosen))
-                if key not in position:
-                    position[key] = len(values)
-                    product = np.ones(rows)
-                    with np.errstate(over="ignore"):
-                        for part in chosen:
-                            product *= part.values
-                    if np.abs(product).max(initial=0) > 1e150:
-                        raise InputError(f"{name} is too large to square (above 1e150). Rescale it.")
-                    names.append(name)
-                    values.append(product)
+                if (key := (name, *(label.coding for label in chosen))) not in position:
+                    position[key] = len(self.patsy_names)
+                    self.patsy_names.append(name)
+                    fresh.append(picks[::-1])
                 place.append(position[key])
             places[block] = tuple(place)
-        return names, np.array(values).reshape(len(values), rows).T, places
+            self._picks.append(np.array(fresh, dtype=int).reshape(len(fresh), len(block)))
+        return places
+
+    def _assemble(self, changed: Mapping[str, Array], rows: int, layout: Literal["C", "F"] = "C") -> Array:
+        """The centred columns, each of which is a product of one pick from each of its block's factors."""
+        full_design, start = np.empty((rows, len(self.names)), order=layout), 0
+        for block, picks in zip(self.blocks, self._picks):
+            product, span = np.ones((1, len(picks))), slice(start, start := start + len(picks))
+            with np.errstate(over="ignore", invalid="ignore"):
+                for (code, full), picked in zip(block, picks.T):
+                    product = (
+                        product * self.factor(code).columns(changed.get(code, self.encoded(code)), full)[:, picked]
+                    )
+            if (is_huge := np.abs(product).max(axis=0, initial=0) > 1e150).any():
+                name = self.patsy_names[span.start + int(np.argmax(is_huge))]
+                raise InputError(f"{name} is too large to square (above 1e150). Rescale it.")
+            product -= self.shift[span]
+            full_design[:, span] = product
+        return full_design
 
     def with_encodings(self, changed: Mapping[str, Array]) -> Array:
         """The centred full design of the training rows, with some factors' encodings replaced."""
-        return self._assemble(changed, len(self.sample.index))[1] - self.shift
+        return self._assemble(changed, len(self.sample.index))
 
     def require_row_wise(self) -> None:
         for code in self.codes:
@@ -184,7 +214,7 @@ class Design:
                 set_aside(is_lost)
         if len(rows):
             encoded = {code: self.factor(code).encode(value, frame.index[rows]) for code, value in values.items()}
-            full_design[rows] = self._assemble(encoded, len(rows))[1] - self.shift
+            full_design[rows] = self._assemble(encoded, len(rows))
         full_design[is_zero] = 0.0
         return full_design, is_zero
 

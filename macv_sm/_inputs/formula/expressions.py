@@ -2,6 +2,7 @@
 
 import ast
 import itertools
+import math
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -11,12 +12,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from macv_sm._core.memory import spare_after
+from macv_sm._inputs.formula.extent import MOST_BASIS_FUNCTIONS, syntax_of
 from macv_sm._inputs.formula.gaps import WATCH, Marker, Watch
 from macv_sm._inputs.formula.parsing import caret_error
 from macv_sm._inputs.formula.scope import BUILT_IN, Namespace, bound_names, names_in, quoted_name
 from macv_sm._inputs.time.lags import as_columns
-from macv_sm._support import Array, quiet
-from macv_sm.exceptions import FormulaError, MacvError
+from macv_sm._process import quiet
+from macv_sm._support import Array
+from macv_sm.exceptions import FormulaError, LimitError, MacvError
 
 
 class OutsideBasis(FormulaError):
@@ -44,10 +48,23 @@ class Transform:
 
     def _apply(self, *args: Any, **kwargs: Any) -> Any:
         if not self.trained:
+            _check_basis(args, kwargs)
             self.state.memorize_chunk(*args, **kwargs)
             self.state.memorize_finish()
             self.trained = True
         return self.state.transform(*args, **kwargs)
+
+
+def _check_basis(args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+    """Refuse a spline by the size that it asks for. A tensor product has a column for each pick from its margins."""
+    asked = dict(zip(("x", "df", "knots"), args)) | kwargs
+    sizes = [size for name in ("df", "degree") if isinstance(size := asked.get(name), int | np.integer)]
+    shapes = [np.shape(argument) for argument in args]
+    width = max([*sizes, math.prod(shape[1] for shape in shapes if len(shape) == 2), *np.shape(kwargs.get("knots", 0))])
+    rows = shapes[0][0] if shapes and shapes[0] else 0
+    if width > max(rows, MOST_BASIS_FUNCTIONS):
+        raise LimitError(f"A spline of {width:,} basis functions cannot be fitted to {rows:,} rows. Lower its df.")
+    spare_after(5 * rows * width + 4 * width**2, f"A spline of {width:,} columns on {rows:,} rows", "Lower its df")
 
 
 def _unusable(values: ArrayLike) -> Array:
@@ -157,7 +174,24 @@ class _Binder(ast.NodeTransformer):
 
 
 def _parsed(code: str) -> ast.expr:
-    return ast.parse(code, mode="eval").body
+    return syntax_of(code).body
+
+
+def _is_arithmetic(node: ast.expr, columns: Collection[str], scope: Mapping[str, Any]) -> bool:
+    """Whether it reads each row alone, as it has only columns, numbers, operators and elementwise functions."""
+    if isinstance(node, ast.Call) and not node.keywords:
+        module = isinstance(node.func, ast.Attribute) and getattr(node.func.value, "id", None)
+        is_numpy = module and module not in columns and scope.get(module) is np
+        function = getattr(np, getattr(node.func, "attr", ""), None) if is_numpy else None
+        is_elementwise = isinstance(function, np.ufunc) and function.signature is None
+        parts = node.args if is_elementwise or getattr(node.func, "id", None) == "I" else None
+    elif isinstance(node, ast.BinOp) and not isinstance(node.op, ast.MatMult):
+        parts = [node.left, node.right]
+    else:
+        parts = [node.operand] if isinstance(node, ast.UnaryOp) else None
+    if parts is None:
+        return isinstance(node, ast.Constant) or (isinstance(node, ast.Name) and node.id in columns)
+    return all(_is_arithmetic(part, columns, scope) for part in parts)
 
 
 class Expression:
@@ -170,7 +204,8 @@ class Expression:
             for name in names_in(code)[0]
             if name not in columns
         )
-        tree = ast.parse(code, mode="eval")
+        tree = syntax_of(code)
+        self.is_arithmetic = _is_arithmetic(tree.body, columns, self.scope)
         marker = Marker(tree, set(columns) - bound_names(tree) if sees_gaps else (), self.scope)
         self.sites = marker.sites
         binder = _Binder(tree, columns, self.scope)

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,12 +18,13 @@ from macv_sm._inputs.tables.hints import are_padded_codes, refuse_identifier, re
 from macv_sm._support import Array, counted, plain
 from macv_sm.exceptions import FormulaError, InputError
 
+_CONTRASTS = (type(None), patsy.Treatment, patsy.Sum, patsy.Poly, patsy.Helmert, patsy.Diff)
 
-class FactorColumn(NamedTuple):
-    """``coding`` tells apart the contrasts that have one name."""
+
+class Label(NamedTuple):
+    """A column's name. ``coding`` tells apart the contrasts that have one name."""
 
     name: str
-    values: Array
     coding: bytes = b""
 
 
@@ -45,22 +47,45 @@ class Factor:
             raise unseen_level(code, unseen, self.levels)
         return np.array([position[level] for level in seen], dtype=np.intp)[codes]
 
-    def columns(self, encoded: Array, full_rank: bool) -> list[FactorColumn]:
-        """This factor's columns, as patsy would make them."""
+    def labels(self, encoded: Array, full_rank: bool) -> list[Label]:
+        """The names of this factor's columns, as patsy would make them."""
         code = self.term.code
         if self.levels is None:
-            names = [code] if encoded.shape[1] == 1 else [f"{code}[{k}]" for k in range(encoded.shape[1])]
-            return [FactorColumn(name, values) for name, values in zip(names, encoded.T)]
-        if len(self.levels) == 1 and not full_rank:
-            # patsy gives no column, and the term would share weight unseen. A constant one is reported.
-            return [FactorColumn(f"{code}[T.{self.levels[0]}]", np.zeros(len(encoded)))]
+            return [Label(code)] if encoded.shape[1] == 1 else [Label(f"{code}[{k}]") for k in range(encoded.shape[1])]
         coding = self._coding(full_rank)
-        return [
-            FactorColumn(code + suffix, by_level[encoded], by_level.tobytes())
-            for suffix, by_level in zip(coding.column_suffixes, coding.matrix.T)
-        ]
+        return [Label(code + suffix, row.tobytes()) for suffix, row in zip(coding.column_suffixes, coding.matrix.T)]
+
+    def columns(self, encoded: Array, full_rank: bool) -> Array:
+        """This factor's columns. If all the rows have one level, a single row stands for them."""
+        if self.levels is None:
+            return encoded
+        is_constant = len(encoded) and encoded.min() == encoded.max()
+        return self._coding(full_rank).matrix[encoded[:1] if is_constant else encoded]
+
+    def width(self, encoded: Array, full_rank: bool) -> int:
+        """Its number of ``columns``, found without the square matrix of a standard coding."""
+        if self.levels is None:
+            return encoded.shape[1]
+        kind = self.contrast if isinstance(self.contrast, type) else type(self.contrast)
+        if issubclass(kind, _CONTRASTS):
+            return max(1, len(self.levels) - (not full_rank))
+        return max(1, self._coding(full_rank).matrix.shape[1])
 
     def _coding(self, full_rank: bool) -> patsy.ContrastMatrix:
+        return self._full_coding if full_rank else self._reduced_coding
+
+    @cached_property
+    def _full_coding(self) -> patsy.ContrastMatrix:
+        return self._coded(True)
+
+    @cached_property
+    def _reduced_coding(self) -> patsy.ContrastMatrix:
+        if self.levels is not None and len(self.levels) == 1:
+            # patsy gives no column, and the term would share weight unseen. A constant one is reported.
+            return patsy.ContrastMatrix(np.zeros((1, 1)), [f"[T.{self.levels[0]}]"])
+        return self._coded(False)
+
+    def _coded(self, full_rank: bool) -> patsy.ContrastMatrix:
         try:
             return code_contrast_matrix(full_rank, list(self.levels or ()), self.contrast, default=patsy.Treatment)
         except patsy.PatsyError as error:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from macv_sm._inputs.formula.evaluating import Columns, Value, evaluate
 from macv_sm._inputs.formula.expressions import Expression, Memory
+from macv_sm._inputs.formula.extent import syntax_of
 from macv_sm._inputs.formula.scope import Namespace, PenalisedSpline, names_in
 from macv_sm._inputs.tables.columns import joined, rows_of, rows_of_each
 from macv_sm._inputs.tables.conforming import conformed
@@ -19,6 +20,8 @@ from macv_sm._support import Array, listing
 from macv_sm.exceptions import FormulaError, InputError
 
 _COMPANY = 50
+# Each probe runs the whole term, so of very many columns only so many get probes of their own.
+_MOST_PROBED = 12
 
 
 @dataclass(frozen=True)
@@ -72,6 +75,8 @@ class Learnt:
         """The memory under which a row's value depends on that row alone, if there is one."""
         if self.memory is None or not self.columns:
             return None
+        if self.expression is not None and self.expression.is_arithmetic:
+            return self.memory
         # In np.ones(len(x)) the reduction must not be frozen.
         options = [self.memory, *([replace(self.memory, reductions={})] if self.memory.reductions else [])]
         return next((memory for memory in options if self._is_row_wise(self.columns, self.value, memory)), None)
@@ -169,7 +174,7 @@ def _probes(columns: Columns, count: int) -> Iterator[Array]:
     """Sets of rows that change the order, the number and the range of each column, and rows that stand alone."""
     yield np.arange(count)[::-1]
     yield np.arange(1, count, 2)
-    for values in columns.values():
+    for values in list(columns.values())[:: 1 + (len(columns) - 1) // _MOST_PROBED]:
         codes = pd.factorize(values, sort=values.dtype != object)[0]
         order = np.argsort(codes, kind="stable")
         yield order[: count // 3 + 1]
@@ -197,7 +202,7 @@ def refuse_bar(code: str, columns: Columns, labels: pd.Index, namespace: Namespa
 
     A bar in a formula is Python's "or", and not the fixed or random effects that it stands for elsewhere.
     """
-    node = ast.parse(code, mode="eval").body if "|" in code else None
+    node = syntax_of(code).body if "|" in code else None
     if not (isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitOr)):
         return
     sides = [ast.unparse(side) for side in (node.left, node.right)]

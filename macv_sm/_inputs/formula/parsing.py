@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import patsy
 from patsy.parse_formula import ParseNode, parse_formula
 
+from macv_sm._inputs.formula.extent import check_order, check_terms, syntax_of
 from macv_sm.exceptions import FormulaError, InputTypeError
 
 Term = tuple[str, ...]
@@ -36,12 +37,18 @@ def right_side(names: list[str], intercept: bool) -> str:
     return " + ".join(names if intercept else ["0", *names]) or "1"
 
 
+def right_side_of(text: str) -> str:
+    """The right-hand side as it was written. A tilde may also stand inside a term."""
+    return text[parse_formula(text).token.origin.end :]
+
+
 def parse(text: str, *, response: bool | None = True) -> Formula:
     """Parse ``text``. ``response`` says if a left side is needed, forbidden or (None) optional."""
     if not isinstance(text, str):
         raise InputTypeError(f"A formula must be text such as 'y ~ a + b', not {type(text).__name__}.")
     try:
         tree = parse_formula(text)
+        check_terms(tree.args[-1])
         tree.args = [*tree.args[:-1], _shallow(tree.args[-1])]
         description = patsy.ModelDesc.from_formula(tree)
     except patsy.PatsyError as error:
@@ -56,9 +63,10 @@ def parse(text: str, *, response: bool | None = True) -> Formula:
     if any(len(term) != 1 for term in left):
         raise FormulaError(f"The response in {text!r} must be one expression. Wrap arithmetic in I(...).")
     right = [tuple(factor.code for factor in term.factors) for term in description.rhs_termlist]
-    for term in (*description.lhs_termlist, *description.rhs_termlist):
-        for factor in term.factors:
-            _check_factor(factor.code, factor.origin.relevant_code())
+    check_order(max(right, key=len, default=()))
+    every_term = (*description.lhs_termlist, *description.rhs_termlist)
+    for factor in dict.fromkeys(factor for term in every_term for factor in term.factors):
+        _check_factor(factor.code, factor.origin.relevant_code())
     return Formula(tuple(term[0] for term in left), tuple(term for term in right if term), () in right)
 
 
@@ -93,7 +101,7 @@ def _check_factor(code: str, written: str) -> None:
     if code == ".":
         raise FormulaError("'.' does not stand for all columns here. Use ' + '.join(columns).")
     try:
-        tree = ast.parse(code, mode="eval")
+        tree = syntax_of(code)
     except SyntaxError:
         raise FormulaError(
             f"Cannot read the term {written!r}. If it is a column's name, write Q({written!r})."
@@ -124,7 +132,7 @@ def basis_choices(code: str) -> list[str]:
     """``bs(x, df=[4, 6])`` as ``bs(x, df=4)`` and ``bs(x, df=6)``; any other factor as itself."""
     if "df" not in code:
         return [code]
-    call = ast.parse(code, mode="eval").body
+    call = syntax_of(code).body
     if isinstance(call, ast.Call) and getattr(call.func, "id", None) in _SPLINES:
         for argument in call.keywords:
             if argument.arg == "df" and isinstance(argument.value, ast.List | ast.Tuple):

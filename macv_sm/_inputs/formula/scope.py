@@ -17,6 +17,7 @@ import patsy.builtins
 from numpy.typing import ArrayLike
 
 from macv_sm._checks import suggestion
+from macv_sm._inputs.formula.extent import syntax_of
 from macv_sm._inputs.tables import table
 from macv_sm._inputs.tables.hints import absent_column
 from macv_sm._inputs.time.lags import SHIFTS
@@ -93,7 +94,7 @@ def names_in(code: str) -> tuple[list[str], list[str]]:
     """The names that ``code`` reads as values, and those that it calls."""
     if code.isidentifier():
         return [code], []
-    nodes = list(ast.walk(ast.parse(code, mode="eval")))
+    nodes = list(ast.walk(syntax_of(code)))
     callees = [node.func for node in nodes if isinstance(node, ast.Call)]
     bound = bound_names(nodes[0])
     values: list[str] = []

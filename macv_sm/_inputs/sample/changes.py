@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from macv_sm._inputs.formula.design import Design
-from macv_sm._inputs.tables.columns import plain_column
+from macv_sm._inputs.tables.columns import plain_column, rows_of
 from macv_sm._inputs.tables.conforming import conformed
 from macv_sm._support import Array, listing
 from macv_sm.exceptions import InputError
@@ -43,15 +43,20 @@ class Held(NamedTuple):
 AS_OBSERVED = Held({}, {}, ())
 
 
-def hold(design: Design, values: Mapping[str, Hashable], held: Held = AS_OBSERVED) -> Held:
-    """``held``, with these variables set as well."""
-    size = len(design.sample.index)
-    fresh = {name: plain_column(pd.Series([value] * size, dtype=object)) for name, value in values.items()}
+def hold(design: Design, values: Mapping[str, Hashable], held: Held = AS_OBSERVED, like: int | None = None) -> Held:
+    """``held``, with these variables set as well. A term of them alone is copied from a row ``like`` that."""
+    first = np.zeros(len(design.sample.index), dtype=int)
+    if like is None:
+        fresh = {name: rows_of(plain_column(pd.Series([value], dtype=object)), first) for name, value in values.items()}
+    else:
+        fresh = {name: rows_of(design.columns[name], first + like) for name in values}
     columns, encoded = {**design.columns, **held.columns, **fresh}, dict(held.encoded)
     for code in design.codes:
         factor = design.factor(code)
-        if not fresh.keys().isdisjoint(factor.term.columns):
-            typed = {name: conformed(columns[name], like, name) for name, like in factor.term.columns.items()}
+        if like is not None and factor.term.columns.keys() == fresh.keys():
+            encoded[code] = design.encoded(code)[first + like]
+        elif not fresh.keys().isdisjoint(factor.term.columns):
+            typed = {name: conformed(columns[name], seen, name) for name, seen in factor.term.columns.items()}
             value = factor.term(typed)
             if value.missing.any() and (gappy := [name for name, column in typed.items() if column.isna().any()]):
                 raise InputError(

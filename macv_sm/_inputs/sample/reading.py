@@ -20,7 +20,8 @@ from macv_sm._inputs.tables.hints import blame_dropped_text
 from macv_sm._inputs.tables.totals import refuse_totals
 from macv_sm._inputs.time.history import KEYS, History, columns_read
 from macv_sm._inputs.time.lags import shifts_in
-from macv_sm._support import Array, counted, listing, plain, quiet, warn
+from macv_sm._process import quiet
+from macv_sm._support import Array, counted, listing, plain, warn
 from macv_sm._types import PerRow, Table
 from macv_sm.exceptions import DataWarning, InputError
 

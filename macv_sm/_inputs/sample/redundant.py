@@ -11,7 +11,8 @@ from macv_sm._core.candidates.terms import Block
 from macv_sm._core.rows import Rows
 from macv_sm._inputs.formula.design import Design
 from macv_sm._inputs.prepared import Prepared, assemble
-from macv_sm._support import Array, listing, quiet
+from macv_sm._process import quiet
+from macv_sm._support import Array, listing
 from macv_sm.exceptions import FormulaError
 
 # What is left of an absorbed column is rounding: this share of its spread, or of its size.
@@ -85,7 +86,7 @@ def without_emptied(prepared: Prepared) -> Prepared:
 def _baselines_last(design: Design, block: Block, columns: Sequence[int]) -> list[int]:
     """Return the columns with the reference level's last, so that it is the one that a full coding loses."""
     factors = [design.factor(code) for code, is_full in block if is_full]
-    baselines = [factor.columns(np.zeros(0, dtype=int), True)[factor.reference].name for factor in factors]
+    baselines = [factor.labels(np.zeros(0, dtype=int), True)[factor.reference].name for factor in factors]
     return sorted(columns, key=lambda column: sum(name in design.patsy_names[column] for name in baselines))
 
 

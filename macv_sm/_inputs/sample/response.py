@@ -118,7 +118,8 @@ def _of_labels(value: Value, name: str, sample: Sample, scale: Scale) -> tuple[A
     warn_of_lookalikes(levels, name)
     if scale == "ordinal" and (declared is None or declared.levels is None):
         _require_order(values, levels, name)
-    if unlisted := [level for level in values.unique() if level not in levels]:
+    listed = set(levels)
+    if unlisted := [level for level in values.unique() if level not in listed]:
         raise InputError(f"{name} does not list {listing(unlisted)}. Add to its levels, or remove those rows.")
     if contrast is not None:
         if scale == "ordinal" or not (contrast is patsy.Treatment or isinstance(contrast, patsy.Treatment)):

@@ -17,7 +17,8 @@ from macv_sm._inputs.tables.columns import complete_column, rows_of, rows_of_eac
 from macv_sm._inputs.tables.frequencies import Frequencies
 from macv_sm._inputs.time.history import History, columns_read
 from macv_sm._inputs.time.lags import as_columns, shifts_in
-from macv_sm._support import Array, plain, quiet
+from macv_sm._process import quiet
+from macv_sm._support import Array, plain
 from macv_sm._types import Column
 from macv_sm.exceptions import InputError
 
@@ -83,7 +84,28 @@ class Sample:
     clusters_are_units: bool = False
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "table": None, "terms": {}}  # compiled code does not pickle
+        return {**vars(self.for_sharing()), "table": None, "terms": {}}  # compiled code does not pickle
+
+    def for_sharing(self) -> "Sample":
+        """Return the sample without the dropped rows of the columns whose terms learn nothing from those rows."""
+        terms = [term for term in self.terms.values() if term.columns.keys() & self.whole_columns.keys()]
+        needed = {name for term in terms if self._learns_from_dropped_rows(term) for name in term.columns}
+        shifts = shifts_in(self.terms, self.namespace)
+        needed |= columns_read(shifts) | {shift.name for shift in shifts}
+        idle = {name for term in terms for name in term.columns} - needed
+        return replace(self, whole_columns={k: values for k, values in self.whole_columns.items() if k not in idle})
+
+    def _learns_from_dropped_rows(self, term: Learnt) -> bool:
+        if term.memory is None or len(term.value) == len(self.index):
+            return False
+        if term.memory.transforms or term.memory.reductions or not term.is_row_wise:
+            return True
+        try:
+            with quiet():
+                alone = learn(term.code, self.columns, self.index, self.namespace)
+        except InputError:
+            return True
+        return not alone.value.agrees(self.value(term.code)).all()
 
     @property
     def has_subjects(self) -> bool:

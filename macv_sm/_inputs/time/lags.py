@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from macv_sm._inputs.formula.extent import syntax_of
 from macv_sm.exceptions import FormulaError
 
 SHIFTS = ("lag", "lead", "diff")
@@ -49,7 +50,7 @@ def _rewritten(code: str, ours: frozenset[str]) -> tuple[str, list[ast.Call]]:
     if code.isidentifier() or not any(name in code for name in ours):
         return code, []
     rewriter = _AsColumns(ours)
-    tree = rewriter.visit(ast.parse(code, mode="eval"))
+    tree = rewriter.visit(syntax_of(code))
     return ast.unparse(tree) if rewriter.calls else code, rewriter.calls
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from pandas import Series
 
 from macv_sm._core.schemes.timeline import Timeline
+from macv_sm._inputs.formula.extent import syntax_of
 from macv_sm._inputs.formula.scope import names_in
 from macv_sm._inputs.sample.sample import Sample
 from macv_sm._inputs.time.lags import readings, shifts_in
@@ -89,7 +90,7 @@ def _grouping_names(codes: Iterable[str]) -> set[str]:
 
     In ``y.groupby(firm).diff()`` the firm only says which cells of y are read.
     """
-    calls = (node for code in codes if "groupby" in code for node in ast.walk(ast.parse(code, mode="eval")))
+    calls = (node for code in codes if "groupby" in code for node in ast.walk(syntax_of(code)))
     keys = (node.args[0] for node in calls if isinstance(node, ast.Call) and _is_groupby(node))
     return {name for key in keys for name in names_in(ast.unparse(key))[0]}
 

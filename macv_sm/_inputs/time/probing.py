@@ -3,7 +3,6 @@
 Lags follow the change. Knots and single numbers such as ``y.mean()`` keep their values, as they do for new rows.
 """
 
-import ast
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -14,6 +13,7 @@ import pandas as pd
 
 from macv_sm._inputs.formula.evaluating import Columns, Value, evaluate
 from macv_sm._inputs.formula.expressions import Expression
+from macv_sm._inputs.formula.extent import syntax_of
 from macv_sm._inputs.formula.learnt import Learnt, learn
 from macv_sm._inputs.formula.scope import Namespace, names_in, quoted_name
 from macv_sm._inputs.sample.sample import Sample
@@ -61,7 +61,7 @@ class Probe:
     def reads_row_alone(self) -> bool:
         """Whether it reads other rows only through its lags."""
         parts = (as_columns(code, self.namespace) for code in [self.code, *(shift.inner for shift in self.shifts)])
-        if all(code.isidentifier() or quoted_name(ast.parse(code, mode="eval").body) for code in parts):
+        if all(code.isidentifier() or quoted_name(syntax_of(code).body) for code in parts):
             return True
         _ = self.value  # which learns the terms
         return not self.tables and all(term.reads_row_alone for term in self.terms.values())

@@ -205,6 +205,9 @@ class Correlations(Estimator):
         name = self.name_of(candidate)
         return {} if name == "exchangeable" else dict(enumerate(Pattern.of(name, self.waves).power.tolist()))
 
+    def predicted_parameters(self) -> Array:
+        return self.cells
+
     def prediction_powers(self, candidate: Candidate) -> Array | float:
         powers = self.powers(candidate)
         return np.array(list(powers.values()))[self.cells] if powers else 0.0

@@ -4,7 +4,6 @@ The tables say which of statsmodels' classes can be averaged, and why the others
 fit gets a second attempt on orthonormal columns, where statsmodels' optimisers are at their best.
 """
 
-import contextlib
 import copy
 import inspect
 from collections.abc import Sequence
@@ -19,7 +18,8 @@ from macv_sm._core.candidates.candidate import Candidate
 from macv_sm._core.fits import DIVERGED, FitFailed
 from macv_sm._families.criteria import DISCRETE, distribution_of
 from macv_sm._families.families import Family, read_family
-from macv_sm._support import Array, quiet
+from macv_sm._process import muted_while_quiet, quiet
+from macv_sm._support import Array
 from macv_sm._types import Model, Results
 from macv_sm.exceptions import InputError
 
@@ -131,7 +131,7 @@ class ModelEquation:
                 pd.Series(endog, self.index, name=self.endog_name),
                 pd.DataFrame(exog, self.index, self.exog_names),
             )
-        with quiet(), contextlib.redirect_stdout(None):  # TLinearModel prints
+        with quiet(), muted_while_quiet():  # TLinearModel prints
             return self.model_class(endog, exog, **keywords)
 
     def keeping(self, by_parameter: Sequence[Any], kept: list[int]) -> list[Any]:

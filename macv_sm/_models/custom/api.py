@@ -10,6 +10,7 @@ import pandas as pd
 from macv_sm._checks import checks_keywords
 from macv_sm._fitted import predictions
 from macv_sm._inputs.candidates import unique_labels
+from macv_sm._inputs.entry import under_options
 from macv_sm._inputs.options import MAX_CANDIDATES, CovType, CrossValidation, Missing, read_options
 from macv_sm._inputs.sample.clusters import units_are_open
 from macv_sm._models.custom.adapter import ZERO_PART, refuse_unsupported
@@ -46,6 +47,7 @@ class GenericAverage(ModelAverage):
 
 
 @checks_keywords
+@under_options
 def average(
     models: Iterable[ModelOption] | Mapping[Any, ModelOption],
     *,

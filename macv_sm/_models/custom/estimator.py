@@ -35,7 +35,8 @@ from macv_sm._models.custom.numerical import (
 )
 from macv_sm._models.custom.robust import is_plain_rlm, robust_refits
 from macv_sm._models.custom.union import Union
-from macv_sm._support import Array, quiet
+from macv_sm._process import quiet
+from macv_sm._support import Array
 from macv_sm._types import Results
 from macv_sm.exceptions import InputError
 from macv_sm.protocols import EstimatingEquation

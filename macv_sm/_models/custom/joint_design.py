@@ -30,7 +30,8 @@ from macv_sm._inputs.tables import table
 from macv_sm._inputs.tables.hints import needs_quoting_in_formula
 from macv_sm._models.custom.adapter import ZERO_PART, ModelEquation
 from macv_sm._models.custom.estimator import predict_each
-from macv_sm._support import Array, quiet, same_columns
+from macv_sm._process import quiet
+from macv_sm._support import Array, same_columns
 from macv_sm._types import Column, Model, PerRow, Table
 from macv_sm.exceptions import InputError, MacvError, UnavailableError
 from macv_sm.protocols import EstimatingEquation

@@ -29,7 +29,8 @@ from macv_sm._inputs.tables.columns import complete_column, rows_of, rows_of_eac
 from macv_sm._inputs.tables.totals import refuse_totals
 from macv_sm._models.custom.adapter import HELD_DEPENDENCE, TRIALS, ModelEquation, is_supported
 from macv_sm._models.custom.joint_design import ZeroPart, formula_codes, quoted, read_zero_part
-from macv_sm._support import Array, listing, quiet
+from macv_sm._process import quiet
+from macv_sm._support import Array, listing
 from macv_sm._types import Clusters, Column, Model, ModelOption
 from macv_sm.exceptions import InputError, InputTypeError, MacvError
 

@@ -44,11 +44,12 @@ from macv_sm._models.custom.parameters import (
 from macv_sm._models.custom.reading import ModelDescription
 from macv_sm._models.custom.rescaling import EquationsInAnyUnits
 from macv_sm._models.custom.union import kinds_by_values, kinds_of
+from macv_sm._process import quiet
 from macv_sm._study.report_text import Description, ReportText
 from macv_sm._study.statsmodels_model import WITHOUT_A_STEP, attach_formula, with_covariance
 from macv_sm._study.study import Study
 from macv_sm._study.widest import Widest
-from macv_sm._support import Array, listing, quiet
+from macv_sm._support import Array, listing
 from macv_sm._types import Model, NamedLoss, PerRow, Results, Table
 from macv_sm._weights.resolve import deviance_of
 from macv_sm.exceptions import InputError, InputTypeError, MacvError, UnavailableError

@@ -19,9 +19,10 @@ from macv_sm._inputs.sample.redundant import without_emptied
 from macv_sm._inputs.sample.units import wave_positions
 from macv_sm._models.gee.estimator import GeeEstimator
 from macv_sm._models.gee.suitability import Schedule, suited
+from macv_sm._process import quiet
 from macv_sm._study.report_text import ReportText
 from macv_sm._study.statsmodels_model import with_covariance
-from macv_sm._support import Array, quiet, warn
+from macv_sm._support import Array, warn
 from macv_sm._types import CovStruct, FamilyOption, Results, Structures
 from macv_sm.exceptions import DataWarning, InputError
 
@@ -138,10 +139,9 @@ class GeeStudy(FamilyStudy[GeeSettings]):
         if structure.is_patterned:
             equations, _, alpha = self.estimator.equations([candidate]).solved_by(coef[None])
             if isinstance(pattern := equations.correlation, Patterned):
-                matrix = pattern.off_diagonal(alpha.T, len(pattern.cells))[:, :, 0]
-                if structure.kind == "unstructured":
-                    return matrix[np.triu_indices(len(matrix), 1)]
-                return np.pad(matrix[0, 1:], (0, structure.template.max_lag))[: structure.template.max_lag]
+                found = pattern.by_lag_or_pair(alpha[0])
+                count = len(found) if structure.kind == "unstructured" else structure.template.max_lag
+                return np.pad(found, (0, count))[:count]
         return _dependence(self.results_of(candidate, coef).cov_struct)
 
     def firth_results_of(self, candidate: Candidate, coef: Array) -> Results:

@@ -22,7 +22,8 @@ from macv_sm._families.families import Family
 from macv_sm._families.structures import Structure
 from macv_sm._families.through_statsmodels import converged_fit, rows_without, score_noise
 from macv_sm._models.gee.suitability import rarest_pair
-from macv_sm._support import Array, quiet
+from macv_sm._process import quiet
+from macv_sm._support import Array
 
 _NO_BRACKET = "statsmodels' search for Autoregressive(grid=False) finds no correlation below 1 (use cov_struct='ar1')"
 

@@ -14,7 +14,6 @@ from macv_sm._core.candidates.candidate import Candidate
 from macv_sm._core.deletion.steps import identified
 from macv_sm._core.deletion.tiers import LeaveOut
 from macv_sm._core.fits import COLLINEAR, DIVERGED, FitFailed, Fits
-from macv_sm._core.parallel import one_blas_thread
 from macv_sm._engine.absorbed.estimator import AbsorbedLeastSquares
 from macv_sm._engine.absorbed.generalised import AbsorbedGlm
 from macv_sm._engine.absorbed.projection import Projection
@@ -29,9 +28,10 @@ from macv_sm._inputs.prepared import Prepared, Source
 from macv_sm._inputs.sample.absorbed import read_absorb
 from macv_sm._inputs.sample.redundant import without_emptied
 from macv_sm._models.glm.study import GlmStudy, LikelihoodStudy, prepare_glm
+from macv_sm._process import one_blas_thread, quiet
 from macv_sm._study.statsmodels_model import WITHOUT_A_STEP
 from macv_sm._study.widest import widest_terms
-from macv_sm._support import Array, quiet
+from macv_sm._support import Array
 from macv_sm._types import FamilyOption, Results
 from macv_sm.exceptions import FitError
 
@@ -53,6 +53,7 @@ class AbsorbedGlmEstimator(AbsorbedGlm, GlmEstimator):
     """It has a GLM's information criteria."""
 
     takes_firth = False
+    gradient = None  # type: ignore[assignment]  # its effects move with the slopes, so a GLM's would be wrong
 
     def fit(self, candidates: Sequence[Candidate], leave_out: LeaveOut | None) -> Fits:
         fits = super().fit(candidates, leave_out)

@@ -10,9 +10,9 @@ from macv_sm._inputs.options import MAX_CANDIDATES, Candidates, CovType, CrossVa
 from macv_sm._inputs.sample.absorbed import absorbed_columns, read_absorb
 from macv_sm._models.glm.absorbed import AbsorbedGlmSettings, AbsorbedGlmStudy
 from macv_sm._models.glm.study import GlmSettings, GlmStudy
+from macv_sm._process import quiet
 from macv_sm._results.fitting import fit_average
 from macv_sm._results.model_average import ModelAverage
-from macv_sm._support import quiet
 from macv_sm._types import Absorb, Clusters, Column, FamilyOption, LossOption, Table
 from macv_sm.exceptions import InputError
 

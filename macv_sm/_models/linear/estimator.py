@@ -52,6 +52,9 @@ class LeastSquares(Estimator):
         leave_units_out(fits, rows, leave_out, refit)
         return fits
 
+    def gradient(self, candidate: Candidate, coef: Array, weights: Array) -> Array:
+        return weights @ self.rows.x
+
     def covariance(self, candidate: Candidate, coef: Array) -> Array:
         return least_squares_covariance(self.rows, candidate, coef)
 

@@ -85,3 +85,13 @@ class OrdinalEstimator(CategoryEstimator):
             chosen = of_link == level
             found[chosen] = LINKS[self.links[level]].probabilities(cuts[chosen, :, None] - eta[chosen, None])
         return found
+
+    def gradient(self, candidate: Candidate, coef: Array, weights: Array) -> Array:
+        """Each cut point takes probability from the level above it to the one below, at the density of its bound."""
+        slopes, cuts = np.split(coef, [1 - self.count])
+        density = np.exp(LINKS[self.links[candidate.levels[0]]].shape(cuts[:, None] - self.rows.x @ slopes)[0])
+        x, found = np.column_stack([-self.rows.x, np.ones(len(self.rows))]), np.zeros((self.count, len(coef)))
+        for levels, sign in ((slice(None, -1), 1), (slice(1, None), -1)):
+            sums = sign * (weights[levels] * density) @ x
+            found[levels] += np.hstack([sums[:, :-1], np.diag(sums[:, -1])])
+        return found

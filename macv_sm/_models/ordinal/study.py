@@ -73,9 +73,8 @@ class OrdinalStudy(CategoryStudy[OrdinalSettings]):
     def results_of(self, candidate: Candidate, coef: Array) -> Results:
         """It takes no step from our estimate, as its numerical derivatives are less accurate than that."""
         from scipy import stats
-        from statsmodels.miscmodels.ordinal_model import OrderedModel
 
-        from macv_sm._models.ordinal.weighted import WeightedOrderedModel
+        from macv_sm._models.ordinal.statsmodels_model import OrderedModel, WeightedOrderedModel
 
         (response, columns), weights = self.statsmodels_data(candidate), self.estimator.rows.weights
         distribution = getattr(stats, LINKS[self.estimator.links[candidate.levels[0]]].distribution)

@@ -111,6 +111,9 @@ class QuantileRegression(Estimator):
         equations = build_equations(rows, bases, model)
         return replace(equations, guessed_start=start @ bases.q, constant_start=start @ bases.q)
 
+    def gradient(self, candidate: Candidate, coef: Array, weights: Array) -> Array:
+        return weights @ self.rows.x
+
     def covariance(self, candidate: Candidate, coef: Array) -> Array:
         """statsmodels' kernel estimate; with groups, Powell's sandwich with the scores summed by group."""
         rows, q = at_mean_weight_one(self.rows), self.q

@@ -19,7 +19,7 @@ from macv_sm._models.spatial.post.moran import moran
 from macv_sm._models.spatial.study import SpatialSettings, SpatialStudy
 from macv_sm._models.spatial.weights.matching import matched, unit_ids
 from macv_sm._results.fitting import fit_as
-from macv_sm._results.model_average import ModelAverage, record_of
+from macv_sm._results.model_average import ModelAverage, may_be_long, record_of
 from macv_sm._support import listing, warn
 from macv_sm._types import Column, LossOption, Table, WeightMatrices
 from macv_sm.exceptions import DataWarning, InputError, InputTypeError
@@ -80,6 +80,7 @@ class SpatialAverage(ModelAverage):
         """
         return impact_table(record_of(self))
 
+    @may_be_long
     def get_impacts(self) -> Impacts:
         """The same impacts with their standard errors, tests and intervals."""
         return Impacts(record_of(self), self)

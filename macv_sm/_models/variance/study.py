@@ -14,9 +14,10 @@ from macv_sm._inputs.options import Options
 from macv_sm._inputs.prepared import Prepared, Source, prepare
 from macv_sm._inputs.sample.sample import Sample, Uninformative
 from macv_sm._models.variance.estimator import LOG_LINEAR, LogLinearVariance
+from macv_sm._process import quiet
 from macv_sm._study.formula_study import FormulaStudy
 from macv_sm._study.report_text import ReportText, robust_name
-from macv_sm._support import Array, quiet
+from macv_sm._support import Array
 from macv_sm._types import Results
 from macv_sm.losses import GaussianVariance
 

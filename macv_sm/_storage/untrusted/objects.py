@@ -17,9 +17,10 @@ import numpy as np
 import patsy
 from scipy import sparse
 
+from macv_sm._process import quiet
 from macv_sm._storage.container import needs_trust, require
 from macv_sm._storage.untrusted.allowed import FUNCTIONS
-from macv_sm._support import Array, listing, quiet
+from macv_sm._support import Array, listing
 from macv_sm.exceptions import StorageError
 
 MODULES = ("numpy", "pandas", "math", "patsy")

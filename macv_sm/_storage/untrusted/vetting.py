@@ -10,6 +10,7 @@ from types import ModuleType
 import numpy as np
 import pandas as pd
 
+from macv_sm._inputs.formula.extent import syntax_of
 from macv_sm._inputs.formula.scope import BUILT_IN
 from macv_sm._inputs.sample.sample import Sample
 from macv_sm._inputs.time.lags import as_columns, shifts_in
@@ -51,7 +52,7 @@ class _Vetter:
 
     def width(self, code: str) -> int:
         is_column = code.isidentifier() and code in self.columns
-        node = ast.Name(code, ast.Load()) if is_column else ast.parse(code, mode="eval").body
+        node = ast.Name(code, ast.Load()) if is_column else syntax_of(code).body
         found = self.value(node)
         if isinstance(node, ast.Call) and self._callee(node.func) is BUILT_IN["C"]:
             given = self._arguments(node, allowed.FUNCTIONS[id(BUILT_IN["C"])], [])

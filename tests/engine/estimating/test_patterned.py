@@ -3,8 +3,13 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
+from scipy.linalg import toeplitz
 
 import macv_sm as macv
+from macv_sm._core.rows import Rows
+from macv_sm._engine.estimating import patterns
+from macv_sm._engine.estimating.banded import Banded
+from macv_sm._results.model_average import record_of
 from tests.helpers import close, panel, said, trial
 from tests.models.gee import statsmodels_gee
 
@@ -92,3 +97,32 @@ def test_the_trial_agrees_with_the_statsmodels_engine():
     batched, slow = (trial("respiratory", cv=4, engine=engine, **keywords) for engine in ("auto", "statsmodels"))
     close(batched.candidate_params, slow.candidate_params, 1e-6)
     close(batched.cv_predictions, slow.cv_predictions, 1e-6)
+
+
+@pytest.mark.parametrize("structure", ["lag 1 on a grid", "lag 2 by time"])
+@pytest.mark.parametrize("keywords", [{}, {"cv": "exact"}, {"guard": False}, {"weights": "size"}])
+def test_long_units_take_a_band_and_equal_whole_matrices(structure, keywords, monkeypatch):
+    rng = np.random.default_rng(0)
+    data = panel("count", 100).assign(id=lambda rows: np.arange(len(rows)) // 40, t=lambda rows: rows.index % 40)
+    data = data[(rng.random(len(data)) < 0.9) & (data["t"] < 25 + 2 * data["id"])]
+    banded = average(data, "count", structure, **keywords)
+    assert isinstance(record_of(banded).study.estimator.equations(record_of(banded).candidates).correlation, Banded)
+    if not keywords:
+        close(banded.params, reference(data, "count", structure).params, 1e-7)
+    found = banded.cv_predictions, banded.bse, banded.candidates["qic"], said(banded).partition("Working corr")[2][:90]
+    monkeypatch.setattr(patterns, "_FEW_PLACES", 1000)
+    dense = average(data, "count", structure, **keywords)
+    close(found[0], dense.cv_predictions, 1e-7 if keywords.keys() & {"cv", "guard"} else 2e-3 * data["y"].std())
+    np.testing.assert_allclose([*found[1], *found[2]], [*dense.bse, *dense.candidates["qic"]], rtol=1e-6)
+    assert found[3] and found[3] in said(dense)
+
+
+@pytest.mark.parametrize("alpha", [[0.2, -0.1], [0.64, 0.15], [0.8, 0.1], [-0.3, -0.25]])
+def test_the_least_eigenvalue_of_a_band(alpha):
+    sizes = [30, 8]
+    rows = Rows(np.zeros(38), np.ones((38, 1)), np.repeat([0, 1], sizes), np.ones(1))
+    band = patterns.stationary(rows, rows.visit, 2, True)
+    for left_out, size in ((None, 30), (np.array([0]), 8)):
+        expected = np.linalg.eigvalsh(toeplitz([1, *alpha, *[0] * (size - 3)]))[0]
+        [found] = band.least_eigenvalue(np.array([alpha]), left_out)
+        assert 0.01 <= found <= expected or abs(found - expected) < 1e-9

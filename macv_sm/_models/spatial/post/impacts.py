@@ -13,7 +13,6 @@ import pandas as pd
 
 from macv_sm._core.candidates.candidate import NONE, Candidate
 from macv_sm._core.estimator import Estimator
-from macv_sm._core.parallel import one_blas_thread
 from macv_sm._core.scales import Scale
 from macv_sm._fitted.record import FittedAverage
 from macv_sm._inference.coefficients import without_own_test
@@ -23,6 +22,7 @@ from macv_sm._models.spatial.estimator import Spatial
 from macv_sm._models.spatial.models import ERROR, SLX, WITH_RHO
 from macv_sm._models.spatial.study import SpatialStudy
 from macv_sm._models.spatial.weights.forms import row_sums
+from macv_sm._process import one_blas_thread
 from macv_sm._results.column import Average, TableColumn
 from macv_sm._support import Array, listing
 from macv_sm.exceptions import InputError, UnavailableError

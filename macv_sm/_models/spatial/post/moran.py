@@ -11,7 +11,8 @@ from macv_sm._fitted.record import FittedAverage
 from macv_sm._models.spatial.models import SLX
 from macv_sm._models.spatial.study import SpatialStudy
 from macv_sm._models.spatial.weights.forms import among, with_row_sums
-from macv_sm._support import Array, quiet
+from macv_sm._process import quiet
+from macv_sm._support import Array
 from macv_sm.exceptions import UnavailableError
 
 

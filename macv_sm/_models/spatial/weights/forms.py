@@ -10,7 +10,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from macv_sm._support import Array, listing, quiet, warn
+from macv_sm._process import quiet
+from macv_sm._support import Array, listing, warn
 from macv_sm._types import WeightMatrices, WeightMatrix
 from macv_sm.exceptions import DataWarning, InputError, InputTypeError
 

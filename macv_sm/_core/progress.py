@@ -1,0 +1,86 @@
+"""One progress bar for a whole call. Loops only count their steps, and a thread of its own draws them.
+
+So the bar's clock runs even during a step that cannot be divided, such as a large factorisation.
+"""
+
+import sys
+import threading
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+from macv_sm._process import quiet
+
+T = TypeVar("T")
+
+_REDRAW_SECONDS = 0.25
+
+
+@dataclass(eq=False)
+class _Loop:
+    label: str
+    total: int
+    done: int = 0
+    started: float = field(default_factory=time.perf_counter)
+
+
+_LOOPS: ContextVar[list[_Loop] | None] = ContextVar("loops", default=None)
+
+
+def with_progress(items: Iterable[T], label: str, total: int | None = None) -> Iterator[T]:
+    """Yield the ``items``, and count them for the bar. Give their ``total`` unless they are a sequence."""
+    loops = _LOOPS.get()
+    total = len(items) if isinstance(items, Sequence) else total
+    if loops is None or total is None or total < 2:
+        yield from items
+        return
+    loops.append(loop := _Loop(label, total))
+    try:
+        for item in items:
+            yield item
+            loop.done += 1
+    finally:
+        loops.remove(loop)
+
+
+@contextmanager
+def bar_after(seconds: float, progress: bool | None) -> Iterator[None]:
+    """Show a bar if the work within lasts so long. Inside another such context, that one decides."""
+    if _LOOPS.get() is not None:
+        yield
+        return
+    is_watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    loops: list[_Loop] = []
+    token, is_over, painter = _LOOPS.set(loops), threading.Event(), None
+    try:
+        if is_watched if progress is None else progress:
+            (painter := threading.Thread(target=_draw, args=(loops, seconds, is_over), daemon=True)).start()
+        yield
+    finally:
+        _LOOPS.reset(token)
+        is_over.set()
+        if painter is not None and painter.is_alive():
+            painter.join()
+
+
+def _draw(loops: list[_Loop], seconds: float, is_over: threading.Event) -> None:
+    """The bar is that of the outermost loop, and the innermost that has lasted a second follows it as text."""
+    if is_over.wait(seconds):
+        return
+    with quiet():  # tqdm warns when a notebook has no widgets, then prints text
+        from tqdm.auto import tqdm
+
+    while not is_over.is_set():
+        outer = next(iter(loops), None)
+        shape = (
+            {"bar_format": "Working [{elapsed}]"} if outer is None else {"total": outer.total, "initial": outer.done}
+        )
+        with tqdm(desc=outer and outer.label, leave=False, smoothing=0, **shape) as bar:
+            bar.start_t -= seconds if outer is None else 0
+            while not is_over.wait(_REDRAW_SECONDS) and next(iter(now := loops.copy()), None) is outer:
+                lasting = [loop for loop in now[1:] if time.perf_counter() - loop.started > 1]
+                bar.n = 0 if outer is None else outer.done
+                bar.set_postfix_str("".join(f"{loop.label} {loop.done}/{loop.total}" for loop in lasting[-1:]))
