@@ -33,6 +33,7 @@ PRINTED_ONLY: pages.Studies = {
     "start-up": stages.start_up,
     "cliffs": cliffs.cliffs,
     "cores": growth.cores,
+    "gravity": absorbed.gravity,
     "absorbed-growth": absorbed.growth,
     "overdispersion": overdispersion.overdispersion,
     "separation": separation.separation,

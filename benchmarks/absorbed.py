@@ -6,6 +6,8 @@ import subprocess
 import sys
 import warnings
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +15,8 @@ import statsmodels.api as sm
 from threadpoolctl import threadpool_limits
 
 import macv_sm as macv
-from benchmarks.timing import duration, formula, peak_mib, timed
+from benchmarks.timing import duration, formula, in_turn, peak_mib, timed
+from macv_sm.exceptions import FitError, InputError
 
 TERMS, YEARS = 6, 10
 MODELS = {"Least squares": "gaussian", "Poisson": "poisson"}
@@ -70,6 +73,55 @@ def against_pyfixest(firms: int = 20_000) -> pd.DataFrame:
     return pd.DataFrame(table, columns=[*columns, "Ratio (target 4)"])
 
 
+def trade(countries: int, years: int, dispersion: float = 0.0, seed: int = 0) -> pd.DataFrame:
+    """Flows between countries of very unequal size. ``dispersion`` is the variance of a flow's own gamma factor."""
+    rng, every = np.random.default_rng(seed), itertools.product(range(countries), range(countries), range(years))
+    data = pd.DataFrame(every, columns=["exporter", "importer", "year"]).query("exporter != importer")
+    i, j, t = data.to_numpy().T
+    by_pair, by_year = rng.standard_normal((2, countries, countries)), rng.standard_normal((2, countries, years))
+    starts, size = rng.integers(0, [[[4 * years]], [[15 * years]]], by_pair.shape), 1.5 * rng.standard_normal(countries)
+    x1, x2, x3 = (
+        1.0 * (t >= starts[0, i, j]),
+        0.3 * (by_pair[1, i, j] + rng.standard_normal(len(t))),
+        t >= starts[1, i, j],
+    )
+    mean = np.exp(
+        3 + size[i] + size[j] + by_pair[0, i, j] + 0.2 * (by_year[0, i, t] + by_year[1, j, t] - x2) + 0.3 * x1
+    )
+    mean *= rng.gamma(1 / dispersion, dispersion, len(t)) if dispersion else 1.0
+    return data.assign(pair=i * countries + j, x1=x1, x2=x2, x3=1.0 * x3, y=rng.poisson(mean))
+
+
+GRAVITY = {"family": "poisson", "absorb": ["exporter:year", "importer:year", "pair"], "groups": "pair", "n_jobs": 1}
+
+
+def gravity() -> pd.DataFrame:
+    """pyfixest fits the seven candidates that have a term."""
+    import pyfixest
+
+    def plain_fits(data: pd.DataFrame) -> list[Any]:
+        sides = (" + ".join(terms) for size in (1, 2, 3) for terms in itertools.combinations(["x1", "x2", "x3"], size))
+        effects, options = "exporter^year + importer^year + pair", {"vcov": "iid", "lean": True, "store_data": False}
+        return [pyfixest.fepois(f"y ~ {side} | {effects}", data, **options) for side in sides]
+
+    def with_errors(data: pd.DataFrame) -> macv.ModelAverage:
+        (result := macv.glm_average(formula(3), data, **GRAVITY)).bse  # noqa: B018
+        return result
+
+    table = []
+    with warnings.catch_warnings(), threadpool_limits(1):
+        warnings.simplefilter("ignore")
+        for dispersion in (0.0, 0.02, 0.25):
+            data = trade(69, 6, dispersion)
+            (ours, result), (theirs, fits) = in_turn(partial(with_errors, data), partial(plain_fits, data), rounds=3)
+            if (gap := (result.candidate_params.iloc[-1] - fits[-1].coef()).abs().max()) > 1e-5:
+                raise AssertionError(f"pyfixest's coefficients differ by {gap}.")
+            share = f"{result.diagnostics.refitted_share:.0%}"
+            table.append([dispersion, share, duration(ours), duration(theirs), f"{ours / theirs:.2f}"])
+    columns = ["69 countries, 6 years: overdispersion", "Refitted", "Average with errors", "pyfixest's fits"]
+    return pd.DataFrame(table, columns=[*columns, "Ratio (target: at most 2)"])
+
+
 def growth(sizes: tuple[int, ...] = (2_000, 20_000, 200_000)) -> pd.DataFrame:
     """Each size runs in a process of its own, so that its peak memory is its own."""
     table = []
@@ -96,7 +148,12 @@ def guard(samples: int = 4) -> pd.DataFrame:
         "Gamma, log link": ("gamma", sm.families.Gamma(links.Log())),
     }
     designs = [(["firm", "year"], "firm"), (["firm", "year"], None), (["firm", "sector:year"], "firm")]
-    designs += [(["firm", "market"], None), (["firm", "year"], "market"), (["year"], "firm")]
+    designs += [
+        (["firm", "market"], None),
+        (["firm", "year"], "market"),
+        (["year"], "firm"),
+        (GRAVITY["absorb"], "firm"),
+    ]
     table = []
     for name, (kind, family) in families.items():
         errors, refitted = [], []
@@ -106,12 +163,15 @@ def guard(samples: int = 4) -> pd.DataFrame:
             data = data.assign(
                 sector=data["firm"] % 4, market=rng.integers(0, firms, len(data)), x6=rng.standard_t(3, len(data))
             )
+            if absorb is GRAVITY["absorb"]:  # the firms are pairs of countries
+                data["exporter"], data["importer"] = np.divmod(data["firm"], int(np.sqrt(firms)))
+                data["pair"] = data["firm"]
             keywords = {"family": family, "absorb": absorb, "groups": groups, "candidates": ["x1", "x1 + x2 + x6"]}
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 try:
                     guarded, exact = (macv.glm_average(formula(6), data, cv=cv, **keywords) for cv in ("seal", "exact"))
-                except macv.exceptions.FitError:  # the effects separate without some unit
+                except (FitError, InputError):  # the effects separate without some unit, or are too short for it
                     continue
             spread = np.std(data["y"].loc[guarded.cv_predictions.index])
             errors.append(np.nanmax(np.abs(guarded.cv_predictions - exact.cv_predictions)) / spread)

@@ -1,10 +1,12 @@
 """What estimating alpha costs: a whole average under 'nb2' against the Poisson's, on the same overdispersed counts."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
 import macv_sm as macv
-from benchmarks.timing import duration, formula, timed
+from benchmarks.timing import duration, formula, in_turn
 
 _TERMS = 6
 # Rows, rows per unit, the typical count, and alpha.
@@ -27,15 +29,12 @@ def counts(rows: int, visits: int, typical: float, alpha: float) -> pd.DataFrame
     return data.assign(y=rng.poisson(mean * rng.gamma(1 / alpha, alpha, rows)), subject=np.arange(rows) // visits)
 
 
-def _seconds(data: pd.DataFrame, groups: str | None, family: str) -> float:
-    return timed(lambda: macv.glm_average(formula(_TERMS), data, family=family, groups=groups, n_jobs=1), 5)[0]
-
-
 def overdispersion() -> pd.DataFrame:
     table = []
     for rows, visits, typical, alpha in _CASES:
         data, groups = counts(rows, visits, typical, alpha), "subject" if visits > 1 else None
-        poisson, nb2 = (_seconds(data, groups, family) for family in ("poisson", "nb2"))
+        average = partial(macv.glm_average, formula(_TERMS), data, groups=groups, n_jobs=1)
+        (poisson, _), (nb2, _) = in_turn(*(partial(average, family=family) for family in ("poisson", "nb2")))
         name = f"{rows:,} rows{f' in groups of {visits}' if groups else ''}, counts near {typical:,}"
         table.append([name, duration(poisson), duration(nb2), f"{nb2 / poisson:.2f}"])
     return pd.DataFrame(table, columns=[f"{2**_TERMS} candidates", "Poisson", "nb2", "Ratio (target: at most 3)"])

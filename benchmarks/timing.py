@@ -30,6 +30,16 @@ def timed(function: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
     return statistics.median(seconds), result
 
 
+def in_turn(*functions: Callable[[], Any], rounds: int = 5) -> list[tuple[float, Any]]:
+    """``timed`` for several functions that take turns, so that a drift in the machine's speed hits all alike.
+
+    A first round warms them up.
+    """
+    results = [function() for function in functions]
+    seconds = np.median([[timed(function)[0] for function in functions] for _ in range(rounds)], axis=0)
+    return list(zip(seconds.tolist(), results))
+
+
 def peak_mib() -> float:
     """This process's own, where the system tells it: ``getrusage`` starts from the peak of the parent."""
     status = Path("/proc/self/status")

@@ -13,7 +13,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from macv_sm._core.bases import Bases, dot_each, orthonormal_bases, solve_each
+from macv_sm._core.bases import Bases, dot_each, invert_each, orthonormal_bases, solve_each
 from macv_sm._core.candidates.candidate import Candidate
 from macv_sm._core.deletion.covariance import sandwich
 from macv_sm._core.estimator import largest_model_scale
@@ -74,7 +74,8 @@ def deleted_residuals(z: Array, e: Array) -> Array:
     """Return (I - ZZ')^-1 e for stacks of matrices, solved in the smaller of Z's rows and its columns."""
     (rows, columns), transposed = z.shape[-2:], z.swapaxes(-1, -2)
     if rows <= columns:
-        return solve_each(np.eye(rows) - z @ transposed, e)
+        rest = np.eye(rows) - z @ transposed
+        return invert_each(rest) @ e if e.shape[-1] > rows else solve_each(rest, e)
     return e + z @ solve_each(np.eye(columns) - transposed @ z, transposed @ e)
 
 

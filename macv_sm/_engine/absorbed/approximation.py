@@ -28,7 +28,7 @@ of M is taken over the unit's rows alone. Term 3 is halved, k m^2 / 2 is doubled
 """
 
 import itertools
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -41,6 +41,8 @@ _ROWS_AT_ONCE = 1 << 16
 _STEP_PRECISION = 1e-5
 # Empirical: a unit with more leverage is always refitted.
 _MOST_LEVERAGE = 0.5
+# Above this, all digits are needed to tell a leverage from 1.
+_NEAR_ONE = 0.99
 # Empirical: where k |delta| is this small, two terms of its series give a shift well enough.
 _SMALL_SHIFT = 0.04
 
@@ -77,6 +79,32 @@ class _Shared(NamedTuple):
     leverage: Array
     loses_effects: Array
     loses_slopes: Array
+
+
+class Deleted(NamedTuple):
+    """A batch of units, as (units, rows, ...): their whitened rows ``u``, the same ``centred`` on the rest of their
+    levels, and the ``grown`` rows G and residuals with which they take G'G from the information."""
+
+    u: Array
+    centred: Array
+    grown: Array
+    residuals: Array
+
+    @classmethod
+    def of(cls, batch: EqualSizedUnits, root: Root, odds: Array, u: Array) -> Self:
+        weights, odds = root.projection.weights[batch.rows], odds[batch.cells]
+        residuals = (root.derivatives.score[batch.rows] / weights)[:, None]
+        grown = (
+            batch.plus_means(part, weights, np.sqrt(1 + odds) - 1) * np.sqrt(weights)[:, None]
+            for part in (u, residuals)
+        )
+        # A row is predicted from the rest of its level, whose mean lies opposite its cell's.
+        return cls._make(map(batch.by_unit, (u, batch.plus_means(u, weights, odds), *grown)))
+
+    def newton(self) -> tuple[Array, Array, dict[int, Array]]:
+        """Return each unit's Newton step and its leverage, and the directions that only it informs."""
+        solved, leverage, lost = inflated(self.grown, self.residuals, _STEP_PRECISION)
+        return -np.einsum("umq,um->uq", self.grown, solved[:, :, 0]), leverage, lost
 
 
 def approximate(problem: Problem, cells: Cells, root: Root, units: int, hopeless: Array) -> Approximation:
@@ -120,38 +148,46 @@ def _information_slopes(problem: Problem, eta: Array) -> tuple[Array, float]:
 
 
 def _shared_step(cells: Cells, root: Root, odds: Array, units: int) -> _Shared:
-    projection, split = root.projection, len(root.projection.layout.free)
-    residual, multiples = root.derivatives.score / projection.weights, np.sqrt(1 + odds) - 1
-    by_row, by_unit, masks = np.empty((4, len(residual))), np.zeros((4, units)), np.zeros((2, units), dtype=bool)
-    found = _Shared._make([*by_row, np.zeros((units, projection.x.shape[1])), *by_unit, *masks])
-    to_slopes = projection.whitening[split:, split:].T
-    for batch in cells.batches(len(projection.lower)):
-        rows, weights = batch.rows, projection.weights[batch.rows]
-        u, root_weights = projection.whitened(rows), np.sqrt(weights)[:, None]
-        found.variance[rows] = variance = np.einsum("nq,nq->n", u, u)
-        found.slope_variance[rows] = np.einsum("nq,nq->n", u[:, split:], u[:, split:])
-        if len(rows) == len(batch.units):
-            multiple = _single_rows(found, batch, 1 + odds[batch.cells], weights, residual[rows])
-            found.steps[batch.units] = u[:, split:] @ to_slopes * multiple[:, None]
-            continue
-        grown = batch.by_unit(batch.plus_means(u, weights, multiples[batch.cells]) * root_weights)
-        errors = batch.by_unit(batch.plus_means(residual[rows, None], weights, multiples[batch.cells]) * root_weights)
-        solved, found.leverage[batch.units], lost = inflated(grown, errors, _STEP_PRECISION)
-        step = -np.einsum("gmq,gm->gq", grown, solved[:, :, 0])
-        # A row is predicted from the rest of its level, whose mean lies opposite its cell's.
-        centred = batch.by_unit(outside := batch.plus_means(u, weights, odds[batch.cells]))
-        by_effects = np.einsum("gmq,gq->gm", centred[:, :, :split], step[:, :split])
-        found.change[rows] = (by_effects + np.einsum("gmq,gq->gm", centred[:, :, split:], step[:, split:])).ravel()
-        found.row_length[rows] = np.sqrt(variance if outside is u else np.einsum("nq,nq->n", outside, outside))
-        found.steps[batch.units] = step[:, split:] @ to_slopes
-        found.length[batch.units] = np.sqrt(np.einsum("gq,gq->g", step, step))
-        found.slope_length[batch.units] = np.sqrt(np.einsum("gq,gq->g", step[:, split:], step[:, split:]))
-        found.effects_move[batch.units] = np.abs(by_effects).max(axis=1)
-        for place, directions in lost.items():
-            count = np.count_nonzero(spectrum(grown[place, :, :split])[0] > LEVERAGE_OF_ONE) if split else 0
-            found.loses_effects[batch.units[place]] = count > 0
-            found.loses_slopes[batch.units[place]] = directions.shape[1] > count
+    projection = root.projection
+    by_row, by_unit, masks = np.empty((4, len(root.eta))), np.zeros((4, units)), np.zeros((2, units), dtype=bool)
+    found, is_left = _Shared._make([*by_row, np.zeros((units, projection.x.shape[1])), *by_unit, *masks]), None
+    if np.bincount(cells.unit).max() == 1 and projection.has_small_levels:  # no unit has rows in two main levels
+        short = projection.by_level()
+        for batch in cells.batches(short.shape[1]):
+            _step_of_batch(found, batch, root, odds, short[batch.rows])
+        is_left = ~(found.leverage < _NEAR_ONE)
+        found.loses_effects[is_left] = found.loses_slopes[is_left] = False
+    for batch in cells.batches(len(projection.lower), of=is_left):
+        _step_of_batch(found, batch, root, odds, projection.whitened(batch.rows))
     return found
+
+
+def _step_of_batch(found: _Shared, batch: EqualSizedUnits, root: Root, odds: Array, u: Array) -> None:
+    """Fill in ``found`` from the batch's whitened rows, which end with the slopes' columns."""
+    projection, rows, units = root.projection, batch.rows, batch.units
+    split, first_slope = u.shape[1] - projection.x.shape[1], len(projection.layout.free)
+    to_slopes = projection.whitening[first_slope:, first_slope:].T
+    found.variance[rows] = variance = np.einsum("nq,nq->n", u, u)
+    found.slope_variance[rows] = np.einsum("nq,nq->n", u[:, split:], u[:, split:])
+    if len(rows) == len(units):
+        weights = projection.weights[rows]
+        multiple = _single_rows(found, batch, 1 + odds[batch.cells], weights, root.derivatives.score[rows] / weights)
+        found.steps[units] = u[:, split:] @ to_slopes * multiple[:, None]
+        return
+    deleted = Deleted.of(batch, root, odds, u)
+    (step, found.leverage[units], lost), centred = deleted.newton(), deleted.centred
+    by_effects = np.einsum("gmq,gq->gm", centred[:, :, :split], step[:, :split])
+    found.change[rows] = (by_effects + np.einsum("gmq,gq->gm", centred[:, :, split:], step[:, split:])).ravel()
+    is_shifted = odds[batch.cells].any()
+    found.row_length[rows] = np.sqrt(np.einsum("gmq,gmq->gm", centred, centred).ravel() if is_shifted else variance)
+    found.steps[units] = step[:, split:] @ to_slopes
+    found.length[units] = np.sqrt(np.einsum("gq,gq->g", step, step))
+    found.slope_length[units] = np.sqrt(np.einsum("gq,gq->g", step[:, split:], step[:, split:]))
+    found.effects_move[units] = np.abs(by_effects).max(axis=1)
+    for place, directions in lost.items():
+        count = np.count_nonzero(spectrum(deleted.grown[place, :, :split])[0] > LEVERAGE_OF_ONE) if split else 0
+        found.loses_effects[units[place]] = count > 0
+        found.loses_slopes[units[place]] = directions.shape[1] > count
 
 
 def _single_rows(found: _Shared, batch: EqualSizedUnits, gain: Array, weights: Array, residual: Array) -> Array:

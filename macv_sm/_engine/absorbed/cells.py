@@ -84,12 +84,19 @@ class Cells:
         of_cell = self.sums(weights)
         return np.where(self.is_whole_level, 0.0, of_cell / np.maximum(self.rest(of_cell), 1e-14 * of_cell))
 
-    def batches(self, width: int, per_unit: int = 1) -> Iterator[EqualSizedUnits]:
-        """Yield batches that are small enough for ``width`` numbers by row and ``per_unit`` by unit."""
+    def batches(
+        self, width: int, per_unit: int = 1, of: Array | None = None, most: int = _ELEMENTS
+    ) -> Iterator[EqualSizedUnits]:
+        """Yield batches that are small enough for ``width`` numbers by row and ``per_unit`` by unit.
+
+        They have at ``most`` so many units, and only those ``of`` a mask, if one is given.
+        """
         for size, (first, last) in zip(self._sizes.tolist(), itertools.pairwise(self._edges)):
-            step = size * max(1, min(_ELEMENTS // (size * max(width, 1)), 8 * _ELEMENTS // max(per_unit, 1)))
-            for start in range(first, last, step):
-                rows = self._order[start : min(start + step, last)]
+            count = max(1, min(most, _ELEMENTS // (size * max(width, 1)), 8 * _ELEMENTS // max(per_unit, 1)))
+            alike = self._order[first:last]
+            alike = alike if of is None else alike[of[self.row_unit[alike]]]
+            for start in range(0, len(alike), size * count):
+                rows = alike[start : start + size * count]
                 cells = self.of_row[rows]
                 yield EqualSizedUnits(
                     self.row_unit[rows[::size]], rows, cells, np.flatnonzero(np.diff(cells, prepend=-1))

@@ -1,8 +1,7 @@
 """GLM candidates with absorbed effects: their fits by ``newton``, and their fits without each unit.
 
 Each unit first gets the ``approximation``. Where its error may be too large, the likelihood equations without the unit
-are solved, by the chord method, which keeps the whole sample's information, and failing that by Newton's. The limits
-that end those iterations are empirical.
+are solved, by the chord method, which keeps the whole sample's information, and failing that by Newton's.
 """
 
 from dataclasses import dataclass, replace
@@ -18,21 +17,19 @@ from macv_sm._core.deletion.steps import Steps
 from macv_sm._core.deletion.tiers import LeaveOut
 from macv_sm._core.fits import UNPREDICTABLE, FitFailed, Fits
 from macv_sm._core.levels import only_events
+from macv_sm._core.progress import with_progress
 from macv_sm._engine.absorbed.approximation import Approximation, approximate
 from macv_sm._engine.absorbed.cells import Cells
+from macv_sm._engine.absorbed.chords import FAINT_TRACE, refit_by_chords
 from macv_sm._engine.absorbed.estimator import Absorbing, Partialled
-from macv_sm._engine.absorbed.newton import Problem, Root, derivatives, find_root, follow
+from macv_sm._engine.absorbed.newton import Problem, Root, find_root, follow
 from macv_sm._engine.absorbed.projection import Projection
 from macv_sm._engine.estimating.deletion import STEP_TOLERANCE
 from macv_sm._support import Array
 
-_ELEMENTS = 1 << 16
-_MOST_ITERATIONS = 30
 _MOST_LONE_WORK = 1 << 21
-_FULL_PRECISION = 1e-9
-# A unit that is left out keeps a trace of weight, with which it fits what the others leave open and moves nothing else.
-# The main effects take any trace. For the others it must stand out from the rounding in their information.
-_FAINT_TRACE, _TRACE = 1e-100, 1e-8
+# A unit that alone informs some other effect keeps this weight, which stands out from rounding in their information.
+_TRACE = 1e-8
 
 
 @dataclass(frozen=True)
@@ -72,6 +69,7 @@ class LeftOut(NamedTuple):
     refitted: Array
     failures: dict[int, str]
     is_fitted_exactly: Array
+    may_lose_rank: bool
 
 
 def leave_units_out(units: SharedUnits, x: Array, root: Root, tolerance: float, for_steps: bool = False) -> LeftOut:
@@ -90,55 +88,14 @@ def leave_units_out(units: SharedUnits, x: Array, root: Root, tolerance: float, 
     failures = {} if for_steps else dict.fromkeys(np.flatnonzero(found.loses_slopes).tolist(), UNPREDICTABLE)
     is_flagged[list(failures)] = False
     needs_trace = is_lone | found.loses_effects | found.loses_slopes
-    easy, batch = np.flatnonzero(is_flagged & ~needs_trace), max(1, _ELEMENTS // len(root.eta))
-    hard = np.flatnonzero(is_flagged & needs_trace).tolist()
-    for start in range(0, len(easy), batch):
-        hard += _by_chords(units, root, found, easy[start : start + batch], tolerance)
-    for unit in hard:
+    hard = refit_by_chords(units.problem, units.cells, root, found, is_flagged & ~needs_trace, tolerance, for_steps)
+    for unit in with_progress([*np.flatnonzero(is_flagged & needs_trace).tolist(), *hard], "Refits"):
         try:
-            _by_newton(units, x, root, found, unit, _TRACE if needs_trace[unit] else _FAINT_TRACE)
+            _by_newton(units, x, root, found, unit, _TRACE if needs_trace[unit] else FAINT_TRACE)
         except FitFailed as failure:
             failures[unit] = str(failure)
-    return LeftOut(found.eta, found.steps, np.flatnonzero(is_flagged), failures, is_exact[units.cells.row_unit])
-
-
-def _by_chords(units: SharedUnits, root: Root, found: Approximation, chosen: Array, tolerance: float) -> list[int]:
-    """Refit many units at once, and return those that did not settle.
-
-    The main effects take Newton's steps, and the shared parameters steps with the whole sample's information.
-    """
-    problem, cells, projection = units.problem, units.cells, root.projection
-    layout, is_left_out = problem.layout, cells.row_unit[:, None] == chosen
-    rows, columns = np.nonzero(is_left_out)
-    shifts, steepest = np.zeros((layout.n_main, len(chosen))), np.zeros(len(chosen))
-    shifts[layout.main[rows], columns] = found.shifts[cells.of_row[rows]].clip(-2 * problem.scale, 2 * problem.scale)
-    mean_slopes = (np.abs(problem.model.link.derivatives(at[rows], 1)[1]) for at in (root.eta, found.eta))
-    np.maximum.at(steepest, columns, np.fmax(*mean_slopes))
-    precision = np.clip(0.1 * tolerance / steepest, _FULL_PRECISION * problem.scale, 1e-3 * problem.scale)
-    eta, slopes = root.eta[:, None] + shifts.take(layout.main, axis=0), np.zeros((len(root.slopes), len(chosen)))
-    weights, last = problem.weights[:, None] * np.where(is_left_out, _FAINT_TRACE, 1.0), np.full(len(chosen), np.inf)
-    unsettled: list[int] = []
-    for _ in range(_MOST_ITERATIONS):
-        score, information, _ = derivatives(problem.model, eta, problem.y[:, None], weights)
-        shifts = layout.to_main @ score / (layout.to_main @ information)
-        step = projection.solve(score - information * shifts.take(layout.main, axis=0))
-        change = projection.change(step._replace(main=step.main + shifts.clip(-problem.scale, problem.scale)))
-        eta, slopes, size = eta + change, slopes + step.slopes, np.abs(change).max(axis=0)
-        # What is left after a step is about its size times r / (1 - r), where r is the ratio of two steps.
-        ratio = np.where(np.isfinite(last), size / last, 0.7)
-        is_done = (size * np.maximum(ratio, 0.2) <= precision * (1 - ratio)) | (size < 1e-2 * precision)
-        is_lost = ~is_done & ~((size < 4 * problem.scale) & (ratio < 1.5))
-        for column in np.flatnonzero(is_done).tolist():
-            unit_rows = slice(*units.starts[chosen[column] : chosen[column] + 2])
-            found.eta[unit_rows], found.steps[chosen[column]] = eta[unit_rows, column], slopes[:, column]
-        unsettled += chosen[is_lost].tolist()
-        last = size
-        if not (going := ~(is_done | is_lost)).all():
-            chosen, precision, last = chosen[going], precision[going], last[going]
-            eta, slopes, weights = (np.compress(going, values, axis=1) for values in (eta, slopes, weights))
-            if not len(chosen):
-                break
-    return unsettled + chosen.tolist()
+    refitted, may_lose_rank = np.flatnonzero(is_flagged), bool((found.loses_slopes | found.loses_effects).any())
+    return LeftOut(found.eta, found.steps, refitted, failures, is_exact[units.cells.row_unit], may_lose_rank)
 
 
 def _by_newton(units: SharedUnits, x: Array, root: Root, found: Approximation, unit: int, trace: float) -> None:
@@ -179,7 +136,7 @@ class AbsorbedGlm(Absorbing):
         fits = Fits.blank(count, width, None if leave_out is None else len(start))
         fits.failures, coordinates = list(bases.failures), np.zeros((count, bases.q.shape[1]))
         fits.unscored = None if leave_out is None else np.zeros(len(start), dtype=bool)
-        for position in bases.good.tolist():
+        for position in with_progress(bases.good.tolist(), "Candidates"):
             try:
                 slopes = self._fit_one(self._design(bases, position), leave_out, fits, position)
                 coordinates[position] = bases.axes[position, :, : len(slopes)] @ slopes
@@ -210,7 +167,8 @@ class AbsorbedGlm(Absorbing):
         bases, tolerance = self.bases_of([candidate]), 0.0 if exact else STEP_TOLERANCE * self.rows.spread
         left = leave_units_out(self._units, self._design(bases, 0), self._root(bases, coef), tolerance, for_steps=True)
         values = bases.coef(left.steps @ bases.axes[0, :, : bases.widths[0]].T, len(coef))
-        return replace(self.linear_steps(bases, coef), values=values, rough=len(left.failures))
+        lost = self.linear_steps(bases, coef).lost if left.may_lose_rank else None
+        return Steps(values, np.zeros(len(values), dtype=bool), lost=lost, rough=len(left.failures))
 
     def partialled(self, candidate: Candidate, coef: Array) -> Partialled:
         score, information, _ = self._root(self.bases_of([candidate]), coef).derivatives

@@ -110,6 +110,11 @@ def find_root(problem: Problem, x: Array | None, eta: Array) -> Root:
         else:
             break
         eta, slopes = eta + length * change, slopes + length * step.slopes[:, 0]
+        if len(problem.layout.free) ** 2 > len(eta) and size < _LONG_STEP:
+            # The factorisation costs far more than a pass over the rows, so it serves for one more step.
+            step = projection.solve(here.score[:, None])
+            if np.isfinite((further := problem.at(moved := eta + projection.change(step)[:, 0])).score).all():
+                eta, slopes, here = moved, slopes + step.slopes[:, 0], further
         del projection  # before the next is made
         if is_poisson(problem.model) and size > _LONG_STEP:
             eta, here = _with_exact_levels(problem, eta, here)

@@ -76,12 +76,11 @@ class LevelLayout:
         if isinstance(shares, np.ndarray):
             matrix = -(shares.T * main_weights) @ shares
         else:
-            matrix = -(shares.T @ shares.multiply(main_weights[:, None])).toarray()
+            matrix = (shares.T @ shares.multiply(-main_weights[:, None])).toarray("C")
         matrix[np.diag_indices(size)] += self.to_others @ weights
         for k, first in enumerate(self.others):
             for second in self.others[:k]:
-                together = np.bincount(first * size + second, weights, size * size).reshape(size, size)
-                matrix += together + together.T
+                np.add.at(matrix.ravel(), np.append(first * size + second, second * size + first), np.tile(weights, 2))
         return matrix
 
     @cached_property
@@ -175,7 +174,9 @@ class Projection:
         information = np.zeros((size + x.shape[1],) * 2)
         information[size:, size:] = weighted.T @ x - totals.T @ self.means
         if size:
-            information[:size, :size] = layout.information(weights, self.main_weights, self.shares)[np.ix_(free, free)]
+            information[:size, :size] = (
+                layout.information(weights, self.main_weights, self.shares).take(free, 0).take(free, 1)
+            )
             information[size:, :size] = (layout.to_others @ weighted - self.shares.T @ totals)[free].T
         lower, failed = dpotrf(information, lower=True) if len(information) else (information, 0)
         self.lower: Array = lower
@@ -186,15 +187,19 @@ class Projection:
         """Return the fit to the (rows, problems) responses ``scores`` / weights."""
         from scipy.linalg.lapack import dpotrs
 
-        layout, size = self.layout, len(self.layout.free)
+        layout = self.layout
         of_main = layout.to_main @ scores
         of_others = (layout.to_others @ scores - self.shares.T @ of_main)[layout.free]
         shared = np.vstack([of_others, self.x.T @ scores - self.means.T @ of_main])
         shared = dpotrs(self.lower, shared, lower=True)[0] if len(shared) else shared
-        others = np.zeros((layout.n_others, scores.shape[1]))
-        others[layout.free] = shared[:size]
-        main = of_main / self.main_weights[:, None] - self.shares @ others - self.means @ shared[size:]
-        return Step(main, others, shared[size:])
+        step = self.with_main(shared)
+        return step._replace(main=step.main + of_main / self.main_weights[:, None])
+
+    def with_main(self, shared: Array) -> Step:
+        """Return a step of the ``shared`` parameters, with the main effects' that keeps each level's mean as it was."""
+        others, slopes = np.zeros((self.layout.n_others, shared.shape[1])), shared[len(self.layout.free) :]
+        others[self.layout.free] = shared[: len(self.layout.free)]
+        return Step(-(self.shares @ others) - self.means @ slopes, others, slopes)
 
     def change(self, step: Step) -> Array:
         """Return the change that a step makes in each row's linear predictor."""
@@ -216,7 +221,7 @@ class Projection:
         """Return L'^-1. It is upper triangular, so the first columns of z times it involve the effects alone."""
         from scipy.linalg.lapack import dtrtri
 
-        return np.triu(dtrtri(self.lower, lower=True)[0].T) if len(self.lower) else self.lower
+        return dtrtri(self.lower, lower=True)[0].T if len(self.lower) else self.lower
 
     @cached_property
     def _whitened_levels(self) -> tuple[Array, Array | None]:
@@ -224,7 +229,8 @@ class Projection:
         of_others = np.zeros((self.layout.n_others, len(self.lower)))
         of_others[self.layout.free] = self.whitening[: len(self.layout.free)]
         is_small = isinstance(self.shares, np.ndarray) or self.layout.n_main * len(self.lower) <= _KEPT_MEANS
-        return of_others, self._whitened_means(of_others, slice(None)) if is_small else None
+        is_kept = is_small and not self.has_small_levels  # or few rows would ask for them
+        return of_others, self._whitened_means(of_others, slice(None)) if is_kept else None
 
     def _whitened_means(self, of_others: Array, main: Array | slice) -> Array:
         return self.shares[main] @ of_others + self.means[main] @ self.whitening[len(self.layout.free) :]
@@ -248,3 +254,34 @@ class Projection:
         for levels in layout.others:
             values += of_others.take(levels[rows], axis=0)
         return values
+
+    @cached_property
+    def has_small_levels(self) -> bool:
+        """Whether the main levels have so few rows, beside the other effects, that ``by_level`` saves work."""
+        layout, size = self.layout, int(np.bincount(self.layout.main).max())
+        return 4 * layout.n_main * size**2 * (size + len(layout.others) ** 2) < len(layout.main) * len(layout.free) * 3
+
+    def by_level(self) -> Array:
+        """Return short rows with the same inner products as the ``whitened`` ones, within each main level.
+
+        A row has few dummies, so those of the effects' part are sums of a few entries of their inverse information. Any
+        square root of a level's matrix of them serves. The slopes' columns follow as they are. Digits are lost where a
+        row's leverage is near 1.
+        """
+        from scipy.linalg.lapack import dlauum
+
+        layout, split, sizes = self.layout, len(self.layout.free), np.bincount(self.layout.main)
+        is_real = np.arange(sizes.max()) < sizes[:, None]
+        rows = np.zeros(is_real.shape, dtype=int)
+        rows[is_real] = np.argsort(layout.main, kind="stable")
+        # Only the lower triangle is filled. The levels that have no effect share its last row, which is 0.
+        inverse = dlauum(np.pad(self.whitening[:split, :split], (0, 1)).T, lower=True, overwrite_c=True)[0]
+        place = np.full(layout.n_others, split)
+        place[layout.free] = np.arange(split)
+        levels = place[layout.others[:, rows]]
+        pairs = ((first[:, :, None], second[:, None]) for first in levels for second in levels)
+        products = sum(inverse[np.maximum(*pair), np.minimum(*pair)] for pair in pairs)
+        np.einsum("lmm->lm", products)[:] += 1e-13 * np.diag(inverse)[levels].sum(axis=0) + 1e-300  # above its rounding
+        roots, shares = np.linalg.cholesky(products), self.weights[rows] * is_real / self.main_weights[:, None]
+        roots = (roots - shares[:, None] @ roots)[is_real][np.argsort(rows[is_real])]
+        return np.hstack([roots, self.change(self.with_main(self.whitening[:, split:]))])

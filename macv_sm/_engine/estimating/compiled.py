@@ -40,7 +40,7 @@ def kernel() -> ModuleType | None:
     return _load(os.environ.get("MACV_KERNEL") or "auto")
 
 
-def multinomial_kernel() -> ModuleType | None:
+def widest_kernel() -> ModuleType | None:
     return _widest(kernel())
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from macv_sm._engine.estimating.compiled import multinomial_kernel
+from macv_sm._engine.estimating.compiled import widest_kernel
 from macv_sm._engine.likelihood.likelihood import HIGHEST_RATE, Envelope, Newton
 from macv_sm._engine.likelihood.products import pairs_of
 from macv_sm._models.multinomial.likelihood import Multinomial, Shares, folded, triples_of
@@ -17,11 +17,11 @@ _MOST_SUMS = 1 << 17
 
 
 def multinomial(y: Array, count: int) -> Multinomial:
-    return Multinomial(y, count) if multinomial_kernel() is None else _Multinomial(y, count)
+    return Multinomial(y, count) if widest_kernel() is None else _Multinomial(y, count)
 
 
 def _passes(design: Array, weights: Array, levels: int) -> Any:
-    module = multinomial_kernel()
+    module = widest_kernel()
     assert module is not None
     return module.Logits(np.ascontiguousarray(design), np.ascontiguousarray(weights[:, None]), levels)
 

@@ -1,15 +1,19 @@
 """Absorbed effects against pyfixest, and against statsmodels with dummies."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from scipy import optimize
+from scipy.linalg import orth
 
 import macv_sm as macv
 from macv_sm._engine.absorbed import projection
 from macv_sm._families import absorbed
+from macv_sm._results.model_average import record_of
 from tests.helpers import close, reference, unwarned
 from tests.panels import FAMILIES, WithDummies, firms
 
@@ -224,3 +228,26 @@ def test_prediction_intervals_cover_new_rows_of_known_levels():
     interval = result.prediction_interval(new, 0.1)
     # A level's effect from one row and not two makes it cautious: sqrt(2 / 1.5) times as wide.
     assert 0.89 < new["y"].between(interval["lower"], interval["upper"]).mean() < 0.975
+
+
+@pytest.mark.parametrize("kernel", ["auto", "portable", "numpy"])
+@pytest.mark.parametrize("groups", ["pair", None])
+def test_three_ways_of_effects_against_refits_with_dummies(groups, kernel, monkeypatch):
+    monkeypatch.setenv("MACV_KERNEL", kernel)
+    rng, (i, j, t) = np.random.default_rng(0), np.indices((18, 18, 3)).reshape(3, -1)
+    data = pd.DataFrame({"source": 3 * i + t, "target": 3 * j + t, "pair": 18 * i + j, "x": rng.normal(size=len(t))})
+    data["y"] = rng.poisson(np.exp(3 + np.sin(i) + np.cos(j) + 0.3 * data["x"]) * rng.gamma(6, 1 / 6, len(t))) + 1
+    data = data[(i + 2 * j + t) % 11 > 0].reset_index(drop=True)
+    average = partial(macv.glm_average, "y ~ x", data, family="poisson", absorb=["source", "target", "pair"], keep="x")
+    guarded, exact = (average(groups=groups, cv=cv) for cv in ("seal", "exact"))
+    assert record_of(guarded).study.estimator.effects.projection.has_small_levels
+    assert 0 < guarded.diagnostics.refitted_share < 1
+    close(guarded.cv_predictions, exact.cv_predictions, 1e-3 * data["y"].std())
+    np.testing.assert_allclose(guarded.bse, exact.bse, rtol=2e-3)
+    columns = pd.get_dummies(data.drop(columns="y"), columns=["source", "target", "pair"]).to_numpy(dtype=float)
+    is_out = (data["pair"] if groups else data.index.to_series()).to_numpy() == 40
+    columns = columns @ orth(columns[~is_out].T)  # which gives them full rank
+    fit = sm.GLM(data["y"][~is_out], columns[~is_out], sm.families.Poisson()).fit(tol=1e-12)
+    expected = fit.predict(columns[is_out])
+    expected *= data["y"][is_out].sum() / expected.sum() if groups else 1.0  # a pair fits its own effect
+    close(exact.cv_predictions[is_out].iloc[:, 0], expected, 1e-6)

@@ -126,7 +126,7 @@ def test_the_kernel_is_numpy(kernel, keywords, monkeypatch):
     data, results = graded(71, 4, balanced=False), []
     for name in (kernel, "numpy"):
         monkeypatch.setenv("MACV_KERNEL", name)
-        if name != "numpy" and compiled.multinomial_kernel() is None:
+        if name != "numpy" and compiled.widest_kernel() is None:
             pytest.skip("no kernel")
         results.append(MODELS["multinomial"]("y ~ x + z + g", data, **keywords))
         results.append(results[-1].bse)

@@ -1,4 +1,4 @@
-"""The multinomial logit's passes alone, for x86-64 processors with AVX-512. They are long runs of products."""
+"""The passes that are long runs of arithmetic, for x86-64 processors with AVX-512."""
 
 cimport cython
 from libc.string cimport memset
@@ -7,3 +7,4 @@ import numpy as np
 
 include "products.pxi"
 include "multinomial.pxi"
+include "absorbed.pxi"

@@ -11,6 +11,7 @@ include "changes.pxi"
 include "newton.pxi"
 include "seal.pxi"
 include "multinomial.pxi"
+include "absorbed.pxi"
 include "counts.pxi"
 
 HAS_AVX2, HAS_AVX512 = bool(has_avx2()), bool(has_avx512())
