@@ -124,10 +124,11 @@ class Estimator(ABC):
         """Candidates per task. It must not depend on the number of workers, or results would."""
         return 64 if len(self.rows) <= 1024 else 16
 
-    def working_numbers(self, count: int, width: int) -> float:
+    def working_numbers(self, count: int, width: int, leave_out: LeaveOut | None) -> float:
         """The most numbers that ``fit`` holds for ``count`` candidates, with ``width`` columns among them."""
         rows = len(self.rows)
-        return 4 * rows * width + 6 * count * (rows + width**2)
+        # The last term is for the batches of refits and of products, whose size has a cap.
+        return 4 * rows * width + 6 * count * (rows + width**2) + min(1 << 21, 4 * rows * (count + width) * width)
 
     @property
     def less_memory(self) -> str:

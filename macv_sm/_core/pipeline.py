@@ -43,7 +43,8 @@ class Recipe:
     max_memory: float | None
 
 
-def run(estimator: Estimator, recipe: Recipe, runner: Runner) -> LeaveOutMatrix:
+def run(estimator: Estimator, recipe: Recipe, runner: Runner, others: int = 0) -> LeaveOutMatrix:
+    """The call keeps so many ``others`` beside this matrix, and of its size."""
     fresh, space, strategy = recipe.candidate_set
     scored: Scored | None = None
     stand_ins: StandIns = ()
@@ -65,7 +66,7 @@ def run(estimator: Estimator, recipe: Recipe, runner: Runner) -> LeaveOutMatrix:
                     f"This needs {count:,} candidates, above max_candidates={recipe.max_candidates:,}. Narrow the set "
                     "with keep= or max_terms=, or raise max_candidates."
                 )
-            workers = workers_that_fit(estimator, scheme, fresh, earlier)
+            workers = workers_that_fit(estimator, scheme, fresh, earlier, held=others * count * len(estimator.rows))
             more = score_candidates(
                 fitter, fresh, scheme, recipe.loss, replace(runner, most_workers=workers), stand_ins
             )

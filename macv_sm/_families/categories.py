@@ -43,7 +43,7 @@ class CategoryEstimator(LikelihoodEstimator):
 
     count: int
 
-    takes_firth = True
+    takes_firth, less_memory = True, "Merge levels of the response, or use fewer terms"
 
     @property
     def batch_kind(self) -> type[Batch]:

@@ -68,6 +68,11 @@ class FamilyEstimator(Estimator):
     def block_size(self) -> int:
         return 1 if self.via_statsmodels else super().block_size
 
+    def working_numbers(self, count: int, width: int, leave_out: LeaveOut | None) -> float:
+        """SEAL without its guard forms the tensor of second derivatives, from products of the rows."""
+        is_plain = leave_out is not None and leave_out.is_plain
+        return super().working_numbers(count, width, leave_out) + is_plain * min(1 << 25, 8 * len(self.rows) * width**2)
+
     @property
     def takes_fractions(self) -> bool:
         return not self.via_statsmodels

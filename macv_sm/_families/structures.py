@@ -54,6 +54,13 @@ class Structure:
     def is_patterned(self) -> bool:
         return self.kind in ("unstructured", "stationary")
 
+    def most_parts(self, rows: Rows) -> int:
+        """A bound on the number of its correlations and scales."""
+        if self.kind == "unstructured":
+            times = len(np.unique(self.time(rows, None)))
+            return min(times * (times + 1) // 2, len(rows) * int(rows.sizes.max()))
+        return 1 + min(self.template.max_lag, len(rows)) if self.kind == "stationary" else 2
+
     def correlation(self, rows: Rows) -> correlations.Correlation:
         if self.kind == "unstructured":
             return patterns.unstructured(rows, self.time(rows, None))

@@ -16,14 +16,15 @@ from macv_sm.exceptions import FitError
 Average = TypeVar("Average", bound=ModelAverage)
 
 
-def fit_record(study: Study, cluster: Clusters | None = None) -> FittedAverage:
+def fit_record(study: Study, cluster: Clusters | None = None, others: int = 0) -> FittedAverage:
     """Run the study's pipeline, and return its record under the rule that was asked for.
 
     Whoever calls this warns of trouble, once for all its records. ``cluster`` is for a sample that has none.
+    The memory of so many ``others`` like it is allowed for.
     """
     recipe, errors = study.recipe(), study.errors(study.options.cov_type, cluster)
     try:
-        matrix = run(study.estimator, recipe, Runner(study.options.n_jobs))
+        matrix = run(study.estimator, recipe, Runner(study.options.n_jobs), others)
     except FitError as error:
         if recipe.candidate_set.space is not None and (remedy := remedy_for(str(error))):
             raise FitError(f"{error}{remedy}") from None

@@ -20,6 +20,7 @@ from macv_sm._core.levels import is_nested, only_events, within_one_unit
 from macv_sm._core.rows import Rows
 from macv_sm._engine.absorbed.cells import Cells, deletion_steps, leave_out_errors
 from macv_sm._engine.absorbed.effects import Effects
+from macv_sm._engine.absorbed.projection import MATRICES_HELD
 from macv_sm._engine.least_squares import least_squares_criteria
 from macv_sm._support import Array
 
@@ -78,6 +79,18 @@ class Absorbing(Estimator):
     @property
     def has_own_effects(self) -> bool:
         return any(self.effects.nested)
+
+    def working_numbers(self, count: int, width: int, leave_out: LeaveOut | None) -> float:
+        rows, levels = len(self.rows), [len(np.flatnonzero(np.bincount(factor))) for factor in self.levels.T]
+        others = sum(levels) - max(levels)
+        of_effects = (
+            MATRICES_HELD * others**2 + 3 * min(1 << 23, max(levels) * others) + min(1 << 22, 8 * rows * others)
+        )
+        return rows * (6 * width + 2 * count + 40) + min(1 << 22, 8 * rows * count) + of_effects
+
+    @property
+    def less_memory(self) -> str:
+        return "Absorb coarser factors, or use fewer terms"
 
     @property
     def varying(self) -> Rows:

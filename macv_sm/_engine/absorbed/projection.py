@@ -16,11 +16,15 @@ import numpy as np
 from scipy import sparse
 
 from macv_sm._core.fits import DIVERGED, FitFailed
+from macv_sm._core.memory import spare_after
 from macv_sm._support import Array
 from macv_sm.exceptions import LimitError
 
 MOST_OTHER_LEVELS = 12_000
 """Beside the main factor's. Their information is a dense matrix, here of 1.1 GiB."""
+
+MATRICES_HELD = 6
+"""How many matrices of that size a fit may hold at once."""
 
 # Empirical: a factor that is nested in the units becomes the main one if the others have no more levels than this.
 _FEW_LEVELS = 1000
@@ -57,6 +61,8 @@ class LevelLayout:
                 f"Beside the largest, the absorbed factors have {self.n_others:,} levels, and can have "
                 f"{MOST_OTHER_LEVELS:,}. Absorb coarser factors."
             )
+        what = f"The information of {self.n_others:,} absorbed effects, beside those of the largest factor,"
+        spare_after(MATRICES_HELD * self.n_others**2, what, "Absorb coarser factors")
         self.to_main, self.to_others = _summing(self.main[None], self.n_main), _summing(self.others, self.n_others)
 
     def shares(self, weights: Array, main_weights: Array) -> Array | sparse.csr_array:

@@ -22,7 +22,7 @@ from macv_sm._engine.likelihood.products import half_square
 from macv_sm._support import Array
 
 # Parameters. The third derivatives of more would take over 100 MB.
-_MOST_FOR_CUBIC = 300
+MOST_FOR_CUBIC = 300
 _ELEMENTS, _FEW_ROWS = 1 << 17, 16
 
 
@@ -79,7 +79,7 @@ class SampleSums:
 
     @property
     def has_cubic(self) -> bool:
-        return self.information.shape[1] <= _MOST_FOR_CUBIC
+        return self.information.shape[1] <= MOST_FOR_CUBIC
 
     def half_square(self, problem: int, steps: Array) -> Array:
         """U''[d, d] / 2 for (q, k) steps."""

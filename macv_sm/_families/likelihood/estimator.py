@@ -15,6 +15,7 @@ from macv_sm._core.deletion.tiers import Accuracy, LeaveOut
 from macv_sm._core.estimator import Estimator
 from macv_sm._core.fits import TOO_WIDE, FitFailed, Fits, gap_mask
 from macv_sm._core.information import information_criteria
+from macv_sm._engine.likelihood.expansion import MOST_FOR_CUBIC
 from macv_sm._engine.likelihood.leave_out import Batch, batch_size
 from macv_sm._engine.likelihood.likelihood import PRECISION, Likelihood
 from macv_sm._support import Array
@@ -53,6 +54,17 @@ class LikelihoodEstimator(Estimator):
     def lone_units(self) -> Array:
         """A mask of the units that no candidate can predict from the others."""
         return np.zeros(self.rows.n_units, dtype=bool)
+
+    def working_numbers(self, count: int, width: int, leave_out: LeaveOut | None) -> float:
+        """A batch has a few arrays of rows by parameters, and leave-out adds their third derivatives."""
+        widest = Candidate((), tuple(range(width)), (0,) * len(self.axes))
+        rows, size = len(self.rows), self.width_of(widest)
+        at_once = min(count, batch_size(self.likelihood(widest), size, rows))
+        in_batch = at_once * (6 * rows * (size + 4) + 12 * size**2)
+        cubic = (leave_out is not None and size <= MOST_FOR_CUBIC) * (at_once + 6) * size**3
+        return (
+            super().working_numbers(count, width, leave_out) + in_batch + cubic + min(1 << 22, 20 * rows * size * count)
+        )
 
     def before_fitting(self, bases: Bases, fits: Fits) -> Array | None:
         """Record any failures that need no fit. It may return each candidate's rough coordinates in the ``bases``."""

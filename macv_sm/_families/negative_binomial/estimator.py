@@ -92,6 +92,9 @@ class OverdispersedCounts(GlmEstimator):
         """A block is cut into batches of like widths, so a large one wastes less on padding."""
         return 64 if len(self.rows) <= 16_384 else super().block_size
 
+    def working_numbers(self, count: int, width: int, leave_out: LeaveOut | None) -> float:
+        return self._joint.working_numbers(count, width, leave_out)
+
     def fit_unpenalised(self, candidates: Sequence[Candidate], leave_out: LeaveOut | None) -> Fits:
         return self._joint.fit(candidates, leave_out)
 

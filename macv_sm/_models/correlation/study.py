@@ -11,6 +11,7 @@ from macv_sm._checks import as_list
 from macv_sm._core.candidates.candidate import Candidate
 from macv_sm._core.leave_out import Scored
 from macv_sm._core.levels import is_nested
+from macv_sm._core.memory import spare_after
 from macv_sm._core.pipeline import CandidateSet
 from macv_sm._core.rows import Rows, rows_in_runs
 from macv_sm._core.schemes.scheme import Scheme, Split
@@ -31,6 +32,7 @@ from macv_sm._support import Array
 from macv_sm._types import FamilyOption, Results, Structures
 from macv_sm.exceptions import FormulaError, InputError
 
+_NUMBERS_BY_PAIR = 20
 _MOST_WAVES = 100
 
 
@@ -71,6 +73,8 @@ class CorrelationStudy(Study[CorrelationSettings]):
         if (observed.sizes > 1).sum() < 2:
             raise InputError("Correlations need at least two subjects with more than one row each.")
 
+        count_of_pairs = int((observed.sizes * (observed.sizes - 1)).sum()) // 2
+        spare_after(_NUMBERS_BY_PAIR * count_of_pairs, f"The {count_of_pairs:,} pairs of visits", "Use fewer visits")
         following = observed.sizes[observed.unit] - observed.visit - 1
         first = np.repeat(np.arange(len(observed)), following)
         second = rows_in_runs(np.arange(len(observed)) + 1, following)

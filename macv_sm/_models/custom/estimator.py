@@ -26,6 +26,7 @@ from macv_sm._families.families import Family, read_family
 from macv_sm._models.custom.adapter import ModelEquation, balanced_fit, every_column, fitted, is_supported
 from macv_sm._models.custom.criteria import model_criteria
 from macv_sm._models.custom.numerical import (
+    LARGEST_TENSOR,
     NumericalExpansion,
     Scores,
     influence_values,
@@ -84,6 +85,16 @@ class UserEquations(Estimator):
     @property
     def axes(self) -> tuple[Axis, ...]:
         return (Axis("model", self.labels),)
+
+    def working_numbers(self, count: int, width: int, leave_out: LeaveOut | None) -> float:
+        """SEAL keeps each unit's first derivatives, and its second ones unless they are very many."""
+        units, expands = self.rows.n_units, leave_out is not None and not leave_out.is_exact
+        of_seal = 6 * units * width**2 + 2 * min(units * width**3, LARGEST_TENSOR) + 3 * width**3
+        return 20 * len(self.rows) * width + expands * of_seal
+
+    @property
+    def less_memory(self) -> str:
+        return "Use folds, such as cv=10"
 
     def equation_of(self, candidate: Candidate) -> EstimatingEquation:
         level = candidate.levels[0]

@@ -17,7 +17,7 @@ Scores: TypeAlias = Callable[[Array], Array]
 _STEP = 0.05  # in standard errors
 _PROBES = 400
 _MOST_ROTATIONS = 3
-_LARGEST_TENSOR = 1 << 25
+LARGEST_TENSOR = 1 << 25
 _PRECISION = 1e-3
 
 
@@ -138,7 +138,7 @@ class NumericalExpansion:
         slopes = np.stack([(up - down) / (2 * _STEP) for up, down in zip(forward, backward)], axis=-1)
         curves = [up + down - 2 * base for up, down in zip(forward, backward)]
         # Among very many units each one's own second derivative is of third order, and is dropped.
-        curvatures = np.empty((len(base), size, size, size)) if len(base) * size**3 <= _LARGEST_TENSOR else None
+        curvatures = np.empty((len(base), size, size, size)) if len(base) * size**3 <= LARGEST_TENSOR else None
         curvature = np.empty((size, size, size))
         for j in range(size):
             for k in range(j + 1):

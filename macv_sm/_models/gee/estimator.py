@@ -40,6 +40,25 @@ class GeeEstimator(FamilyEstimator):
     def structure_of(self, candidate: Candidate) -> Structure:
         return self.structures[candidate.levels[0]]
 
+    def working_numbers(self, count: int, width: int, leave_out: LeaveOut | None) -> float:
+        """Each part of a correlation is a parameter too. A structure with no closed form has whole matrices."""
+        rows, most = self.rows, 0.0
+        longest = int(rows.sizes.max())
+        for structure in self.structures:
+            parts = structure.most_parts(rows)
+            most = max(
+                most, count * (8 * (width + parts) ** 2) + 6 * parts * (len(rows) + min(parts, longest) * longest)
+            )
+            if structure.kind in ("other", "fixed") or self.via_statsmodels:
+                most = max(most, 8.0 * longest**2)
+            elif structure.kind == "unstructured":  # the units may each have a matrix of their own
+                most += 4 * count * min(len(rows), 1 << 15) * longest + min(1 << 24, 16 * parts * len(rows))
+        return super().working_numbers(count, width, leave_out) + most
+
+    @property
+    def less_memory(self) -> str:
+        return "Use fewer terms, or a cov_struct such as 'ar1' or 'exchangeable'"
+
     def independent_equations(self, candidates: Sequence[Candidate]) -> Equations:
         return build_equations(at_mean_weight_one(self.rows), self._bases(candidates), self.family.rows)
 

@@ -114,6 +114,6 @@ def quantile_process(
     source, prepared, records = call.source(data), None, {}
     for q in levels:
         study = QuantileStudy(source, call.options, QuantileSettings(formula, q, bandwidth), prepared)
-        records[q], prepared = fit_record(study), study.prepared
+        records[q], prepared = fit_record(study, others=len(levels) - 1), study.prepared
     warn_of_trouble(list(records.values()))
     return QuantileProcess({q: ModelAverage(record) for q, record in records.items()})

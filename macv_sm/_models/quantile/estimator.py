@@ -111,6 +111,10 @@ class QuantileRegression(Estimator):
         equations = build_equations(rows, bases, model)
         return replace(equations, guessed_start=start @ bases.q, constant_start=start @ bases.q)
 
+    def working_numbers(self, count: int, width: int, leave_out: LeaveOut | None) -> float:
+        """The linear programme, or the smoothed equations, copy the design a few more times."""
+        return super().working_numbers(count, width, leave_out) + 6 * len(self.rows) * width
+
     def gradient(self, candidate: Candidate, coef: Array, weights: Array) -> Array:
         return weights @ self.rows.x
 

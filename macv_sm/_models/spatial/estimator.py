@@ -6,7 +6,7 @@ given the other responses.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -19,6 +19,7 @@ from macv_sm._core.deletion.tiers import LeaveOut
 from macv_sm._core.estimator import Weighted
 from macv_sm._core.fits import DIVERGED, Fits
 from macv_sm._core.information import information_criteria
+from macv_sm._core.memory import spare_after
 from macv_sm._core.rows import Rows
 from macv_sm._engine.least_squares import fit_least_squares, gaussian_log_likelihood, least_squares_covariance
 from macv_sm._models.spatial.fit.covariance import Filtered, inverse_information, regression_sandwich, spatial_sandwich
@@ -27,9 +28,10 @@ from macv_sm._models.spatial.fit.lag import fit_lag
 from macv_sm._models.spatial.fit.least_squares import fit_lagged, with_lag
 from macv_sm._models.spatial.fit.marginal import fit_marginal
 from macv_sm._models.spatial.linalg.chebyshev import EDGE_Z
-from macv_sm._models.spatial.linalg.factoring import factorised
+from macv_sm._models.spatial.linalg.factoring import factorised, numbers_to_factorise
 from macv_sm._models.spatial.linalg.maps import Map
 from macv_sm._models.spatial.models import DURBIN, ERROR, SLX, WITH_RHO, Parameters, spatial_axes
+from macv_sm._models.spatial.weights.forms import FEWER_LINKS
 from macv_sm._support import Array
 
 AT_THE_EDGE = "{} is at the edge of its range"
@@ -51,6 +53,7 @@ class Spatial(DependentUnits):
     known: tuple[Known | None, ...]
     x: Array
     links: dict[str, sparse.csr_array] | None = None
+    of_matrices: float = field(default=0.0, kw_only=True)
 
     @classmethod
     def build(
@@ -61,13 +64,31 @@ class Spatial(DependentUnits):
         method: str,
         predictor: str,
     ) -> Self:
+        of_matrices = sum(numbers_to_factorise(matrix) for matrix in matrices.values() if matrix is not None)
+        spare_after(of_matrices, f"The spatial weights of {len(rows):,} units", FEWER_LINKS)
         maps = [
             None if matrix is None else Map.build(matrix, parameters, rows, method == "adjusted_ml")
             for matrix in matrices.values()
         ]
         lags = np.column_stack([np.zeros(len(rows)) if on is None else on.matrix @ rows.y for on in maps])
         known = tuple(None if on is None else Known(on, rows.places, rows.y) for on in maps)
-        return cls(replace(rows, traits=lags), method, predictor, parameters, tuple(matrices), known, rows.x)
+        return cls(
+            replace(rows, traits=lags),
+            method,
+            predictor,
+            parameters,
+            tuple(matrices),
+            known,
+            rows.x,
+            of_matrices=of_matrices,
+        )
+
+    def working_numbers(self, count: int, width: int, leave_out: LeaveOut | None) -> float:
+        return super().working_numbers(count, 2 * width, leave_out) + self.of_matrices
+
+    @property
+    def less_memory(self) -> str:
+        return f"{FEWER_LINKS}, use fewer terms"
 
     @property
     def extra_names(self) -> list[str]:

@@ -109,7 +109,7 @@ def test_a_wide_model_gets_the_same_seal_without_the_third_derivatives(model, mo
     average = MODELS.get(model, partial(macv.glm_average, family="nb2"))
     data = graded() if model in MODELS else panel("count").eval("y = y * (1 + id % 3)")
     expected = average("y ~ x + g", data, groups="id", guard=False).cv_predictions
-    monkeypatch.setattr(expansion, "_MOST_FOR_CUBIC", 0)
+    monkeypatch.setattr(expansion, "MOST_FOR_CUBIC", 0)
     close(average("y ~ x + g", data, groups="id", guard=False).cv_predictions, expected, 1e-10)
 
 

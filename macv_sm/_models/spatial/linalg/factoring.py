@@ -24,6 +24,22 @@ def is_dense(matrix: sparse.csr_array) -> bool:
     return matrix.nnz > matrix.shape[0] * matrix.shape[1] / 20
 
 
+def numbers_to_factorise(matrix: sparse.csr_array) -> float:
+    """The memory that the systems in this matrix take. The factors are empirical.
+
+    Sparse factors fill in a dense block as wide as the cut that halves the graph. The mean width of the band in the
+    order of Cuthill and McKee stands for that: it is about sqrt(n) for a map, and a share of n for a random network.
+    """
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    size = matrix.shape[0]
+    if size <= _DENSE_EIGENVALUES or is_dense(matrix):
+        return 4 * size**2 + 6 * matrix.nnz
+    place, links = np.argsort(reverse_cuthill_mckee(sparse.csr_matrix(matrix))), matrix.tocoo()
+    width = np.abs(place[links.row] - place[links.col]).mean() if matrix.nnz else 0.0
+    return 3 * matrix.nnz * np.log2(size) + 12 * width**2
+
+
 def factorised(matrix: sparse.sparray | Array, ordering: str = "MMD_AT_PLUS_A") -> tuple[float, Solve]:
     """Return log|matrix|, and a function that solves with it."""
     from scipy.linalg import lu_factor, lu_solve

@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from macv_sm._core.memory import spare_after
 from macv_sm._process import quiet
 from macv_sm._support import Array, listing, warn
 from macv_sm._types import WeightMatrices, WeightMatrix
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 
 # A z statistic of this size is taken as proof.
 _CLEAR_EVIDENCE = 3.0
+FEWER_LINKS = "Give each unit fewer neighbours, as with a distance band"
 
 
 def named(w: WeightMatrices) -> dict[str, WeightMatrix | None]:
@@ -81,6 +83,7 @@ def read(given: Any, name: str) -> tuple[sparse.csr_array, pd.Index | None, pd.I
             f"'focal' and 'neighbor' columns, or a GAL or GWT path, not {type(given).__name__}."
         )
     labelled = isinstance(given, pd.DataFrame)
+    spare_after(dense.size / 4 + 6 * np.count_nonzero(dense), f"Reading the weights {name!r}", FEWER_LINKS)
     return _compressed(dense), given.index if labelled else None, given.columns if labelled else None
 
 
