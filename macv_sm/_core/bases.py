@@ -11,6 +11,7 @@ import numpy as np
 
 from macv_sm._core.candidates.candidate import Candidate
 from macv_sm._core.fits import COLLINEAR, TOO_WIDE, UNPREDICTABLE, FitFailed
+from macv_sm._core.progress import interruptible
 from macv_sm._core.rows import Rows
 from macv_sm._support import Array
 
@@ -122,7 +123,7 @@ def orthonormal_bases(rows: Rows, candidates: Sequence[Candidate], row_scale: Ar
     if nested:  # the union's own factorisation serves them all
         axes, triangle = np.eye(len(r), most)[None], r[None, :most, :most]
     else:
-        axes, triangle = np.linalg.qr(r.T[chosen].swapaxes(1, 2) * live[:, None, :])
+        axes, triangle = qr(r.T[chosen].swapaxes(1, 2) * live[:, None, :])
     diagonal = np.einsum("bkk->bk", triangle)
     tiny = np.abs(diagonal) < _RANK_TOLERANCE
     inverse = np.linalg.inv(triangle + tiny[:, :, None] * np.eye(most)) * live[:, None, :]
@@ -138,12 +139,16 @@ def orthonormal_bases(rows: Rows, candidates: Sequence[Candidate], row_scale: Ar
     return Bases(union, q, r * lengths, axes, to_coef / lengths[:, None], widths, failures, nested)
 
 
+def qr(matrices: Array) -> tuple[Array, Array]:
+    return interruptible(lambda: np.linalg.qr(matrices), 4 * matrices.size * matrices.shape[-1])
+
+
 def _factorised(full_design: Array, union: Array, lengths: Array, row_scale: Array | None) -> tuple[Array, Array]:
     """The QR of the scaled columns. A tall one goes in stretches that fit the cache, and then their triangles."""
 
     def of_rows(part: slice) -> tuple[Array, Array]:
         x = full_design[part, union] / lengths
-        return np.linalg.qr(x if row_scale is None else x * row_scale[part, None])
+        return qr(x if row_scale is None else x * row_scale[part, None])
 
     count, width = len(full_design) // max(_STRETCH, 16 * len(union)), len(union)
     if count < 4 or not width:
@@ -152,7 +157,7 @@ def _factorised(full_design: Array, union: Array, lengths: Array, row_scale: Arr
     q, triangles = np.empty((len(full_design), width)), np.empty((count, width, width))
     for part, triangle in zip(parts, triangles):
         q[part], triangle[:] = of_rows(part)
-    turns, r = np.linalg.qr(triangles.reshape(-1, width))
+    turns, r = qr(triangles.reshape(-1, width))
     for part, turn in zip(parts, turns.reshape(triangles.shape)):
         q[part] = q[part] @ turn
     return q, r

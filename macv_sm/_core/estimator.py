@@ -122,7 +122,7 @@ class Estimator(ABC):
     @property
     def block_size(self) -> int:
         """Candidates per task. It must not depend on the number of workers, or results would."""
-        return 64 if len(self.rows) <= 1024 else 16
+        return 64 if len(self.rows) <= 8192 else 16
 
     def working_numbers(self, count: int, width: int, leave_out: LeaveOut | None) -> float:
         """The most numbers that ``fit`` holds for ``count`` candidates, with ``width`` columns among them."""

@@ -1,22 +1,26 @@
-"""One progress bar for a whole call. Loops only count their steps, and a thread of its own draws them.
+"""Long work: its one progress bar, and its end at an interrupt.
 
-So the bar's clock runs even during a step that cannot be divided, such as a large factorisation.
+Loops only count their steps, and a thread of its own draws them. So the bar's clock runs even during a step that cannot
+be divided, such as a large factorisation.
 """
 
 import sys
 import threading
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from dataclasses import dataclass, field
 from typing import TypeVar
 
-from macv_sm._process import quiet
+from macv_sm._process import one_blas_thread, quiet
 
 T = TypeVar("T")
 
 _REDRAW_SECONDS = 0.25
+# About a tenth of a second.
+_MANY_OPERATIONS = 2e9
 
 
 @dataclass(eq=False)
@@ -44,6 +48,21 @@ def with_progress(items: Iterable[T], label: str, total: int | None = None) -> I
             loop.done += 1
     finally:
         loops.remove(loop)
+
+
+def interruptible(work: Callable[[], T], operations: float) -> T:
+    """Do ``work``, which is one call of compiled code with about so many ``operations``.
+
+    Python sees Ctrl-C only between such calls. So a long one runs in a thread, which then ends unheeded.
+    """
+    if operations < _MANY_OPERATIONS:
+        return work()
+    worker = ThreadPoolExecutor(1)
+    result = worker.submit(copy_context().run, one_blas_thread()(work))
+    worker.shutdown(wait=False)
+    while not wait([result], _REDRAW_SECONDS).done:  # on Windows an endless wait cannot be interrupted
+        pass
+    return result.result()
 
 
 @contextmanager

@@ -49,7 +49,10 @@ def separated_by_a_level(equations: Equations, without_a_unit: bool) -> Array:
     factors = [] if rows.factors is None else list(rows.factors.among(bases.union.tolist()).T)
     in_factors = frozenset().union(*rows.factors.columns) if rows.factors else frozenset()
     for column in (rows.x[:, k] for k in bases.union if k not in in_factors):
-        if ((is_high := column == column.max()) | (column == column.min())).all():
+        if (
+            len(set(column[:16].tolist())) <= 2
+            and ((is_high := column == column.max()) | (column == column.min())).all()
+        ):
             factors.append(is_high.astype(int))
     for levels in factors:
         is_separated = one_sided(levels, sides) | (without_a_unit and only_events(levels, rows.unit, sides))

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from macv_sm._checks import choose
+from macv_sm._core.progress import interruptible
 from macv_sm._engine.estimating import fisher
 from macv_sm._engine.estimating.correlations import Autoregressive, Correlation, Exchangeable
 from macv_sm._engine.estimating.derivatives import Expanded, Sums, Totals
@@ -91,6 +92,12 @@ def _candidate_axes(equations: Equations) -> tuple[Array, Array]:
     return np.ascontiguousarray(equations.bases.axes.swapaxes(1, 2)), equations.bases.widths.astype(np.intp)
 
 
+def _operations(equations: Equations, problems: int) -> int:
+    """About how many one pass over the rows takes."""
+    rows, width = equations.layout.q.shape
+    return problems * rows * (2 * width**2 + 200)
+
+
 def iterate(problems: Problems, course: Course) -> Reached:
     equations, count = problems.equations, len(problems)
     if (packed := _packed(equations)) is None:
@@ -102,7 +109,8 @@ def iterate(problems: Problems, course: Course) -> Reached:
         (pairs, rows), is_lacking = moments.divisors(widths, left_out).T, moments.lacks_pairs(widths, left_out)
         np.divide(rows, pairs, out=limits[:, 0], where=moments.has_pairs(left_out)[..., 0] & ~is_lacking)
         limits[:, 1], limits[:, 2] = moments.alpha_limits(left_out)
-    module.Scorer(sample).iterate(
+    work = functools.partial(
+        module.Scorer(sample).iterate,
         *_candidate_axes(equations),
         problems.candidates.astype(np.intp),
         np.full(count, -1, dtype=np.intp) if problems.left_out is None else problems.left_out.astype(np.intp),
@@ -113,6 +121,7 @@ def iterate(problems: Problems, course: Course) -> Reached:
         equations.model.can_separate,
         reached,
     )
+    interruptible(work, 5 * _operations(equations, count))
     return reached._replace(is_root=reached.is_root & ~is_lacking)
 
 
@@ -136,7 +145,8 @@ class _KernelBounds(EquationBounds):
 
     @cached_property
     def totals(self) -> Totals:
-        self._passes.sum_up(*(sums := Sums.blank(self.point)))
+        sums, operations = Sums.blank(self.point), _operations(self.point.equations, len(self.point.coordinates))
+        interruptible(lambda: self._passes.sum_up(*sums), operations)
         return Totals(self.point, sums)
 
     @cached_property
@@ -144,7 +154,7 @@ class _KernelBounds(EquationBounds):
         equations, found = self.point.equations, Measured.blank(self.totals)
         shares = equations.moments.shares(equations.bases.widths, np.arange(equations.rows.n_units))
         self._passes.complete(self.totals, np.broadcast_to(shares, (len(found.steps), *shares.shape[1:])))
-        self._passes.newton(found)
+        interruptible(lambda: self._passes.newton(found), 3 * _operations(equations, len(found.steps)))
         return found
 
     def _iterate(self, candidates: Array, units: Array, steps: Array) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from macv_sm._core.bases import restricted_inverse
+from macv_sm._core.bases import qr, restricted_inverse
 from macv_sm._core.deletion.refits import pairs_of_one, refit_pairs
 from macv_sm._core.deletion.seal import GUARD_TOLERANCE, seal
 from macv_sm._core.deletion.steps import Steps, newton_steps
@@ -98,5 +98,5 @@ def _by_newton(equations: Equations, coordinates: Array) -> Array:
     rows, q = equations.rows, equations.bases.q
     a, r, root = equations.model.scoring(q @ coordinates[0] + rows.offset_or_zero, rows.y)
     weight = rows.root_weights
-    z, triangle = np.linalg.qr(q * (root * weight)[:, None])
+    z, triangle = qr(q * (root * weight)[:, None])
     return np.linalg.solve(triangle, newton_steps(rows, z, weight * a * r / root).T).T

@@ -50,11 +50,13 @@ def refuse_totals(columns: Mapping[str, pd.Series], labels: pd.Index, is_used: A
 
 
 def _total_in(name: str, values: Array) -> _Match | None:
-    sizes = np.nan_to_num(np.abs(values), posinf=np.inf)
-    row = int(np.argmax(sizes))
+    values = np.where(np.isnan(values), 0.0, values)
+    sizes = np.abs(values)
+    row = int(sizes.argmax())
     if np.count_nonzero(sizes) <= _FEWEST_ADDENDS or not sizes[row] < 1e150:
         return None
-    shares = np.nan_to_num(values / values[row])
+    if abs((shares := values / values[row]).sum() - 2) > 2 * _ROUNDING:  # which settles nearly every column at once
+        return None
     others = np.delete(shares, row)
     miss, runner_up = abs(others.sum() - 1), np.abs(others).max()
     # In a series that doubles, as dilutions do, every value is nearly the sum of the smaller ones.

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from macv_sm._core.progress import interruptible
 from macv_sm._engine.estimating.compiled import widest_kernel
 from macv_sm._engine.likelihood.likelihood import HIGHEST_RATE, Envelope, Newton
 from macv_sm._engine.likelihood.products import pairs_of
@@ -54,7 +55,8 @@ class _Shares(Shares):
         return total
 
     def half_cube(self, cubic: Array, steps: Array) -> Array:
-        self._passes.half_cube(cubic, steps, found := np.empty((1, 1, len(steps))))
+        found = np.empty((1, 1, len(steps)))
+        interruptible(lambda: self._passes.half_cube(cubic, steps, found), cubic.size * len(steps))
         return found[0, 0]
 
     def newton_by_row(self, inverse: Array, envelope: Envelope) -> Newton:
