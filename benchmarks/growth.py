@@ -79,7 +79,7 @@ def growth() -> pd.DataFrame:
             "gee",
             {"subjects": 10_000},
             {"subjects": 100_000},
-            "12; 976 MiB",
+            "11.5; 976 MiB",
         ),
         (
             "Binary GEE, 1,000 subjects: 4 to 40 visits",

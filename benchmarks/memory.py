@@ -113,19 +113,26 @@ def _resident_mib() -> float:
     return int(re.findall(r"VmRSS:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
 
 
+def under_least_limit(call: Callable[..., Any]) -> float:
+    """Make the call under the least ``max_memory`` that it accepts, and return that."""
+    limit = 1e-6
+    while True:
+        try:
+            call(n_jobs=1, max_memory=limit)
+        except macv.exceptions.LimitError as error:
+            limit = 1.01 * float(re.findall(r"about (\S+) GiB", str(error))[0])
+        else:
+            return limit
+
+
 def measure(name: str, share: float = 1.0) -> tuple[float, float]:
     """The least limit that the call accepts, and its peak above the imports and the data, in MiB."""
     warnings.simplefilter("ignore")
     CASES[name](0.0)(n_jobs=1)  # so that imports do not count
-    call, limit = CASES[name](share), 1e-6
+    call = CASES[name](share)
     Path("/proc/self/clear_refs").write_text("5")  # which resets the peak
     before = _resident_mib()
-    while True:
-        try:
-            call(n_jobs=1, max_memory=limit)
-            return 1024 * limit, peak_mib() - before
-        except macv.exceptions.LimitError as error:
-            limit = 1.01 * float(re.findall(r"about (\S+) GiB", str(error))[0])
+    return 1024 * under_least_limit(call), peak_mib() - before
 
 
 def in_own_process(name: str, share: float = 1.0) -> tuple[float, float]:

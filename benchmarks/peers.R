@@ -5,6 +5,7 @@ in_folder <- function(name) file.path(arguments[2], name)
 if (!requireNamespace(arguments[1], quietly = TRUE)) quit(status = 3)
 data <- read.csv(in_folder("data.csv"))
 candidates <- read.csv(in_folder("candidates.csv"))
+options(na.action = "na.fail")
 designs <- lapply(candidates$formula, function(text) model.matrix(as.formula(text), data))
 
 geepack_loop <- function() {
@@ -34,6 +35,12 @@ spatialreg_loop <- function() {
   }, numeric(1))
 }
 
+MuMIn_loop <- function() {
+  full <- glm(as.formula(tail(candidates$formula, 1)), binomial, data)
+  coef(MuMIn::model.avg(suppressMessages(MuMIn::dredge(full, rank = "AIC"))), full = TRUE)[colnames(model.matrix(full))]
+}
+
+if (arguments[1] == "MuMIn") invisible(MuMIn_loop())  # its first call compiles
 if (arguments[1] == "spatialreg") {
   lists <- sapply(unique(candidates$w), simplify = FALSE, function(name) {
     spdep::mat2listw(unname(as.matrix(read.csv(in_folder(paste0(name, ".csv"))))), style = "W")

@@ -7,6 +7,7 @@ import subprocess
 import tempfile
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +31,7 @@ def in_r(package: str, **tables: pd.DataFrame) -> tuple[float, np.ndarray] | Non
         command = ["Rscript", str(Path(__file__).with_suffix(".R")), package, folder]
         done = subprocess.run(command, capture_output=True, text=True) if shutil.which("Rscript") else None
         if done is None or done.returncode == 3:
-            print(f"Skipped: R's {package} is not installed (Debian: r-cran-{package}).")
+            print(f"Skipped: R's {package} is not installed (conda-forge: r-{package.lower()}).")
             return None
         if done.returncode:
             raise RuntimeError(done.stderr)
@@ -86,6 +87,22 @@ def gee() -> Iterator[Row]:
         gap = np.abs(found[1] - result.cv_predictions[sampled].to_numpy().T.ravel()).max()
     ours, theirs = np.median(rounds, axis=0)
     yield row(task, ours, "`geese.fit` leave-out (projected from 23 subjects)", theirs, 2000, "predictions", gap, 0.02)
+
+
+def logit() -> Iterator[Row]:
+    for rows in (500, 5000):
+        data, rounds = macv.simulate.binary_panel(rows, [0.2, 0, -0.5, 0.3, 0, -0.1, 0.2, 0.1], 0, visits=1, seed=0), []
+        average = partial(macv.glm_average, formula(7), data, family="binomial", n_jobs=1)
+        for _ in range(3):
+            if not (found := in_r("MuMIn", data=data, candidates=(result := average()).candidates)):
+                return
+            rounds.append([timed(lambda: str(average().summary()), 15)[0], found[0]])  # noqa: B023
+        gap, task = (
+            np.abs(result.reweight("smoothed_aic").params - found[1]).max(),
+            f"Logit, {rows:,} rows, 128 candidates",
+        )
+        ours, theirs = np.median(rounds, axis=0)
+        yield row(f"{task}, with its summary", ours, "`model.avg(dredge())`", theirs, 20, "AIC's average", gap, 1e-6)
 
 
 def spatial() -> Iterator[Row]:
@@ -162,4 +179,4 @@ def least_squares() -> Iterator[Row]:
 def against_peers() -> pd.DataFrame:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return pd.DataFrame([*gee(), *spatial(), *quantile(), *least_squares()])
+        return pd.DataFrame([*gee(), *logit(), *spatial(), *quantile(), *least_squares()])

@@ -1,7 +1,6 @@
 """Clocks, and the data that several benchmarks share."""
 
 import re
-import resource
 import statistics
 import sys
 import time
@@ -45,6 +44,8 @@ def peak_mib() -> float:
     status = Path("/proc/self/status")
     if status.exists() and (found := re.search(r"VmHWM:\s*(\d+)", status.read_text())):
         return int(found[1]) / 1024
+    import resource
+
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 1024)
 
 

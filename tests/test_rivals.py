@@ -8,11 +8,12 @@ from sklearn.cluster import KMeans
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LassoCV, LinearRegression, LogisticRegression, Ridge
-from sklearn.model_selection import GridSearchCV, GroupKFold
+from sklearn.model_selection import GridSearchCV, GroupKFold, KFold
 from sklearn.neighbors import KNeighborsRegressor
-from sklearn.pipeline import make_pipeline
+from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import LinearSVC
+from sklearn.tree import ExtraTreeRegressor
 
 import macv_sm as macv
 from benchmarks.timing import formula
@@ -144,3 +145,28 @@ def test_refusals():
     ):
         with pytest.raises(MacvError, match=message), unwarned():
             macv.evaluate(result, splits=1, methods=[method])
+
+
+def test_a_rival_gets_names_that_any_learner_accepts():
+    seen = []
+
+    class Listening(Ridge):
+        def fit(self, X, y):
+            seen.append(list(X.columns))
+            return super().fit(X, y)
+
+    macv.evaluate(
+        macv.ols_average("y ~ x * g + I(z ** 2) + I(x < 0)", panel("gaussian", 40)), splits=1, methods=[Listening()]
+    )
+    assert {"x", "g_T.b", "x_g_T.b", "I_z_2", "I_x_0_T.True"} <= set(seen[0]) and len(set(seen[0])) == len(seen[0])
+
+
+def test_one_seed_reaches_splitters_and_the_learners_in_a_grid():
+
+    folds, grid = KFold(3, shuffle=True), {"last": [ExtraTreeRegressor(max_depth=k) for k in (2, 3)]}
+    search, result = (
+        GridSearchCV(Pipeline([("last", Ridge())]), grid, cv=folds),
+        macv.ols_average("y ~ x + z", panel("gaussian", 30)),
+    )
+    first, second = (macv.evaluate(result, splits=3, seed=1, methods=[search]).losses for _ in range(2))
+    assert first.equals(second) and folds.random_state is grid["last"][0].random_state is None

@@ -113,9 +113,8 @@ def orthonormal_bases(rows: Rows, candidates: Sequence[Candidate], row_scale: Ar
     widths = np.array([len(columns) for columns in column_lists])
     most = max(1, min(widths.max(), len(r)))
     chosen = np.zeros((len(candidates), most), dtype=int)
-    for row, columns in enumerate(column_lists):
-        chosen[row, : len(columns)] = sorted(position[column] for column in columns)[:most]
     live = np.arange(most) < widths[:, None]
+    chosen[live] = [place for columns in column_lists for place in sorted(map(position.__getitem__, columns))[:most]]
     nested = bool(((chosen == np.arange(most)) | ~live).all())
     if not len(union):
         empty = np.zeros((len(candidates), 0, most))

@@ -183,3 +183,33 @@ def test_a_failed_save_keeps_the_old_file(path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         example("gee").save(path)
     assert path.read_bytes() == before and os.listdir(path.parent) == [path.name]
+
+
+@pytest.mark.parametrize(
+    ("term", "is_needed"),
+    [("np.log(x)", False), ("C(x > 400)", False), ("I(x - x.mean())", True), ("bs(x, df=3)", True), ("x.rank()", True)],
+)
+def test_dropped_rows_are_kept_only_for_terms_that_learnt_from_them(term, is_needed, tmp_path):
+    rng, private = np.random.default_rng(0), 1234.5678
+    data = pd.DataFrame({"y": rng.normal(size=30), "x": rng.uniform(100, 900, 30)})
+    data.loc[3] = np.nan, private
+    result = macv.ols_average(f"y ~ {term}", data, keep=term)
+    for copy_of_it in (result, pickle.loads(pickle.dumps(result))):
+        copy_of_it.save(tmp_path / "a.macv")
+        with zipfile.ZipFile(tmp_path / "a.macv") as archive:
+            contents = b"".join(map(archive.read, archive.namelist()))
+        for held in (contents, pickle.dumps(copy_of_it)):
+            assert (np.float64(private).tobytes() in held) == is_needed
+        assert macv.load(tmp_path / "a.macv", trust=True).fittedvalues.equals(result.fittedvalues)
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="It needs a named pipe.")
+def test_a_protected_or_special_file_stays_as_it_is(tmp_path):
+    (protected := tmp_path / "archive.macv").write_bytes(b"an earlier analysis")
+    protected.chmod(0o444)
+    os.mkfifo(pipe := tmp_path / "pipe")
+    with pytest.raises(PermissionError, match="write-protected"):
+        example("ols").save(protected)
+    with pytest.raises(macv.exceptions.StorageError, match="a pipe"):
+        example("ols").save(pipe)
+    assert protected.read_bytes() == b"an earlier analysis" and pipe.is_fifo() and len(list(tmp_path.iterdir())) == 2

@@ -228,7 +228,8 @@ class Totals:
         self.units, self.equation_units = units
         balanced = restricted_inverse(self.jacobian * self.units[:, None, :] / self.equation_units[:, :, None], axes)
         self.inverse_jacobian = balanced * self.units[:, :, None] / self.equation_units[:, None, :]
-        self.inverse_information = restricted_inverse(self.information, bases.axes)
+        is_same = not forms and np.array_equal(self.jacobian, self.information)  # as under a canonical link
+        self.inverse_information = balanced if is_same else restricted_inverse(self.information, bases.axes)
 
     @cached_property
     def mismatch(self) -> Array:

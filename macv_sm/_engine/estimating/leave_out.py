@@ -96,13 +96,17 @@ def approximate(equations: Equations, roots: Roots, leave_out: LeaveOut, possibl
     width = size + forms
     together = LARGEST_TENSOR // width**3 if leave_out.is_plain else _MOST_STEPS // (width * max(units, width))
     together = max(1, together // max(1, forms // 2))
-    parts = []
+    parts, predictions = [], np.empty((count if together < count else 0, len(equations.rows)))
     for first in range(0, count, together):
         chosen = np.arange(first, min(first + together, count))
         point = Expanded(equations.select(chosen), roots.coordinates[chosen], roots.alpha[chosen])
-        parts.append((_by_seal if leave_out.is_plain else _in_tiers)(point, leave_out, possible[chosen]))
-        parts[-1].pairs[:, 0] += first
-    return parts[0] if len(parts) == 1 else Approximated(*map(np.concatenate, zip(*parts)))
+        part = (_by_seal if leave_out.is_plain else _in_tiers)(point, leave_out, possible[chosen])
+        if together >= count:
+            return part
+        part.pairs[:, 0] += first
+        predictions[chosen] = part.predictions  # at once, so that the next part reuses its memory
+        parts.append(part[1:])
+    return Approximated(predictions, *map(np.concatenate, zip(*parts)))
 
 
 def _in_tiers(point: Expanded, leave_out: LeaveOut, possible: Array) -> Approximated:

@@ -48,18 +48,17 @@ class EquationBounds:
     def first_steps(self, harmless: Array) -> FirstSteps:
         totals, found = self.totals, self.measured
         parts, steps = self.point.equations.moments.parts, found.steps.swapaxes(1, 2)
-        scale_change = np.zeros_like(found.length)
-        for form in range(parts, totals.nuisance.shape[1]):
-            np.maximum(
-                scale_change, np.abs(steps[:, totals.size + form] / totals.nuisance[:, form, None]), out=scale_change
-            )
+        t = scale_change = np.zeros((len(steps), 1))
+        if parts:
+            t, scales = totals.correlation_change(steps), totals.nuisance[:, parts:, None]
+            scale_change = np.abs(steps[:, totals.size + parts :] / scales).max(axis=1)
         measures = [found.sensitivity, found.length, found.leverage, found.quadratic_rate]
-        measures += [totals.correlation_change(steps), scale_change]
+        measures += [t, scale_change]
         # The errors grow with every measure, so in a large sample their largest values settle all units at once.
-        if scale_change.shape[1] >= _MANY_UNITS:
+        if found.length.shape[1] >= _MANY_UNITS:
             worst = self._judged(*(values.max(axis=1, keepdims=True) for values in measures))
             if (worst[0][:, 0] <= harmless).all():
-                return FirstSteps(found.steps, *(np.broadcast_to(values, scale_change.shape) for values in worst))
+                return FirstSteps(found.steps, *(np.broadcast_to(values, found.length.shape) for values in worst))
         return FirstSteps(found.steps, *self._judged(*measures))
 
     def _judged(

@@ -19,7 +19,15 @@ from macv_sm._inputs.formula.expressions import Expression, Memory
 from macv_sm._inputs.formula.gaps import Watch, possible_answers
 from macv_sm._inputs.formula.scope import Categories
 from macv_sm._inputs.tables import table
-from macv_sm._inputs.tables.columns import are_whole, holds_dates, is_nullable, plain_column, rows_of, rows_of_each
+from macv_sm._inputs.tables.columns import (
+    are_whole,
+    as_floats,
+    holds_dates,
+    is_nullable,
+    plain_column,
+    rows_of,
+    rows_of_each,
+)
 from macv_sm._support import Array
 from macv_sm.exceptions import FormulaError
 
@@ -53,7 +61,7 @@ class Value:
     def numbers(self) -> Array:
         """Return the value as a matrix of floats, with the shape (rows, columns)."""
         if isinstance(self.data, pd.Series):
-            return self.data.to_numpy(dtype=float, na_value=np.nan)[:, None]
+            return as_floats(self.data)[:, None]
         return self.data
 
     def take(self, rows: Array | None) -> "Value":

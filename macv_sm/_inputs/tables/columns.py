@@ -41,6 +41,12 @@ def plain_column(values: pd.Series, *, blanks: bool = True) -> pd.Series:
     return _typed(pd.Series(objects, dtype=object))
 
 
+def as_floats(values: pd.Series) -> Array:
+    """A column of numbers, with NaN for its gaps. NumPy's own types need no search for those."""
+    is_plain = isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf"
+    return np.asarray(values.array, dtype=float) if is_plain else values.to_numpy(dtype=float, na_value=np.nan)
+
+
 def _typed(objects: pd.Series) -> pd.Series:
     kind = types.infer_dtype(objects, skipna=True)
     if kind in ("floating", "mixed-integer-float", "decimal", "empty"):

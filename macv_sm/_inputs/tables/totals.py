@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from macv_sm._inputs.tables.columns import are_whole
+from macv_sm._inputs.tables.columns import are_whole, as_floats
 from macv_sm._support import Array, listing, plain
 from macv_sm.exceptions import InputError
 
@@ -34,7 +34,7 @@ def refuse_totals(columns: Mapping[str, pd.Series], labels: pd.Index, is_used: A
     numeric = {name: values for name, values in columns.items() if values.dtype.kind in "iuf"}
     by_row: dict[int, list[_Match]] = defaultdict(list)
     for name, values in numeric.items():
-        if (match := _total_in(name, values.to_numpy(float, na_value=np.nan))) and is_used[match.row]:
+        if (match := _total_in(name, as_floats(values))) and is_used[match.row]:
             by_row[match.row].append(match)
     ends = {0: ("first row", "data.iloc[1:]"), len(labels) - 1: ("last row", "data.iloc[:-1]")}
     for row, matches in by_row.items():

@@ -148,7 +148,7 @@ cdef class Scorer:
         cdef double *moved = &work[1, 0]
         cdef double *proposal = &work[2, 0]
         cdef double *difference = &work[3, 0]
-        cdef double size_by_length = 0, length, radius, size, last_size, allowed_slope, mix, most_moved, most_base
+        cdef double radius, size, last_size, allowed_slope, mix, most_moved, most_base
         cdef bint borrows, with_alpha, stale, retreat, is_shrinking, small = False, converged = False, drifting, lost, switching
         reached.points[:] = course.start
         with nogil:
@@ -173,12 +173,7 @@ cdef class Scorer:
                                 step[k] += inverses[candidate, k, j] * self.score[j]
                     else:
                         self.solve(&axes[candidate, 0, 0], widths[candidate], step)
-                    # Near the root, the last ratio of a step's size to its length spares a pass over the rows.
-                    length, most_moved, most_base = sqrt(inner(step, step, width)), 0, 0
-                    size = length * size_by_length if last_size < large_step else INFINITY
-                    if not size < small_step:
-                        size = self.largest_change(step) / eta_scale
-                        size_by_length = size / length
+                    size, most_moved, most_base = self.largest_change(step) / eta_scale, 0, 0
                     for k in range(width):
                         moved[k], difference[k] = point[k] - base[k], step[k] - last_step[k]
                         most_moved, most_base = max(most_moved, fabs(moved[k])), max(most_base, fabs(base[k]))
