@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
+from unittest.mock import MagicMock
 
 import pandas as pd
 from threadpoolctl import threadpool_limits
@@ -28,10 +29,11 @@ def _fit(function: Callable[..., Any], text: str, data: pd.DataFrame, **keywords
 
 
 def _partial_plot(function: Callable[..., Any]) -> Pair:
-    from matplotlib.figure import Figure
+    """The axes draw nothing, so that Matplotlib's time is left out."""
+    from matplotlib.axes import Axes
 
     average = _fit(function, "grade ~ x1 + x2 + x3", table(5000, 3, categories=20))
-    return _after(average, lambda result: result.plot_partial("x1", ax=Figure().subplots()))
+    return _after(average, lambda result: result.plot_partial("x1", ax=MagicMock(Axes, spines=MagicMock())))
 
 
 def _stationary(size: int) -> Work:

@@ -1,6 +1,7 @@
 """A formula as terms and factors, before any data are seen."""
 
 import ast
+import functools
 import itertools
 import keyword
 from dataclasses import dataclass
@@ -15,7 +16,6 @@ Term = tuple[str, ...]
 """The Python code of each factor in a product."""
 
 _SPLINES = ("bs", "cr", "cc", "ps")
-_LONGEST_SUM = 50
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ def parse(text: str, *, response: bool | None = True) -> Formula:
 
 
 def _shallow(node: ParseNode) -> ParseNode:
-    """Regroup a long sum, on which patsy would recurse once per term and overflow the stack."""
+    """Regroup a sum by halves. Term by term, patsy would overflow the stack, and take time as the length squared."""
     operands, spine = [], node
     while spine.type == "+" and len(spine.args) == 2:
         operands.append(spine.args[1])
@@ -79,19 +79,18 @@ def _shallow(node: ParseNode) -> ParseNode:
     if spine.type == "-" and len(spine.args) == 2:
         spine = ParseNode("-", spine.token, [_shallow(spine.args[0]), spine.args[1]], spine.origin)
 
-    def add(parts: list[ParseNode]) -> ParseNode:
-        total = parts[0]
-        for part in parts[1:]:
-            total = ParseNode("+", node.token, [total, part], node.origin)
-        return total
+    def add(left: ParseNode, right: ParseNode) -> ParseNode:
+        return ParseNode("+", node.token, [left, right], node.origin)
+
+    def by_halves(parts: list[ParseNode]) -> ParseNode:
+        half = len(parts) // 2
+        return add(by_halves(parts[:half]), by_halves(parts[half:])) if half else parts[0]
 
     grouped = [spine]
     # Only plain terms regroup: 0 and 1 act on everything to their left.
     for is_plain, run in itertools.groupby(reversed(operands), lambda part: part.type in ("PYTHON_EXPR", ":")):
-        parts = list(run)
-        chunks = range(0, len(parts), _LONGEST_SUM)
-        grouped += [add(parts[start : start + _LONGEST_SUM]) for start in chunks] if is_plain else parts
-    return add(grouped)
+        grouped += [by_halves(list(run))] if is_plain else run
+    return functools.reduce(add, grouped)
 
 
 def _check_factor(code: str, written: str) -> None:
