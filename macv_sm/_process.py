@@ -79,8 +79,21 @@ def _thread_pools() -> "ThreadpoolController":
     return ThreadpoolController()
 
 
-one_blas_thread = _Shared(lambda: _thread_pools().limit(limits=1, user_api="blas"))
-"""A context in which BLAS uses one thread: our products are small, and workers use the other cores."""
+_BLAS_IS_LIMITED = threading.Lock()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Our products are small, and workers use the other cores.
+
+    threadpoolctl lets only the thread that set a limit undo it. So one call at a time does both, and calls that overlap
+    with it change nothing.
+    """
+    with ExitStack() as undo:
+        if _BLAS_IS_LIMITED.acquire(blocking=False):
+            undo.callback(_BLAS_IS_LIMITED.release)
+            undo.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
+        yield
 
 
 class _MutedWhileQuiet:

@@ -20,7 +20,10 @@ class UpdatesForecasts(Protocol):
 @runtime_checkable
 class HasTwins(Protocol):
     def may_coincide(self, first: Candidate, second: Candidate) -> bool:
-        """Whether two candidates with the same columns, where they have one fit, also do without any unit."""
+        """Whether two candidates with the same columns can have one fit, with and without any unit."""
+
+    def do_coincide(self, pair: Sequence[Candidate], coef: Array, stats: dict[str, Array]) -> bool:
+        """Whether the fits of such a pair are equal by the design's symmetry, and not just by chance."""
 
 
 @runtime_checkable

@@ -133,7 +133,7 @@ class Estimator(ABC):
     @property
     def less_memory(self) -> str:
         """What a user can do if that is too many."""
-        return "Use fewer terms or levels, or absorb= a large factor"
+        return "Use fewer terms, or merge levels of a large factor"
 
     @property
     def varying(self) -> Rows:

@@ -21,11 +21,11 @@ _FEWER_CANDIDATES = "Use candidates='nested' or 'search', keep= or max_terms="
 
 
 def check_matrix(count: int, rows: int) -> None:
-    spare_after(count * rows, _matrix_of(count, rows), _FEWER_CANDIDATES)
+    spare_after(count * rows, f"The {_matrix_of(count, rows)} alone", _FEWER_CANDIDATES)
 
 
 def _matrix_of(count: int, rows: int) -> str:
-    return f"With its leave-out matrix of {rows:,} rows by {count:,} candidates, this average"
+    return f"leave-out matrix of {rows:,} rows by {count:,} candidates"
 
 
 def _blocks(estimator: Estimator, candidates: Sequence[Candidate]) -> set[tuple[int, int]]:
@@ -62,7 +62,7 @@ def workers_that_fit(
         ((estimator.working_numbers(*shape, leave_out), shape[1]) for shape in _blocks(estimator, candidates)),
         default=(_COPIES_TO_SELECT * rows * columns, columns),
     )
-    what, remedy = _matrix_of(count, rows), _FEWER_CANDIDATES
+    what, remedy = f"With its {_matrix_of(count, rows)}, this average", _FEWER_CANDIDATES
     if of_matrix < of_sample + work:
         what, remedy = f"Fitting {rows:,} rows" + f" by up to {width:,} columns" * (width > 0), estimator.less_memory
     spare = spare_after(of_sample + of_matrix + work + held, what, remedy)

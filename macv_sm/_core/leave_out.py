@@ -102,8 +102,8 @@ def _merge_twins(estimator: Estimator, scored: Scored, tolerance: float) -> None
                 continue
             if not np.abs(predictions[position] - predictions[other]).max() <= tolerance:
                 continue
-            fitted = estimator.predict([candidate, scored.candidates[other]], coef[[position, other]])
-            if np.abs(fitted[0] - fitted[1]).max() <= 1e-6 * estimator.rows.spread:
+            stats = {name: values[[position, other]] for name, values in scored.fits.stats.items()}
+            if estimator.do_coincide([candidate, scored.candidates[other]], coef[[position, other]], stats):
                 predictions[position], criteria[position] = predictions[other], criteria[other]
                 break
         else:

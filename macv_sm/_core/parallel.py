@@ -9,7 +9,7 @@ from typing import TypeVar, TypeVarTuple
 
 import numpy as np
 
-from macv_sm._core.progress import bar_after, with_progress
+from macv_sm._core.progress import Job, bar_after, with_progress
 from macv_sm._process import one_blas_thread
 from macv_sm._support import slices
 
@@ -50,15 +50,20 @@ class Runner:
                     n_jobs = -1
                     break
         if done < len(tasks):
-            yield from self._by_workers(n_jobs, function, tasks[done:])
+            job = Job()
+            try:
+                with one_blas_thread():  # for workers that are threads
+                    yield from self._by_workers(n_jobs, job, function, tasks[done:])
+            finally:
+                job.is_over = True
 
     def _by_workers(
-        self, n_jobs: int | None, function: Callable[[*Arguments], T], tasks: Sequence[tuple[*Arguments]]
+        self, n_jobs: int | None, job: Job, function: Callable[[*Arguments], T], tasks: Sequence[tuple[*Arguments]]
     ) -> Generator[T, None, None]:
         from joblib import Parallel, delayed, effective_n_jobs
         from joblib.parallel import get_active_backend
 
-        calls = [delayed(_single_threaded)(function, task) for task in tasks]
+        calls = [delayed(job.do)(_single_threaded, function, task) for task in tasks]
         n_jobs = self.most_workers if effective_n_jobs(n_jobs) > self.most_workers else n_jobs
         if get_active_backend()[0].supports_return_generator:
             # Closing this generator, as an interrupt does, cancels the workers' tasks.

@@ -8,7 +8,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass, field
@@ -34,10 +34,34 @@ class _Loop:
 _LOOPS: ContextVar[list[_Loop] | None] = ContextVar("loops", default=None)
 
 
+@dataclass
+class Job:
+    """Tasks that were given to workers. A thread cannot be killed, so it must see that its job ``is_over``."""
+
+    is_over: bool = False
+
+    def do(self, task: Callable[..., T], *arguments: object) -> T:
+        context = copy_context()
+        context.run(_JOB.set, self)
+        return context.run(task, *arguments)
+
+
+_JOB: ContextVar[Job | None] = ContextVar("job", default=None)
+
+
+def _while_wanted(items: Iterable[T], job: Job) -> Iterator[T]:
+    for item in items:
+        if job.is_over:
+            raise CancelledError
+        yield item
+
+
 def with_progress(items: Iterable[T], label: str, total: int | None = None) -> Iterator[T]:
     """Yield the ``items``, and count them for the bar. Give their ``total`` unless they are a sequence."""
     loops = _LOOPS.get()
     total = len(items) if isinstance(items, Sequence) else total
+    if (job := _JOB.get()) is not None:
+        items = _while_wanted(items, job)
     if loops is None or total is None or total < 2:
         yield from items
         return

@@ -47,7 +47,7 @@ def network(size):
 CALLS = {
     "a factor of 50,000 levels": (r"Merge levels of C\(f\).*absorb=", lambda: ols("C(f)", table(200_000, f=50_000))),
     "a product of factors": (
-        r"C\(f\):C\(h\), which has 998,001",
+        r"C\(f\):C\(h\), which makes 998,001",
         lambda: ols("C(f) * C(h)", table(9000, f=1000, h=1000)),
     ),
     "a spline wider than the data": ("100,000 basis functions", lambda: ols("bs(x0, df=100_000)", table(500))),

@@ -14,7 +14,7 @@ import threadpoolctl
 
 import macv_sm as macv
 from macv_sm._core import parallel, pipeline, progress
-from macv_sm._process import muted_while_quiet, quiet
+from macv_sm._process import muted_while_quiet, one_blas_thread, quiet
 from tests.helpers import close, panel
 
 
@@ -137,3 +137,43 @@ def test_an_interrupt_does_not_wait_for_a_long_call():
     assert not has_ended.is_set()
     is_released.set()
     assert progress.interruptible(lambda: 3, np.inf) == 3
+
+
+def test_the_thread_that_limits_blas_restores_it():
+    overlap = Overlap()
+
+    def work():
+        with one_blas_thread():
+            overlap.meet()
+        if threading.current_thread().name == "0":  # a pool's thread lives on after its task
+            overlap.first_is_over.set()
+            assert is_second_over.wait(30)
+        is_second_over.set()
+
+    is_second_over = threading.Event()
+    with threadpoolctl.threadpool_limits(2):
+        getattr(threadpoolctl.OpenBLASController, "clear_controlling_thread", lambda: None)()
+        before = state()
+        overlap.run(work)
+        assert state() == before
+
+
+def test_threads_stop_when_their_job_fails_or_is_interrupted():
+    has_started, is_abandoned, has_ended, steps = threading.Event(), threading.Event(), threading.Event(), []
+
+    def task(fails):
+        if fails:
+            assert has_started.wait(30)
+            raise KeyboardInterrupt
+        try:
+            for step in progress.with_progress(range(5), "Steps"):
+                steps.append(step)
+                has_started.set()
+                assert is_abandoned.wait(30)
+        finally:
+            has_ended.set()
+
+    with joblib.parallel_config(backend="threading"), pytest.raises(KeyboardInterrupt):
+        list(parallel.Runner(2).map(task, [(True,), (False,)], "Tasks"))
+    is_abandoned.set()
+    assert has_ended.wait(30) and steps == [0]

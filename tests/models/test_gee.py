@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from scipy.optimize import brentq
 from statsmodels.genmod.generalized_estimating_equations import GEEResults
 
 import macv_sm as macv
@@ -229,6 +230,23 @@ def test_identical_fits_share_their_weight(cv):
     weights = trial("respiratory", cov_struct=["independence", "exchangeable"], cv=cv).weights.to_numpy()
     assert weights.max() > 0
     np.testing.assert_array_equal(weights[:32], weights[32:])
+
+
+def test_fits_that_agree_by_chance_keep_their_own_predictions():
+    """Alpha is 0 in the whole sample, where the fit is that of independence, but not without a subject."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"id": np.arange(600) // 2, "x": rng.normal(size=600)})
+    noise, contrast = rng.normal(size=600), np.tile([1, -1], 300)
+
+    def fitted(shared, cv):
+        y = data["x"] + noise + abs(shared) * shared_noise * (1 if shared > 0 else contrast)
+        structures = ["independence", "exchangeable"]
+        return macv.gee_average("y ~ x", "id", data.assign(y=y), keep="x", cov_struct=structures, cv=cv)
+
+    shared_noise = rng.normal(size=300).repeat(2)
+    shared = brentq(lambda size: fitted(size, "seal").candidates["alpha"].iloc[1] - 1e-7, -1, 1)
+    seal, exact = (fitted(shared, cv).cv_predictions.diff(axis=1).iloc[:, 1] for cv in ("seal", "exact"))
+    assert (seal - exact).abs().max() < 0.5 * exact.abs().max()
 
 
 @pytest.mark.parametrize("seed", range(8))

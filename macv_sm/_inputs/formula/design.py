@@ -105,7 +105,10 @@ class Design:
         rows, widths = len(self.sample.index), list(map(self._width_of, self.blocks))
         levels = sum(len(self.factor(code).levels or ()) ** 2 for code in self.codes)
         widest = ":".join(code for code, _ in self.blocks[int(np.argmax(widths))]) if widths else ""
-        remedy = f"Merge levels of {widest}, which has {max(widths, default=0):,}, absorb= it or leave it out"
+        remedy = (
+            f"Merge levels of {widest}, which makes {max(widths, default=0):,} columns, or leave it out "
+            "(ols_average and glm_average can absorb= it)"
+        )
         spare_after(
             3 * (rows + _NUMBERS_FOR_NAME) * sum(widths) + 3 * levels,
             f"A design of {rows:,} rows and {sum(widths):,} columns",

@@ -89,7 +89,8 @@ def _shallow(node: ParseNode) -> ParseNode:
     grouped = [spine]
     # Only plain terms regroup: 0 and 1 act on everything to their left.
     for is_plain, run in itertools.groupby(reversed(operands), lambda part: part.type in ("PYTHON_EXPR", ":")):
-        grouped += [by_halves(list(run))] if is_plain else run
+        parts = list(run)
+        grouped += [by_halves(parts)] if is_plain else parts
     return functools.reduce(add, grouped)
 
 

@@ -57,6 +57,8 @@ class GeeEstimator(FamilyEstimator):
 
     @property
     def less_memory(self) -> str:
+        if all(structure.kind in ("independence", "exchangeable", "ar1") for structure in self.structures):
+            return super().less_memory
         return "Use fewer terms, or a cov_struct such as 'ar1' or 'exchangeable'"
 
     def independent_equations(self, candidates: Sequence[Candidate]) -> Equations:
@@ -89,6 +91,12 @@ class GeeEstimator(FamilyEstimator):
 
     def may_coincide(self, first: Candidate, second: Candidate) -> bool:
         return {self.structure_of(first).kind, self.structure_of(second).kind} <= self._symmetric_kinds
+
+    def do_coincide(self, pair: Sequence[Candidate], coef: Array, stats: dict[str, Array]) -> bool:
+        """The fit must not depend on alpha. Any two fits are close if their alphas happen to be."""
+        fitted, alpha = self.predict(pair, coef), np.nan_to_num(stats.get("alpha", np.zeros(2)))
+        allowed = min(1e-6, 1e-5 * abs(alpha[0] - alpha[1]) + 1e-13)
+        return bool(np.abs(fitted[0] - fitted[1]).max() <= allowed * self.rows.spread)
 
     def _by_statsmodels(self, candidate: Candidate, leave_out: LeaveOut | None) -> Fits:
         from macv_sm._families.through_statsmodels import fit_through
