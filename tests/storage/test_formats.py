@@ -50,8 +50,8 @@ def test_stored_cases_open_and_can_be_saved_again(name, version, tmp_path):
     expected = ChainMap(*listings)[name]
     stored = macv.load(FILES / f"v{version}" / f"{name}.macv", namespace=NAMESPACE)
     stored.save(tmp_path / "again.macv")
-    # Errors are found anew, and 0.2.0 approximated the jackknife of 'nb2' in another way, within the guard's tolerance.
-    errors = 1e-3 if (name, version) == ("nb2", 8) else 1e-7
+    # Errors are found anew, and 0.2.0 approximated these two jackknives in another way, within the guard's tolerance.
+    errors = 1e-3 if version == 8 and name in ("nb2", "absorbed_counts") else 1e-7
     for result in (stored, macv.load(tmp_path / "again.macv", namespace=NAMESPACE)):
         assert_same_figures(result, figures(with_errors_of(version, result)), expected, version, errors)
     if isinstance(stored, macv.ModelAverage):

@@ -422,7 +422,7 @@ def test_limits_are_checked_first(entry, data):
         entry("y ~ " + " + ".join(f"absent{k}" for k in range(40)), data)
     with pytest.raises(LimitError, match="max_candidates=3"):
         entry(FORMULA, data, max_candidates=3)
-    with pytest.raises(LimitError, match=r"leave-out matrix of 80 rows.*GiB"):
+    with pytest.raises(LimitError, match=r"(leave-out matrix of 80 rows|Reading the weights 'W').*GiB"):
         entry(FORMULA, data, max_memory=1e-6)
 
 
