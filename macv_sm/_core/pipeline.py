@@ -44,7 +44,7 @@ class Recipe:
 
 
 def run(estimator: Estimator, recipe: Recipe, runner: Runner, others: int = 0) -> LeaveOutMatrix:
-    """The call keeps so many ``others`` beside this matrix, and of its size."""
+    """Return the leave-out matrix. ``max_memory`` must also hold so many ``others`` of its size, as for quantiles."""
     fresh, space, strategy = recipe.candidate_set
     scored: Scored | None = None
     stand_ins: StandIns = ()

@@ -22,7 +22,7 @@ PRECISION = 3e-5
 """The most that the last step of a search may move a predictor. The error left is about its square."""
 
 ROUGH_PRECISION = 5e-3
-"""The same for a refit whose square of it is far within the guard's tolerance."""
+"""A guarded refit may end at a step of this size. Newton's method then has about its square still to go."""
 
 HIGHEST_RATE = 0.9
 """An expansion that may converge more slowly than this is not trusted. The value is empirical."""

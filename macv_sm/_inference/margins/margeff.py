@@ -104,8 +104,10 @@ def _contrasts(study: Study, name: str, held: Held, request: _Request, reported:
 
 
 class _Reported(NamedTuple):
-    """How the rows' effects become those reported: as the means of the ``groups`` times their ``shares``, of which one
-    ``group`` or all are shown. Without groups, they are shown by row."""
+    """Turns the rows' marginal effects into the reported ones, which are the ``groups``' means times their ``shares``.
+
+    ``group`` selects those that are shown. Without groups, each row's effect is reported.
+    """
 
     study: Study
     groups: Groups | None

@@ -93,7 +93,10 @@ class GeeEstimator(FamilyEstimator):
         return {self.structure_of(first).kind, self.structure_of(second).kind} <= self._symmetric_kinds
 
     def do_coincide(self, pair: Sequence[Candidate], coef: Array, stats: dict[str, Array]) -> bool:
-        """The fit must not depend on alpha. Any two fits are close if their alphas happen to be."""
+        """Fits with nearly equal alphas are close in any design, but part once a subject is left out.
+
+        So their difference must be negligible beside that of their alphas. The limits are empirical.
+        """
         fitted, alpha = self.predict(pair, coef), np.nan_to_num(stats.get("alpha", np.zeros(2)))
         allowed = min(1e-6, 1e-5 * abs(alpha[0] - alpha[1]) + 1e-13)
         return bool(np.abs(fitted[0] - fitted[1]).max() <= allowed * self.rows.spread)
