@@ -5,6 +5,8 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from macv_sm import datasets, exceptions, losses, protocols, simulate
+from macv_sm._causal.instruments import iv_average
+from macv_sm._causal.treatments import effect_average
 from macv_sm._evaluation.api import Evaluation, evaluate
 from macv_sm._fitted.diagnostics import Diagnostics
 from macv_sm._inputs.cv.places import SpatialBlocks
@@ -24,10 +26,11 @@ from macv_sm._models.spatial.api import SpatialAverage, sar_average
 from macv_sm._models.spatial.post.impacts import Impacts
 from macv_sm._models.variance.api import variance_average
 from macv_sm._results.column import TableColumn
+from macv_sm._results.effects import EffectAverage, IVAverage, PooledEffect
 from macv_sm._results.model_average import ModelAverage
 from macv_sm._results.pooled import PooledAverage, pool
 from macv_sm._results.table_info import table_info
-from macv_sm._results.views import Bootstrap, MarginalEffects, Prediction
+from macv_sm._results.views import Bootstrap, MarginalEffects, Means, Prediction
 from macv_sm._version import __version__
 from macv_sm._versions import show_versions
 from macv_sm._weights.api import OptimalWeights, optimal_weights
@@ -41,16 +44,20 @@ __all__ = [
     "Bootstrap",
     "CorrelationAverage",
     "Diagnostics",
+    "EffectAverage",
     "EstimatingEquation",
     "Evaluation",
+    "IVAverage",
     "Impacts",
     "Loss",
     "MarginalEffects",
+    "Means",
     "ModelAverage",
     "MultinomialAverage",
     "OptimalWeights",
     "OrdinalAverage",
     "PooledAverage",
+    "PooledEffect",
     "Prediction",
     "QuantileProcess",
     "Regularization",
@@ -63,10 +70,12 @@ __all__ = [
     "candidate_set",
     "correlation_average",
     "datasets",
+    "effect_average",
     "evaluate",
     "exceptions",
     "gee_average",
     "glm_average",
+    "iv_average",
     "load",
     "losses",
     "multinomial_average",

@@ -57,7 +57,7 @@ def candidate_set(
     elif link is not None:
         axes.append(Axis("link", tuple(read_links(link))))
     parsed, levels = parse(formula, response=None), level_sets(axes, ())
-    plan = plan_candidates(parsed, options.candidates, options.keep, max_terms, max_candidates, len(levels))
+    plan = plan_candidates(parsed, options, len(levels))
     listed = [Candidate(subset, (), chosen) for chosen in levels for subset in plan.subsets or []]
     columns = describe_subsets(parsed.left, plan.space, axes, listed)
     labels = pd.Index(unique_labels(map(str, columns.pop("label"))), name="candidate")

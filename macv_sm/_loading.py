@@ -27,10 +27,12 @@ from macv_sm._models.spatial.api import SpatialAverage
 from macv_sm._models.spatial.study import SpatialStudy
 from macv_sm._models.variance.study import VarianceStudy
 from macv_sm._process import quiet
+from macv_sm._results.effects import EffectTable, result_for
 from macv_sm._results.model_average import ModelAverage
 from macv_sm._results.pooled import PooledAverage, pool
 from macv_sm._storage.averages import Restored, restore
 from macv_sm._storage.container import reporting_damage, require
+from macv_sm._storage.effects import restored_effects
 from macv_sm._study.study import Study
 from macv_sm._support import warn
 from macv_sm._types import FilePath
@@ -54,7 +56,7 @@ _FAMILIES: dict[type[Study], type[ModelAverage]] = {
 
 @checks_keywords
 def load(path: FilePath, *, namespace: Mapping[str, Any] | None = None, trust: bool = False) -> Any:
-    """Open what ``save`` wrote: a :class:`ModelAverage`, :class:`QuantileProcess` or :class:`PooledAverage`.
+    """Open what ``save`` wrote: an average, a quantile process or an effect, or a pool of imputations.
 
     Nothing is refitted. If an earlier release saved it, and its kind of fit has since been corrected, it keeps its
     numbers, and a warning says that it should be fitted again.
@@ -78,6 +80,7 @@ def load(path: FilePath, *, namespace: Mapping[str, Any] | None = None, trust: b
             for average in map(_average, restored.records):
                 str(average.summary())
                 _ = average.candidates
+            str(result.summary())
     if corrections := dict.fromkeys(sentence for record in restored.records for sentence in record.corrections):
         warn(f"{OUTDATED} {' '.join(corrections)}", DataWarning)
     return result
@@ -93,8 +96,11 @@ def _average(record: FittedAverage) -> ModelAverage:
     return _FAMILIES[type(record.study)](record)
 
 
-def _result(restored: Restored) -> ModelAverage | QuantileProcess | PooledAverage:
+def _result(restored: Restored) -> ModelAverage | QuantileProcess | PooledAverage | EffectTable:
     records = restored.records
+    if restored.holds == "effects":
+        first, *others = map(result_for, restored_effects(restored.effects, records))
+        return pool([first, *others]) if others else first
     if restored.holds != "process":
         return _average(records[0]) if restored.holds == "average" else pool(map(_average, records))
     levels = {float(record.study.settings.q): ModelAverage(record) for record in records}

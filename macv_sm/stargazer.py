@@ -1,4 +1,4 @@
-"""Importing this module lets stargazer take a ``ModelAverage``, a ``PooledAverage`` or a ``TableColumn``.
+"""Importing this module lets stargazer take an average, an effect, a pool of either, or a ``TableColumn``.
 
 stargazer is under the GPL, so nothing else in macv-sm imports it. It needs the ``stargazer`` extra.
 """
@@ -9,6 +9,7 @@ import pandas as pd
 
 from macv_sm._reports.escaping import for_html, for_latex
 from macv_sm._results.column import TableColumn
+from macv_sm._results.effects import EffectTable
 from macv_sm._results.model_average import ModelAverage
 from macv_sm._results.pooled import PooledAverage
 from macv_sm._results.table_info import table_info
@@ -38,7 +39,7 @@ def _known(values: pd.Series) -> dict[str, float | None]:
     return {str(name): None if pd.isna(value) else value for name, value in values.items()}
 
 
-def _column(result: ModelAverage | PooledAverage | TableColumn) -> dict[str, Any]:
+def _column(result: ModelAverage | PooledAverage | TableColumn | EffectTable) -> dict[str, Any]:
     table = result.to_frame()
     sources = {
         "cov_values": "coef",
@@ -57,5 +58,5 @@ def _column(result: ModelAverage | PooledAverage | TableColumn) -> dict[str, Any
     }
 
 
-for _kind in (ModelAverage, PooledAverage, TableColumn):
+for _kind in (ModelAverage, PooledAverage, TableColumn, EffectTable):
     register_class(_kind, _column)

@@ -1,7 +1,19 @@
 """``python -m replication [name ...]``."""
 
 from benchmarks import pages
-from replication import coverage, designs, imputation, league, paper, readme, regularized, spatial, theorems, wide
+from replication import (
+    coverage,
+    designs,
+    effects,
+    imputation,
+    league,
+    paper,
+    readme,
+    regularized,
+    spatial,
+    theorems,
+    wide,
+)
 
 pages.run_chosen(
     {
@@ -22,6 +34,9 @@ pages.run_chosen(
         "coverage-panels": coverage.in_time,
         "coverage-categories": coverage.categories,
         "coverage-imputation": imputation.coverage,
+        "effect-controls": effects.controls,
+        "effect-arms": effects.arms,
+        "effect-instruments": effects.instruments,
         "coverage-impacts": spatial.coverage,
         "coverage-logit": coverage.logit_bias,
         "coverage-bootstrap": coverage.bootstrap,

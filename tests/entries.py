@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -143,4 +144,23 @@ WITH_OPTIONS = {
     "ordinal-links": _with("ordinal", link=["probit", "cloglog"], weights="size", groups=None),
     "multinomial-rows": _with("multinomial", groups=None),
     "glm-nb2": replace(_with("glm", family="nb2"), call=_counts),
+}
+
+
+def _effect(formula, data, treatment="place", **keywords):
+    return macv.effect_average(formula, data, treatment, **{"groups": "id", **keywords})
+
+
+def _instrumented(formula, data, **keywords):
+    """The column 'place' instruments the number of the subject."""
+    return macv.iv_average(f"{formula} + [I(id + size) ~ place + t]", data, **{"groups": "id", **keywords})
+
+
+# They return the effect of one variable, and have property tests of their own.
+EFFECTS = {
+    "coefficient": (macv.effect_average, _effect),
+    "absorbed": (macv.effect_average, partial(_effect, treatment="size", absorb="id", weights="size")),
+    "ate": (macv.effect_average, partial(_effect, treatment="I(place % 2)", estimand="ate")),
+    "att": (macv.effect_average, partial(_effect, treatment="I(place % 2)", estimand="att", family="gamma")),
+    "instruments": (macv.iv_average, _instrumented),
 }

@@ -77,7 +77,7 @@ def test_examples_print_what_the_page_shows(page, tmp_path, monkeypatch):
             "If that is right, run `python -m tests.test_docs`, and read the text around the output again."
         )
     pytest.importorskip("matplotlib.pyplot").close("all")
-    results = (macv.ModelAverage, macv.PooledAverage, macv.QuantileProcess)
+    results = (macv.ModelAverage, macv.PooledAverage, macv.QuantileProcess, macv.EffectAverage)
     assert any(isinstance(value, results) for value in scope.values())
 
 

@@ -13,6 +13,7 @@ import macv_sm
 BASE = {"exceptions", "losses", "protocols", "datasets", "_support", "_process", "_checks", "_types", "_version"}
 TOP = {
     "__init__",
+    "_causal",
     "_loading",
     "_corrections",
     "_evaluation",
@@ -24,7 +25,7 @@ TOP = {
 }
 _OF_STUDY = {"_study", "_inputs", "_core", "_weights"}
 _OF_FAMILIES = {*_OF_STUDY, "_engine", "_families"}
-_OF_RESULTS = {*_OF_FAMILIES, "_fitted", "_inference", "_reports", "_storage", "_results"}
+_OF_RESULTS = {*_OF_FAMILIES, "_fitted", "_inference", "_effects", "_reports", "_storage", "_results"}
 # What each folder may import, beside itself and the base.
 LAYERS = {
     "base": set(),
@@ -36,13 +37,24 @@ LAYERS = {
     "_families": _OF_FAMILIES,
     "_fitted": _OF_STUDY,
     "_inference": {*_OF_STUDY, "_fitted"},
-    "_reports": {*_OF_STUDY, "_fitted", "_inference"},
-    "_storage": {*_OF_FAMILIES, "_fitted"},
+    "_effects": {*_OF_STUDY, "_engine", "_fitted", "_inference"},
+    "_reports": {*_OF_STUDY, "_fitted", "_inference", "_effects"},
+    "_storage": {*_OF_FAMILIES, "_fitted", "_effects"},
     "_results": _OF_RESULTS,
     "_models": _OF_RESULTS,
 }
 # Members of other libraries and of named tuples that start with an underscore.
-FOREIGN = {"_replace", "_make", "_cache", "_results", "_getframe", "_get_init_kwds", "_init_keys", "_transparams"}
+FOREIGN = {
+    "_replace",
+    "_make",
+    "_asdict",
+    "_cache",
+    "_results",
+    "_getframe",
+    "_get_init_kwds",
+    "_init_keys",
+    "_transparams",
+}
 
 PACKAGE = Path(macv_sm.__file__).parent
 SOURCES = {

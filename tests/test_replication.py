@@ -5,7 +5,18 @@ import pandas as pd
 import pytest
 
 import macv_sm as macv
-from replication import coverage, designs, imputation, league, league_data, paper, regularized, spatial, theorems
+from replication import (
+    coverage,
+    designs,
+    effects,
+    imputation,
+    league,
+    league_data,
+    paper,
+    regularized,
+    spatial,
+    theorems,
+)
 from replication.common import replicate
 
 pytestmark = pytest.mark.manual
@@ -88,3 +99,9 @@ def test_studies_of_the_regularised_rule_run():
     assert leading_numbers(regularized.with_size(3, (400,))["400"]).between(-50, 50).all()
     assert float(regularized.steadiness(3)["Ratio"][0]) < 0.5
     assert leading_numbers(designs.default_structures(2)["Regularised"]).between(0, 2).all()
+
+
+def test_studies_of_one_effect_run():
+    assert leading_numbers(effects.controls(2)["`effect_average`"]).between(0, 0.5).all()
+    assert leading_numbers(effects.arms(2)["Bias"]).abs().max() < 0.6
+    assert leading_numbers(effects.instruments(1)["Nested covers"]).mean() > 70

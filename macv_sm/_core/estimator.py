@@ -247,8 +247,12 @@ class Estimator(ABC):
         """Information criteria of good candidates."""
         return {}
 
+    def with_rows(self, rows: Rows) -> Self:
+        """The same estimator, to be fitted to these rows."""
+        return replace(self, rows=rows)
+
     def take(self, rows: Array, counts: Array | None = None) -> Self:
-        return replace(self, rows=self.rows.take(rows, counts))
+        return self.with_rows(self.rows.take(rows, counts))
 
     @property
     def uncorrected(self) -> Self:

@@ -150,7 +150,6 @@ class AbsorbedStudy(FormulaStudy[Settings]):
         return terms if self.nested_names else []
 
     def cautions(self) -> list[str]:
-        """Each is a warning and a note."""
         space, omitted, sentences = self.prepared.space, self.prepared.design.omitted, []
         zeroed = {frozenset(cells.codes) for cells in self.sample.zero_cells}
         if terms := [space.names[k] for k in sorted(space.absorbed - {0}) if frozenset(space.terms[k]) not in zeroed]:

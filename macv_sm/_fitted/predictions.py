@@ -85,11 +85,16 @@ def residuals(record: FittedAverage) -> pd.Series | pd.DataFrame:
     return labelled(values, study.table_labels, study.levels, "resid")
 
 
+def leave_out_average(record: FittedAverage) -> Array:
+    """The averaged leave-out prediction of each of the estimator's rows; NaN for one that is not in the criterion."""
+    chosen, predictions = record.heaviest, record.fits.leave_out
+    assert predictions is not None
+    return np.where(record.matrix.used, record.weights[chosen] @ predictions[chosen], np.nan)
+
+
 def leave_out_residuals(record: FittedAverage) -> pd.Series:
     """The response less the averaged leave-out prediction; NaN for a row that is not in the criterion."""
-    study, chosen, predictions = record.study, record.heaviest, record.fits.leave_out
-    assert predictions is not None
-    perfect = study.estimator.scored(study.estimator.responses)
-    values = np.where(record.matrix.used, perfect - record.weights[chosen] @ predictions[chosen], np.nan)
+    study = record.study
+    values = study.estimator.scored(study.estimator.responses) - leave_out_average(record)
     values = study.sample.table_means(study.in_callers_order(values))
     return pd.Series(values, study.table_labels, name="leave-out residual")

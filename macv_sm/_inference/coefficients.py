@@ -11,7 +11,7 @@ from macv_sm._core.scales import Scale
 from macv_sm._fitted.record import FittedAverage
 from macv_sm._inference.encompassing import widest_of
 from macv_sm._inference.variance import Variance, variance_of
-from macv_sm._inference.wald import ERROR, FULL, FULL_ERROR, LOWER, UPPER, VALUE, Estimates, Inference
+from macv_sm._inference.wald import Estimates, Inference
 from macv_sm._support import Array
 from macv_sm.exceptions import InputTypeError, UnavailableError
 
@@ -103,13 +103,10 @@ def as_ratios(record: FittedAverage, table: Estimates, eform: bool) -> Estimates
     if not eform:
         return table
     record.text.require_ratios()
-    has_ratio, columns = np.isin(table.labels, record.text.ratio_params), table.columns.copy()
-    with np.errstate(over="ignore", invalid="ignore"):
-        logarithms = [VALUE, LOWER, UPPER, *[FULL] * table.has_full]
-        columns[:, logarithms] = np.exp(columns[:, logarithms])
-        columns[:, ERROR] *= columns[:, VALUE]
-        columns[:, FULL_ERROR:] *= columns[:, FULL:FULL_ERROR]
-    return Estimates(list(itertools.compress(table.labels, has_ratio)), "coef", columns[has_ratio])
+    has_ratio = np.isin(table.labels, record.text.ratio_params)
+    return Estimates(
+        list(itertools.compress(table.labels, has_ratio)), "coef", table.exponentiated().columns[has_ratio]
+    )
 
 
 def coefficient_table(record: FittedAverage, alpha: float, eform: bool = False) -> Estimates:

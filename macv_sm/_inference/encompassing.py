@@ -107,7 +107,8 @@ def variants_of(record: FittedAverage) -> list[tuple[Encompassing, float]]:
         except FitFailed as failure:
             reason = (
                 f"The model with all terms cannot be fitted: {failure}. Name fewer terms, chosen without regard to the "
-                "response, so that it can be."
+                "response, so that it can be. For the effect of one variable among many controls use effect_average "
+                "or, with instruments, iv_average."
             )
     if not found:
         raise Withheld(reason)

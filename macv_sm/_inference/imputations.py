@@ -12,6 +12,10 @@ from macv_sm._study.formula_study import FormulaStudy
 from macv_sm._support import Array, listing
 from macv_sm.exceptions import InputError, UnavailableError
 
+NOTHING_IMPUTED = (
+    "All the averages are the same, so nothing in use was imputed. If the tables came from MICEData, copy each one: it "
+    "changes its table in place."
+)
 _SAME_CALL = "Pooling needs the same call on each completed table, with the same rows in the same order."
 
 
@@ -127,10 +131,7 @@ def doubts(records: Sequence[FittedAverage]) -> list[str]:
         for name, values in first.sample.columns.items()
     }
     if all(np.array_equal(record.fits.coef, records[0].fits.coef, equal_nan=True) for record in records[1:]):
-        found.append(
-            "All the averages are the same, so nothing in use was imputed. If the tables came from MICEData, copy "
-            "each one: it changes its table in place."
-        )
+        found.append(NOTHING_IMPUTED)
     elif agree and not any(rows.all() for rows in agree.values()) and not np.all(list(agree.values()), axis=0).any():
         found.append("The tables have no row and no column in common, as imputations of one table would have.")
     elif moved := _moving_bases(records, agree):

@@ -170,7 +170,7 @@ def partial_means(
         estimator = record.study.with_change(variable.set_to(level))
         average = np.full((ARRAYS, *estimator.shape[:-1], groups.count), np.nan)
         if with_errors:
-            average = _means_with_errors(variance_of(record), estimator, groups)
+            average = means_with_errors(variance_of(record), estimator, groups)
         else:
             average[0] = groups.mean_predictions(record.average.predict(estimator)[None])[0]
         yield (
@@ -179,7 +179,7 @@ def partial_means(
         )
 
 
-def _means_with_errors(variance: Variance, estimator: Estimator, groups: Groups) -> Array:
+def means_with_errors(variance: Variance, estimator: Estimator, groups: Groups) -> Array:
     by_row = row_contrasts(estimator, variance)
     contrasts = None if by_row is None else groups.means(by_row.T).T
 

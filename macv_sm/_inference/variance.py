@@ -10,7 +10,7 @@ residuals call for.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property, partial, reduce
 from typing import NamedTuple, TypeAlias
@@ -330,21 +330,26 @@ def withheld(record: FittedAverage, reason: str) -> Variance:
     return Variance("encompassing", average, [anchor], np.nan, withheld=reason)
 
 
-def _unconditional(record: FittedAverage) -> Variance:
-    average, ways, anchors = record.average, cluster_ways(record), []
-    clustered = by_clusters(record.study.estimator, ways)
-    for position, candidate, coef, weight in zip(np.flatnonzero(record.weights).tolist(), *average):
+def candidate_covariances(record: FittedAverage, positions: Iterable[int]) -> Iterator[Array]:
+    """Yield each of those candidates' own covariance: its sandwich or, in a series, its long-run covariance."""
+    clustered = by_clusters(record.study.estimator, cluster_ways(record))
+    for position in positions:
+        candidate, coef = record.candidates[position], record.fits.coef[position]
+        estimators = [estimator.as_in(record.fits, position) for estimator in clustered]
         try:
             with quiet():
                 if is_serial(record):
-                    estimator = record.study.estimator.as_in(record.fits, position)
-                    covariance = spread_of(estimator, candidate, coef, [], False, True).covariance
+                    covariance = spread_of(estimators[0], candidate, coef, [], False, True).covariance
                 else:
-                    estimators = [estimator.as_in(record.fits, position) for estimator in clustered]
                     covariance = combined([estimator.covariance(candidate, coef) for estimator in estimators])
         except FitFailed:
             covariance = np.full((len(coef),) * 2, np.nan)
-        anchors.append(Anchor(candidate, coef, weight, covariance))
+        yield covariance
+
+
+def _unconditional(record: FittedAverage) -> Variance:
+    average, covariances = record.average, candidate_covariances(record, np.flatnonzero(record.weights).tolist())
+    anchors = list(map(Anchor, *average, covariances))
     # The cosines are few however long the series, so it always needs the t distribution.
     df = cosine_count(record.nobs) if is_serial(record) else np.inf
     return Variance("unconditional", average, anchors, df, is_serial=is_serial(record))

@@ -37,6 +37,15 @@ class Estimates(NamedTuple):
         headings = [self.name, "std_err", "z", "p_value", "lower", "upper", "full"][: self.columns.shape[1]]
         return pd.DataFrame(self.columns[:, :FULL_ERROR], self.labels.copy(), headings, copy=True)
 
+    def exponentiated(self) -> "Estimates":
+        """Return the ratios of which these are the logarithms, with errors by the delta method and the same tests."""
+        columns, logarithms = self.columns.copy(), [VALUE, LOWER, UPPER, *[FULL] * self.has_full]
+        with np.errstate(over="ignore", invalid="ignore"):
+            columns[:, logarithms] = np.exp(columns[:, logarithms])
+            columns[:, ERROR] *= columns[:, VALUE]
+            columns[:, FULL_ERROR:] *= columns[:, FULL:FULL_ERROR]
+        return self._replace(columns=columns)
+
     def intervals(self) -> pd.DataFrame:
         return interval_frame(self.columns[:, [LOWER, UPPER]], self.labels)
 

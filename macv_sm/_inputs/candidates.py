@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from macv_sm._checks import choose, suggestion
 from macv_sm._core.candidates.terms import Subset, TermSpace
 from macv_sm._inputs.formula.parsing import Formula, Term, basis_choices, parse, right_side, term_name
-from macv_sm._inputs.options import Candidates, Keep
+from macv_sm._inputs.options import Keep, Options
 from macv_sm.exceptions import FormulaError, InputError, InputTypeError, LimitError
 
 DATA_DRIVEN = ("screen", "search", "path")
@@ -24,11 +24,9 @@ class CandidatePlan:
     strategy: str
 
 
-def plan_candidates(
-    formula: Formula, candidates: Candidates, keep: Keep, max_terms: int | None, limit: int, levels: int = 1
-) -> CandidatePlan:
-    """Check the request against ``limit`` before enumerating it."""
-    listed = None
+def plan_candidates(formula: Formula, options: Options, levels: int = 1) -> CandidatePlan:
+    """Check the request against ``max_candidates`` before enumerating it."""
+    candidates, max_terms, limit, listed = options.candidates, options.max_terms, options.max_candidates, None
     if isinstance(candidates, str):
         strategy = choose(candidates, ("all", "nested", *DATA_DRIVEN), "`candidates` option")
     elif isinstance(candidates, Iterable):
@@ -42,12 +40,12 @@ def plan_candidates(
     position = {frozenset(term): k for k, term in enumerate(written)}
     outline = TermSpace(tuple(written), tuple(written), frozenset())
     kept = {0} if formula.intercept else set()
-    for term in _kept_terms(keep):
+    for term in kept_terms(options.keep):
         if frozenset(term) not in position:
             hint = suggestion(term_name(term), outline.names[1:])
             raise FormulaError(f"`keep` names {term_name(term)!r}, which is not a term of the formula. {hint}")
         kept |= {position[frozenset(term)], *outline.margins[position[frozenset(term)]]}
-    outline = replace(outline, kept=frozenset(kept), max_terms=max_terms)
+    outline = replace(outline, kept=frozenset(kept), max_terms=max_terms, min_terms=options.min_terms)
     space = _with_sizes(outline)
     if strategy in DATA_DRIVEN:
         if any(len(basis_choices(code)) > 1 for k in kept for code in written[k]):
@@ -65,7 +63,7 @@ def plan_candidates(
     else:
         _refuse_above(_count_all(outline) * levels, limit, outline, exact=not space.has_choices)
         outlines = _all_subsets(outline)
-    sized = _sized(outline, space, (subset for subset in outlines if subset))
+    sized = _sized(outline, space, filter(outline.has_enough, outlines))
     subsets = list(itertools.islice(sized, limit // levels + 1))
     _refuse_above(len(subsets) * levels, limit, outline, exact=False)
     if not subsets:
@@ -89,7 +87,7 @@ def _distinct(terms: Iterable[Term]) -> list[Term]:
     return list(first.values())
 
 
-def _kept_terms(keep: Keep) -> list[Term]:
+def kept_terms(keep: Keep) -> list[Term]:
     if keep is None:
         return []
     if not isinstance(keep, Iterable):
@@ -122,7 +120,7 @@ def _with_sizes(outline: TermSpace) -> TermSpace:
                 kept.add(len(terms))
             terms.append(concrete)
             written.append(term)
-    return TermSpace(tuple(terms), tuple(written), frozenset(kept), outline.max_terms)
+    return TermSpace(tuple(terms), tuple(written), frozenset(kept), outline.max_terms, outline.min_terms)
 
 
 def _sized(outline: TermSpace, space: TermSpace, outlines: Iterable[Subset]) -> Iterator[Subset]:
@@ -171,9 +169,10 @@ def _all_subsets(space: TermSpace) -> Iterator[Subset]:
 def _count_all(space: TermSpace) -> int:
     """The number of subsets of the terms that need no margin: exact without interactions, else a floor."""
     free = sum(space.margins[k] <= space.kept for k in space.optional)
+    too_small = not space.has_enough(space.kept)
     if space.max_terms is None:  # terms of one order are no margins of each other, so any set of them can be completed
-        return 2 ** max([free, *Counter(len(space.terms[k]) for k in space.optional).values()]) - (not space.kept)
-    return sum(math.comb(free, size) for size in range(min(free, space.max_terms, 100) + 1)) - (not space.kept)
+        return 2 ** max([free, *Counter(len(space.terms[k]) for k in space.optional).values()]) - too_small
+    return sum(math.comb(free, size) for size in range(min(free, space.max_terms, 100) + 1)) - too_small
 
 
 def _refuse_above(count: int, limit: int, space: TermSpace, exact: bool) -> None:

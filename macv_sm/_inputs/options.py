@@ -37,6 +37,7 @@ class Options:
     candidates: Candidates = "all"
     keep: Keep = None
     max_terms: int | None = None
+    min_terms: int = 0
     cv: CrossValidation = "seal"
     guard: bool = True
     loss: LossOption = None
@@ -91,6 +92,7 @@ def read_options(arguments: Mapping[str, Any]) -> Options:
         raise InputTypeError(f"`guard` must be True or False, not {options.guard!r}.")
     if options.max_terms is not None:
         whole_number(options.max_terms, "max_terms", 0)
+    whole_number(options.min_terms, "min_terms", 0)
     whole_number(options.max_candidates, "max_candidates", 1)
     if options.max_memory is not None:
         in_range(options.max_memory, "max_memory", 0, np.inf, closed=True)

@@ -74,7 +74,7 @@ def prepare(
     """
     lacks_intercept = bool(absorb) or scale == "ordinal"
     formula = replace(formula, intercept=True) if lacks_intercept else formula
-    plan = plan_candidates(formula, options.candidates, options.keep, options.max_terms, options.max_candidates, levels)
+    plan = plan_candidates(formula, options, levels)
     space, subsets = plan.space, plan.subsets
     if lacks_intercept:
         space = replace(space, absorbed=frozenset({0}))

@@ -10,7 +10,7 @@ from macv_sm._inference.hypotheses import cluster_count
 from macv_sm._inference.variance import Variance, moves_with
 from macv_sm._support import Array, counted, listing
 
-_FEW_CLUSTERS = 30
+FEW_CLUSTERS = 30
 _OUTSIDE = (
     "not a column of the encompassing model. Where candidates code a factor in two ways, each coding has only part of "
     "its effect, so report get_margeff()"
@@ -84,7 +84,7 @@ def cautions(record: FittedAverage, variance: Variance) -> list[str]:
         notes.append("Times repeat and there are no groups, so the errors take the rows as independent.")
     if variance.inflation is not None and not variance.is_serial:
         notes.append("The errors are enlarged for any correlation that the residuals show across the blocks' borders.")
-    if count < _FEW_CLUSTERS:
+    if count < FEW_CLUSTERS:
         notes.append(f"There are few {word}s ({count}), so the standard errors are themselves uncertain.")
     if any(anchor.pseudo_events for anchor in variance.anchors):
         notes.append(

@@ -378,10 +378,7 @@ def partial(
         _members(ax, places, curves[:, 0], record.weights[members])
     for k, (name, colour) in enumerate(zip(["average"], [DARK]) if lines is None else zip(lines, colours(count))):
         shifted, mean = places + 0.3 * (k - (count - 1) / 2) / count if discrete else places, average[0, k]
-        # A label that starts with an underscore would be left out of the key.
-        ax.plot(
-            shifted, mean, color=colour, linewidth=2.2, marker="o" if discrete else None, label=_shown(text(name, 30))
-        )
+        ax.plot(shifted, mean, color=colour, linewidth=2.2, marker="o" if discrete else None, label=in_key(name))
         if alpha is not None:
             bounds = variance_of(record).inference(average[:, k], mean_scale(record)).bounds(alpha)
             _band(ax, shifted, bounds, colour, discrete, band if lines is None else "")
@@ -417,8 +414,9 @@ def _column(study: Study, level: Hashable | None, by: Column | None) -> int | No
     return levels.index(level)
 
 
-def _shown(label: str) -> str:
-    return f" {label}" if label[:1] in ("_", "") else label
+def in_key(name: Hashable) -> str:
+    """A label for a legend, which would leave out one that starts with an underscore."""
+    return f" {label}" if (label := text(name, 30))[:1] in ("_", "") else label
 
 
 def _members(ax: Axes, places: Array, curves: Array, weights: Array) -> None:

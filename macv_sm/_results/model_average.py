@@ -16,16 +16,19 @@ from macv_sm._fitted.diagnostics import Diagnostics, diagnose
 from macv_sm._fitted.record import FittedAverage
 from macv_sm._fitted.reweighting import reweighted, with_errors
 from macv_sm._inference import coefficients, hypotheses
+from macv_sm._inference.adjusted import AdjustedMeans, Variables, read_grid
 from macv_sm._inference.bootstrap import draw
 from macv_sm._inference.conformal import conformal_interval
 from macv_sm._inference.encompassing import encompassing_record
+from macv_sm._inference.events import event_of
 from macv_sm._inference.margins.margeff import marginal_effects
 from macv_sm._inference.means import row_means
+from macv_sm._inference.specifications import specifications
 from macv_sm._inference.variance import variance_of
 from macv_sm._inference.wald import Estimates
 from macv_sm._inputs.options import CovType
 from macv_sm._results.column import CoefficientTable, ModelNames
-from macv_sm._results.views import Bootstrap, MarginalEffects, Prediction
+from macv_sm._results.views import Bootstrap, MarginalEffects, Means, Prediction
 from macv_sm._storage.averages import save
 from macv_sm._types import (
     Axes,
@@ -346,6 +349,24 @@ class ModelAverage(CoefficientTable):
         """
         return MarginalEffects(marginal_effects(self._record, at, method, atexog, by, dummy), self._record, self)
 
+    def get_means(self, variables: Variables) -> Means:
+        """Adjusted means: the mean prediction over all rows, with the ``variables`` set to each of their values.
+
+        ``variables`` is a name or a list of names. A dict gives the values for each, as in ``{'age': [40, 60]}``, with
+        None for all of them. A number with over 30 values needs that.
+        """
+        return Means(AdjustedMeans((self._record,), read_grid(self._record, variables)))
+
+    @checks_keywords
+    @may_be_long
+    def specifications(self, name: str, alpha: float = 0.05) -> pd.DataFrame:
+        """The coefficient ``name`` in each candidate that has it, with that candidate's ``weight`` and ``terms``.
+
+        ``std_err``, ``lower`` and ``upper`` are the candidate's own, from its robust covariance. They hold only if that
+        candidate is right.
+        """
+        return specifications(self._record, name, alpha).table
+
     @checks_keywords
     def bootstrap(
         self, draws: int = 499, *, seed: int | None = 0, n_jobs: int | None = None, progress: bool | None = None
@@ -411,6 +432,26 @@ class ModelAverage(CoefficientTable):
         from macv_sm._reports import plots
 
         return plots.coefficients(self._record, names, alpha, ax)
+
+    @checks_keywords
+    @may_be_long
+    def plot_specifications(self, name: str, *, alpha: float = 0.05, ax: Axes | None = None) -> Figure:
+        """The sorted :meth:`specifications` above a grid of their choices, with the weighted candidates marked."""
+        from macv_sm._reports.curves import specification_curve
+
+        found = specifications(self._record, name, alpha)
+        return specification_curve(found, self.to_frame(alpha).loc[name], alpha, ax)
+
+    @checks_keywords
+    def plot_event(self, variable: str, *, alpha: float = 0.05, ax: Axes | None = None) -> Figure:
+        """A factor's coefficients with their intervals, in the order of its levels and with the reference at 0.
+
+        ``variable`` is its column or, if that is in several terms, one of those, such as ``'C(year):treated'``.
+        """
+        from macv_sm._reports.curves import event_study
+
+        event = event_of(self._record, variable)
+        return event_study(event, event.inference(self._record), alpha, ax)
 
     def plot_influence(self, *, label: int = 5, ax: Axes | None = None) -> Figure:
         """Each unit's part of the criterion, with the ``label`` largest named."""

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 import pandas as pd
 
 from macv_sm._checks import checks_keywords
+from macv_sm._effects.imputations import Effects, doubts_about_effects, require_one_effect
 from macv_sm._fitted import predictions, tables
 from macv_sm._inference import coefficients
+from macv_sm._inference.adjusted import AdjustedMeans, Variables, read_grid
 from macv_sm._inference.imputations import doubts, require_one_analysis
 from macv_sm._inference.margins.margeff import marginal_effects
 from macv_sm._inference.means import row_means
@@ -18,8 +20,9 @@ from macv_sm._inference.pooling import Pool, pooled
 from macv_sm._inference.wald import Estimates
 from macv_sm._inputs.options import CovType
 from macv_sm._results.column import CoefficientTable, ModelNames
+from macv_sm._results.effects import EffectAverage, IVAverage, PooledEffect, effects_of
 from macv_sm._results.model_average import ModelAverage, record_of
-from macv_sm._results.views import MarginalEffects, Prediction
+from macv_sm._results.views import MarginalEffects, Means, Prediction
 from macv_sm._storage.averages import save
 from macv_sm._support import warn
 from macv_sm._types import Clusters, Column, Constraints, ContrastResults, FilePath, Summary, Table, WaldTestResults
@@ -27,18 +30,23 @@ from macv_sm._weights.regularized import ByCandidate
 from macv_sm.exceptions import DataWarning, InputError, InputTypeError
 
 
-def pool(averages: Iterable[ModelAverage]) -> PooledAverage:
+@overload
+def pool(averages: Iterable[ModelAverage]) -> PooledAverage: ...
+@overload
+def pool(averages: Iterable[EffectAverage | IVAverage]) -> PooledEffect: ...
+def pool(averages: Iterable[Any]) -> PooledAverage | PooledEffect:
     """Combine the averages of several imputations by Rubin's rules.
 
     Parameters
     ----------
-    averages : iterable of ModelAverage
+    averages : iterable of ModelAverage, EffectAverage or IVAverage
         At least two, from the same call on each completed table. They must have averaged coefficients.
     """
     if isinstance(averages, str | pd.DataFrame) or not isinstance(averages, Iterable):
         raise InputTypeError(f"`averages` must be a list with one for each imputation, not {type(averages).__name__}.")
     listed = list(averages.values() if isinstance(averages, dict) else averages)
-    for average in listed:
+    are_effects = all(isinstance(average, EffectAverage | IVAverage) for average in listed)
+    for average in [] if are_effects else listed:
         if not isinstance(average, ModelAverage):
             raise InputTypeError(
                 f"Each of `averages` must be a ModelAverage, not {type(average).__name__}. Average each completed "
@@ -46,11 +54,17 @@ def pool(averages: Iterable[ModelAverage]) -> PooledAverage:
             )
     if len(listed) < 2:
         raise InputError(f"Pooling needs the averages of at least two imputations, but got {len(listed)}.")
-    records = tuple(map(record_of, listed))
-    require_one_analysis(records)
-    for doubt in (found := tuple(doubts(records))):
-        warn(doubt, DataWarning)
-    return PooledAverage(listed, Pool(records, found))
+    if are_effects:
+        require_one_effect(effects := tuple(effects_of(result).first for result in listed))
+        return PooledEffect(Effects(effects, _warned(doubts_about_effects(effects))))
+    require_one_analysis(records := tuple(map(record_of, listed)))
+    return PooledAverage(listed, Pool(records, _warned(doubts(records))))
+
+
+def _warned(sentences: list[str]) -> tuple[str, ...]:
+    for sentence in sentences:
+        warn(sentence, DataWarning)
+    return tuple(sentences)
 
 
 class PooledAverage(CoefficientTable):
@@ -179,6 +193,10 @@ class PooledAverage(CoefficientTable):
         """The marginal effects of :meth:`ModelAverage.get_margeff` in each imputation, pooled."""
         found = [marginal_effects(record, at, method, atexog, by, dummy) for record in self._pool.records]
         return MarginalEffects(self._pool.effects(found), self._pool, self)
+
+    def get_means(self, variables: Variables) -> Means:
+        """The adjusted means of :meth:`ModelAverage.get_means` in each imputation, pooled."""
+        return Means(AdjustedMeans(self._pool.records, read_grid(self._pool.first, variables)))
 
     @checks_keywords
     def reweight(

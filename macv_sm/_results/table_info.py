@@ -2,25 +2,32 @@
 
 import re
 from collections.abc import Iterable, Mapping
+from typing import TypeAlias
 
+from macv_sm._effects.imputations import Effects
 from macv_sm._fitted.record import FittedAverage
 from macv_sm._fitted.tables import clusters_in_words, rule_title
 from macv_sm._results.column import TableColumn
+from macv_sm._results.effects import EffectTable, effects_of
 from macv_sm._results.model_average import ModelAverage, record_of
 from macv_sm._results.pooled import PooledAverage
 from macv_sm.exceptions import InputTypeError
+
+Result: TypeAlias = ModelAverage | PooledAverage | EffectTable
 
 _EFFECTS = "Fixed effects: "
 _IF_THEY_DIFFER = ("Model", "Family", "Link", "Quantile", "Method", "Spatial weights", "Predictor", "Weights")
 
 
-def _average(column: object) -> ModelAverage | PooledAverage | None:
+def _average(column: object) -> Result | None:
     """Return the average behind a column, or None for another package's result, of which nothing is claimed."""
     result = column.average if isinstance(column, TableColumn) else column
-    return result if isinstance(result, ModelAverage | PooledAverage) else None
+    return result if isinstance(result, Result) else None
 
 
-def _record(result: ModelAverage | PooledAverage) -> FittedAverage:
+def _record(result: Result) -> FittedAverage:
+    if isinstance(result, EffectTable):
+        return effects_of(result).first.treatment_model
     return record_of(result.averages[0] if isinstance(result, PooledAverage) else result)
 
 
@@ -30,16 +37,28 @@ def _cell(label: str, column: object) -> str:
     record = _record(result)
     if label.startswith(_EFFECTS):
         return _has_effects(record, label.removeprefix(_EFFECTS))
+    shared = {"Clusters": ", ".join(clusters_in_words(record)), "Weights": rule_title(record)}
+    if isinstance(result, EffectTable):
+        return {**shared, **_effect_cells(effects_of(result))}.get(label, "")
     cells = {
         "Estimates": column.quantity if isinstance(column, TableColumn) else "coefficients",
-        "Clusters": ", ".join(clusters_in_words(record)),
         "P-values": "full model" if result.cov_type == "encompassing" else "average",
         "Candidates": f"{len(result.weights):,}",
-        "Weights": rule_title(record),
         "Imputations": str(len(result.averages)) if isinstance(result, PooledAverage) else "",
     }
     model, text = record.study.title.removesuffix("Model Averaging").strip() or "Own models", record.text
-    return {"Model": model, **dict(text.setup), **text.table_lines, **cells}.get(label, "")
+    return {"Model": model, **dict(text.setup), **text.table_lines, **shared, **cells}.get(label, "")
+
+
+def _effect_cells(effects: Effects) -> dict[str, str]:
+    first = effects.first
+    test = "Anderson-Rubin" if first.estimand == "instrumented" else "average"
+    return {
+        "Estimates": first.title,
+        "P-values": "full model" if effects.inference.is_of_full else test,
+        "Candidates": first.candidates_in_words,
+        "Imputations": str(len(effects.each)) if effects.each[1:] else "",
+    }
 
 
 def _has_effects(record: FittedAverage, name: str) -> str:
@@ -78,6 +97,6 @@ def table_info(results: Iterable[object]) -> dict[str, list[str]]:
     records = [_record(result) for result in map(_average, listed) if result is not None]
     effects = [f"{_EFFECTS}{name}" for record in records for name in record.study.absorbed_names]
     labels = [*_IF_THEY_DIFFER, "Base level", *effects, "Clusters", "P-values", "Candidates", "Imputations"]
-    quantity = ["Estimates"] * any(isinstance(column, TableColumn) for column in listed)
+    quantity = ["Estimates"] * any(isinstance(column, TableColumn | EffectTable) for column in listed)
     lines = {label: _Line(label, listed) for label in [*quantity, *labels]}
     return {label: line for label, line in lines.items() if len(set(line) - {""}) > (label in _IF_THEY_DIFFER)}

@@ -1,18 +1,22 @@
-"""The public views of what follows from an average, with its errors: mean predictions, marginal effects and draws."""
+"""The public views of what follows from an average, with its errors: predictions, means, marginal effects and draws."""
 
 from __future__ import annotations
+
+from collections.abc import Hashable
 
 import pandas as pd
 
 from macv_sm._checks import checks_keywords
 from macv_sm._fitted.predictions import crossed_labels, labelled, long_frame, target_of
 from macv_sm._fitted.record import FittedAverage
+from macv_sm._inference.adjusted import AdjustedMeans
 from macv_sm._inference.bootstrap import Draws
 from macv_sm._inference.margins.margeff import Margins
 from macv_sm._inference.pooling import Pool
 from macv_sm._inference.wald import Estimates, Inference, interval_frame
 from macv_sm._results.column import Average, TableColumn
-from macv_sm._types import Column, Summary, Table
+from macv_sm._support import Array
+from macv_sm._types import Axes, Column, Figure, Summary, Table
 
 
 class Prediction:
@@ -46,10 +50,47 @@ class Prediction:
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper`` for each row."""
-        means, names = self._means, ("mean", "mean_se", "mean_ci_lower", "mean_ci_upper")
-        return long_frame(
-            dict(zip(names, [means.values, means.errors, *means.bounds(alpha)])), self._rows, self._levels
-        )
+        return long_frame(_mean_columns(self._means, alpha), self._rows, self._levels)
+
+
+class Means:
+    """What ``get_means`` returns. The index has a level for each variable and, for categories, one for the response."""
+
+    def __init__(self, means: AdjustedMeans) -> None:
+        self._means, self._estimates = means, means.means
+
+    def __repr__(self) -> str:
+        return repr(self.summary_frame())
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``, as in :class:`Prediction`."""
+        return long_frame(_mean_columns(self._estimates, alpha), self._means.labels_of(self._means.grid), None)
+
+    @checks_keywords
+    def contrast(
+        self, variable: str, scale: str = "difference", *, reference: Hashable | None = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Compare the means at each value of ``variable`` with those at its ``reference``, other variables being equal.
+
+        ``scale`` is 'difference' or 'ratio'. The reference is by default a factor's own, and otherwise the first value.
+        The columns are ``estimate`` and the others of :meth:`ModelAverage.to_frame`. A ratio is tested against 1.
+        """
+        return self._means.contrasts(variable, scale, reference, alpha).to_frame()
+
+    @checks_keywords
+    def plot(self, x: str | None = None, *, alpha: float = 0.05, ax: Axes | None = None) -> Figure:
+        """The means with their intervals, along ``x`` and with a line for each value of any other variables.
+
+        By default ``x`` is the variable with the most values.
+        """
+        from macv_sm._reports.curves import adjusted_means
+
+        return adjusted_means(self._means, x, alpha, ax)
+
+
+def _mean_columns(means: Inference, alpha: float) -> dict[str, Array]:
+    names = "mean", "mean_se", "mean_ci_lower", "mean_ci_upper"
+    return dict(zip(names, [means.values, means.errors, *means.bounds(alpha)]))
 
 
 class MarginalEffects:

@@ -49,14 +49,14 @@ from macv_sm.exceptions import StorageError
 State: TypeAlias = dict[str, Any]
 """One average as the file holds it, by saved key."""
 
-Holds: TypeAlias = Literal["average", "process", "pool"]
+Holds: TypeAlias = Literal["average", "process", "pool", "effects"]
 SavedScheme: TypeAlias = str | int | list[list[Array]] | dict[str, Any]
 
 
-def save(records: Sequence[FittedAverage], path: FilePath, holds: Holds) -> None:
-    """The ``records`` share one sample, unless they are a pool."""
+def save(records: Sequence[FittedAverage], path: FilePath, holds: Holds, effects: Sequence[State] = ()) -> None:
+    """The ``records`` of a process share one sample. ``effects`` has the states of any that rest on the records."""
     encode = Encoder()
-    samples = [record.study.sample.for_sharing() for record in (records if holds == "pool" else records[:1])]
+    samples = [record.study.sample.for_sharing() for record in (records[:1] if holds == "process" else records)]
     # First, so that the formula's functions are asked for by the names that it uses.
     names = [[name, encode(value, name)] for name, value in samples[0].namespace.items()]
     body = {
@@ -64,6 +64,7 @@ def save(records: Sequence[FittedAverage], path: FilePath, holds: Holds) -> None
         "sample": _saved_sample(samples[0]),
         "later_samples": [[list(map(list, sample.namespace.items())), _saved_sample(sample)] for sample in samples[1:]],
         "averages": [_state(record) for record in records],
+        "effects": list(effects),
     }
     container.write(path, [names, encode(body)], encode.arrays)
 
@@ -174,6 +175,7 @@ class Restored(NamedTuple):
     holds: Holds
     is_verified: bool
     migrated_from: list[int | None]
+    effects: list[State]
 
 
 def restore(path: FilePath, studies: Mapping[str, type[Study]], namespace: Mapping[str, Any], trust: bool) -> Restored:
@@ -198,7 +200,9 @@ def restore(path: FilePath, studies: Mapping[str, type[Study]], namespace: Mappi
                 migrations.add_merged_columns(state, study)
             records.append(_record(state, study))
         holds: Holds = "pool" if body["later_samples"] else "process" if body["is_process"] else "average"
-        return Restored(records, holds, archive.has_checksum, origins)
+        return Restored(
+            records, "effects" if body["effects"] else holds, archive.has_checksum, origins, body["effects"]
+        )
 
 
 def _sample(saved: State, namespace: Namespace) -> Sample:

@@ -41,6 +41,7 @@ def migrate(body: dict, version: int) -> list[int | None]:
         _keys_of_format_8(body)
     if version > 8:
         return [None] * len(body["averages"])
+    _add(body, effects=[])
     samples = [body["sample"], *(sample for _, sample in body["later_samples"])]
     origins = [_migrate_sample(sample) for sample in samples]
     fitted_in: list[int | None] = []
@@ -88,6 +89,7 @@ def _with_responses(sample: dict, reason: str, positions: Array | Block) -> list
 
 def _migrate_average(average: dict) -> None:
     _add(average, corrections=[])
+    _add(average["options"], min_terms=0)
     kind, settings, scheme = average["kind"], average["settings"], average["scheme"]
     for key in ("checks_times", "batches_patterns", "keeps_sums"):  # each is False just where 0.1.0 made the fit
         settings.pop(key, None)

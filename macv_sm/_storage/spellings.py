@@ -21,7 +21,7 @@ def _alike(names: str) -> dict[str, str]:
     return {name: name for name in names.split()}
 
 
-OPTIONS = _alike("candidates keep max_terms guard engine missing seed rule max_candidates")
+OPTIONS = _alike("candidates keep max_terms min_terms guard engine missing seed rule max_candidates")
 SETTINGS = _alike("""
     formula family cov_struct penalties q bandwidth w method standardize spatial_models predictor links variance models
     response_name absorb alpha leverages param_names row_weight

@@ -33,7 +33,7 @@ from macv_sm._inputs.tables import table
 from macv_sm._inputs.tables.count_tables import refuse_table_of_counts
 from macv_sm._inputs.time.dynamics import refuse_uncorrected_lags
 from macv_sm._inputs.time.leaks import refuse_leaks, refuse_other_rows, refuse_own_response, response_reach
-from macv_sm._study.report_text import Description, ReportText, describe_subsets, level_names
+from macv_sm._study.report_text import Description, ReportText, describe_subsets, event_note, level_names
 from macv_sm._study.statsmodels_model import statsmodels_model
 from macv_sm._study.study import Settings, Study
 from macv_sm._study.widest import Widest, widest_terms
@@ -43,9 +43,14 @@ from macv_sm.exceptions import DataWarning, FormulaError, InputError, InputTypeE
 
 
 class FormulaStudy(Study[Settings]):
-    """A study whose candidates are subsets of a formula's terms."""
+    """A study whose candidates are subsets of a formula's terms.
+
+    Its response ``is_a_treatment`` in the equation behind an effect. Such a response may be made from the controls'
+    columns, as I(post * treated) is.
+    """
 
     takes_path: ClassVar[bool] = False
+    is_a_treatment: bool = False
 
     def adopt(self, prepared: Prepared, options: Options, settings: Settings) -> None:
         """The first step of a subclass's constructor, once it has read its formula."""
@@ -110,7 +115,8 @@ class FormulaStudy(Study[Settings]):
 
     def check(self, scheme: Scheme) -> None:
         prepared = self.prepared
-        self._refuse_own_response()
+        if not self.is_a_treatment:
+            self._refuse_own_response()
         if (timeline := scheme.timeline(self.estimator.rows)) is not None:
             refuse_leaks(prepared.formula.response, prepared.design.codes, self.sample, timeline)
         elif isinstance(scheme, GivenSplits):
@@ -200,7 +206,7 @@ class FormulaStudy(Study[Settings]):
 
     def report_text(self) -> ReportText:
         response = self.prepared.response
-        event = [f"The event (coded 1) is {response.name} = {response.event}."] if response.event else []
+        event = event_note(response.name, response.event)
         history = self.sample.history([*self.prepared.formula.response, *self.prepared.design.codes])
         cautions = [history.skipped_periods(), history.holiday_note()] if history else []
         is_logarithm = re.fullmatch(r"(np|numpy)\.log\([^()]*\)", self.response_name)
@@ -210,6 +216,10 @@ class FormulaStudy(Study[Settings]):
             ratio_name="ratio" if is_logarithm else "",
             ratio_params=self.prepared.design.names,
         )
+
+    def cautions(self) -> list[str]:
+        """Return sentences on the terms that no candidate can have. Each is a warning and a note."""
+        return []
 
     def kept_note(self) -> list[str]:
         space = self.prepared.space

@@ -73,6 +73,10 @@ def robust_name(sample: Sample, by_row: str) -> str:
     return "cluster-robust" if sample.grouped else by_row
 
 
+def event_note(name: str, event: str | None) -> list[str]:
+    return [f"The event (coded 1) is {name} = {event}."] if event else []
+
+
 def binary_response_note(y: Array) -> list[str]:
     if not np.isin(y, (0, 1)).all():
         return []

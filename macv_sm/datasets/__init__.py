@@ -8,7 +8,7 @@ from macv_sm._checks import choose
 
 __all__ = ["NAMES", "credits", "load"]
 
-NAMES = ("respiratory", "epilepsy", "columbus", "columbus_contiguity", "wages", "airfare")
+NAMES = ("respiratory", "epilepsy", "columbus", "columbus_contiguity", "wages", "airfare", "smoking", "schooling")
 
 
 def load(name: str) -> pd.DataFrame:

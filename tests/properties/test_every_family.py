@@ -19,7 +19,7 @@ from hypothesis import strategies as st
 
 import macv_sm as macv
 from macv_sm.exceptions import FitError, FormulaError, MacvError
-from tests.entries import FAMILIES, WITH_OPTIONS
+from tests.entries import EFFECTS, FAMILIES, WITH_OPTIONS
 from tests.helpers import close, unwarned
 from tests.models.categories import separates
 from tests.properties.cases import ACROSS_ROWS, IN_SEQUENCE, INDEXES, ROW_WISE, ROWS, cases, repeatable
@@ -34,7 +34,7 @@ every_setting = pytest.mark.parametrize("family", SETTINGS.values(), ids=SETTING
 def test_every_entry_function_is_listed():
     functions = [value for value in map(macv.__dict__.get, macv.__all__) if inspect.isfunction(value)]
     fitting = {function for function in functions if "cv" in inspect.signature(function).parameters}
-    assert fitting == {family.function for family in FAMILIES.values()}
+    assert fitting == {family.function for family in FAMILIES.values()} | {one for one, _ in EFFECTS.values()}
 
 
 def holds(check, *strategies):
@@ -233,3 +233,34 @@ def test_saving_and_the_callers_objects_change_nothing(family, tmp_path):
         return True
 
     holds(check, cases(), st.sampled_from(["exact", "seal", 3, "splits"]))
+
+
+def effect_or_error(name, case, data, **keywords):
+    try:
+        return EFFECTS[name][1](case.formula, data, **keywords)
+    except MacvError as error:
+        return error
+
+
+@pytest.mark.filterwarnings("ignore::macv_sm.exceptions.CandidateWarning")
+@pytest.mark.parametrize("name", EFFECTS)
+def test_an_effect_is_invariant_and_can_be_saved(name, tmp_path):
+    changes = CHANGES | TYPES
+
+    def check(case, change, keywords):
+        data, untouched = case.table(), case.table()
+        changed = changes[change](data, np.random.default_rng(case.seed))
+        if name == "instruments":  # its endogenous variable reads the subject's number
+            changed = data if change == "group labels" else changed
+        # Equal weights, as the optimal ones can be shared in several ways among candidates that fit alike.
+        first, second = (effect_or_error(name, case, table, rule="equal", **keywords) for table in (data, changed))
+        pd.testing.assert_frame_equal(data, untouched)
+        assert isinstance(first, MacvError) == isinstance(second, MacvError), (first, second)
+        if isinstance(first, MacvError):
+            return False
+        np.testing.assert_allclose(second.to_frame(), first.to_frame(), rtol=5e-3, atol=1e-6)
+        first.save(tmp_path / "effect.macv")
+        assert str(macv.load(tmp_path / "effect.macv", namespace=FUNCTIONS).summary()) == str(first.summary())
+        return True
+
+    holds(check, cases(ROW_WISE), st.sampled_from(list(changes)), st.sampled_from([{}, {"cv": 4}]))

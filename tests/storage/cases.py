@@ -169,6 +169,11 @@ SINCE_9 = {
         "y ~ x + z", _with_gaps(), freq_weights=_with_gaps()["t"] * 1000, cluster="id"
     ),
     "stretches": lambda: macv.ols_average("lead(y, 8) ~ x + z", panel().iloc[::-1], time=np.arange(120)),
+    "effect": lambda: macv.effect_average("y ~ bent(x) + g", _with_gaps(), "size", absorb="id", groups="id", cv=3),
+    "effect_on_treated": lambda: macv.effect_average("y ~ x + z", _with_gaps(), "I(size > 1.2)", estimand="att"),
+    "pooled_instruments": lambda: macv.pool(
+        macv.iv_average("y ~ z + [I(x + size) ~ x + t]", table, cluster="id") for table in _completed(_with_gaps())
+    ),
     "cases_in_parts": lambda: macv.ordinal_average("y ~ x + g", _grades(), freq_weights=_grades()["t"] * 1000),
 }
 """Those that format 8 cannot hold either."""
@@ -188,6 +193,8 @@ def figures(result):
     """What a reader of the file must find again."""
     if isinstance(result, macv.QuantileProcess):
         return {f"{q}: {name}": value for q, average in result.items() for name, value in figures(average).items()}
+    if isinstance(result, macv.EffectAverage | macv.IVAverage | macv.PooledEffect):
+        return {"effect": result.to_frame().iloc[0].to_dict(), "rivals": result.comparisons["coef"].to_dict()}
     if isinstance(result, macv.PooledAverage):
         parts = {f"{k}: {name}": value for k, own in enumerate(result.averages) for name, value in figures(own).items()}
         return {**parts, "bse": result.bse.to_dict(), "fmi": result.fmi.to_dict()}

@@ -134,6 +134,8 @@ edits = st.one_of(
 
 def shown(result):
     """All that a whole average can show."""
+    if isinstance(result, macv.EffectAverage | macv.IVAverage | macv.PooledEffect):
+        return [str(result.summary()), result.to_frame().to_csv(), result.importance.to_csv()]
     averages = result.values() if isinstance(result, macv.QuantileProcess) else getattr(result, "averages", [result])
     with unwarned():
         tables = [own.to_csv() for one in averages for own in (one.candidates, one.predict(), one.cv_predictions)]

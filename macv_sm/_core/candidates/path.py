@@ -77,10 +77,10 @@ def _selections(estimator: Estimator, space: TermSpace, parts: _Parts) -> list[S
                 subsets.append(subset)
             if is_full or len(selected) == len(terms):
                 break
-    # Without an intercept the path starts from nothing, which is no model.
-    if (first := next(filter(None, subsets), None)) is None:
-        raise FitError("The lasso selects no term, and the formula has no intercept.")
-    return [subset or first for subset in subsets]
+    # The path starts from the kept terms, which are no candidate if there are none, or if an instrument is needed.
+    if (first := next(filter(space.has_enough, subsets), None)) is None:
+        raise FitError("The lasso selects no term, and a candidate needs one.")
+    return [subset if space.has_enough(subset) else first for subset in subsets]
 
 
 def _room(rows: Rows, kept: int) -> int:

@@ -70,7 +70,7 @@ def _nested(space: TermSpace, rows: Rows, columns: _Columns, room: int) -> list[
     """Terms enter by rank while there is ``room``. One that adds nothing to those before it is passed over."""
     current, x = space.kept, rows.x * rows.root_weights[:, None]
     kept = list(space.columns(tuple(sorted(current))))
-    subsets, span = [tuple(sorted(current))] if current else [], added_span(x[:, kept])
+    subsets, span = [tuple(sorted(current))] if space.has_enough(current) else [], added_span(x[:, kept])
     base = span
     if rows.offset is not None:
         base = added_span(np.column_stack([span, rows.offset * rows.root_weights]))

@@ -21,7 +21,7 @@ _PATIENCE = 2
 def seeds(space: TermSpace) -> list[Subset]:
     """Return where a search starts: the kept terms, alone and with each other term."""
     start = tuple(sorted(space.kept))
-    return [*([start] if start else []), *_neighbours(space, start)]
+    return [*([start] if space.has_enough(start) else []), *_neighbours(space, start)]
 
 
 def _neighbours(space: TermSpace, subset: Subset) -> Iterator[Subset]:

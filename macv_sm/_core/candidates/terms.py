@@ -16,6 +16,8 @@ Subset = tuple[int, ...]
 class TermSpace:
     """``terms`` are concrete; ``written`` gives each as in the formula, where a spline may list sizes.
 
+    A candidate has from ``min_terms`` to ``max_terms`` optional terms. A first stage needs one, an instrument.
+
     The ``absorbed`` terms, the intercept among them, have no columns. Factors are coded as if they were always there.
     """
 
@@ -23,6 +25,7 @@ class TermSpace:
     written: tuple[tuple[str, ...], ...]
     kept: frozenset[int]
     max_terms: int | None = None
+    min_terms: int = 0
     listed_freely: bool = False
     categorical: frozenset[str] = frozenset()
     places: dict[Block, tuple[int, ...]] = field(default_factory=dict)
@@ -49,9 +52,15 @@ class TermSpace:
     def has_choices(self) -> bool:
         return self.terms != self.written
 
+    def has_enough(self, subset: Iterable[int]) -> bool:
+        """Return whether ``subset`` is a model at all, and has the least number of optional terms."""
+        return bool(terms := set(subset)) and len(terms - self.kept) >= self.min_terms
+
     def admits(self, subset: frozenset[int]) -> bool:
-        """Return whether ``subset`` has the kept terms, all margins, one size per spline and few enough terms."""
-        if not subset or not self.kept <= subset or any(not self.margins[position] <= subset for position in subset):
+        """Return whether ``subset`` has the kept terms, all margins, one size per spline and a fit number of terms."""
+        if not (self.has_enough(subset) and self.kept <= subset):
+            return False
+        if any(not self.margins[position] <= subset for position in subset):
             return False
         if self.max_terms is not None and len(subset - self.kept) > self.max_terms:
             return False

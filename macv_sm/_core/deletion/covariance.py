@@ -18,6 +18,7 @@ from macv_sm._core.deletion.dependence import cosine_count, long_run_covariance
 from macv_sm._core.deletion.steps import Steps, cleaned, lost_axes
 from macv_sm._core.estimator import Estimator
 from macv_sm._core.fits import FitFailed
+from macv_sm._core.levels import cells_of
 from macv_sm._core.progress import with_progress
 from macv_sm._core.rows import Rows
 from macv_sm._support import Array
@@ -70,9 +71,12 @@ def spread_of(
 
 def by_clusters(estimator: Estimator, ways: Sequence[Array]) -> list[Estimator]:
     """One for each way and, if there are two, for their cells."""
-    if len(ways) == 2:
-        ways = [*ways, np.unique(ways[0] * (ways[1].max() + 1) + ways[1], return_inverse=True)[1]]
-    return [estimator.clustered(way) for way in ways] or [estimator]
+    return [estimator.clustered(way) for way in with_cells(ways)] or [estimator]
+
+
+def with_cells(ways: Sequence[Array]) -> Sequence[Array]:
+    """The ways of clustering and, if there are two, the cells in which they cross."""
+    return ways if len(ways) < 2 else [*ways, cells_of(ways[1], ways[0])]
 
 
 def combined(covariances: Sequence[Array], lost: Array | None = None) -> Array:

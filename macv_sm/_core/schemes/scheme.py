@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, ClassVar, TypeAlias
 
@@ -69,6 +69,10 @@ class Scheme(ABC):
 
     def on_subsample(self, rows: Rows) -> "Scheme":
         """Return the scheme for a training set or a bootstrap sample."""
+        return self
+
+    def fixed_on(self, rows: Rows) -> "Scheme":
+        """Return the scheme that holds out the same units as it does of these rows, whatever the response."""
         return self
 
 
@@ -139,10 +143,11 @@ class _EachFold(Sequence[Split]):
 
 @dataclass(frozen=True)
 class Folds(SplitScheme):
-    """``count`` random folds of whole units."""
+    """``count`` random folds of whole units. With ``of_unit``, each unit's fold has been drawn already."""
 
     count: int
     seed: int | None
+    of_unit: Array | None = field(default=None, compare=False)
     part = "fold"
 
     def __post_init__(self) -> None:
@@ -150,11 +155,17 @@ class Folds(SplitScheme):
             object.__setattr__(self, "seed", np.random.SeedSequence().entropy)
 
     def splits(self, rows: Rows) -> Sequence[Split]:
+        return _EachFold((self._draw(rows) if self.of_unit is None else self.of_unit)[rows.unit], self.count)
+
+    def fixed_on(self, rows: Rows) -> "Folds":
+        return replace(self, of_unit=self._draw(rows))
+
+    def _draw(self, rows: Rows) -> Array:
         if self.count > rows.n_units:
             raise InputError(f"cv={self.count} asks for more folds than there are units ({rows.n_units}).")
         of_unit = np.empty(rows.n_units, dtype=int)
         of_unit[rows.canonical_units()] = np.random.default_rng(self.seed).permutation(rows.n_units) % self.count
-        return _EachFold(of_unit[rows.unit], self.count)
+        return of_unit
 
     def describe(self) -> str:
         return f"{self.count} folds"
@@ -163,7 +174,7 @@ class Folds(SplitScheme):
         return [f"The folds were drawn with seed={self.seed}.", *_neighbour_notes(rows)]
 
     def on_subsample(self, rows: Rows) -> "Folds":
-        return replace(self, count=min(self.count, rows.n_units))
+        return replace(self, count=min(self.count, rows.n_units), of_unit=None)
 
 
 @dataclass(frozen=True)

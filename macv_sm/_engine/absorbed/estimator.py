@@ -101,14 +101,13 @@ class Absorbing(Estimator):
         assert self.rows.absorbed is not None
         return self.rows.absorbed
 
-    def take(self, rows: Array, counts: Array | None = None) -> Self:
-        taken = super().take(rows, counts)
-        return replace(taken, effects=replace(self.effects, rows=taken.rows), held_out=None)
+    def with_rows(self, rows: Rows) -> Self:
+        return replace(self, rows=rows, effects=replace(self.effects, rows=rows), held_out=None)
 
     def clustered(self, clusters: Array) -> Self:
         """The rows of the effects take the new units too, as a correction's steps are summed over them."""
         regrouped = super().clustered(clusters)
-        return replace(regrouped, effects=replace(regrouped.effects, rows=regrouped.rows))
+        return regrouped.with_rows(regrouped.rows)
 
     def split_forward(self, train: Array, test: Array) -> tuple[Self, Self]:
         return self.known_from(train)._with_trained_effects(train, test)

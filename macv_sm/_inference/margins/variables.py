@@ -84,6 +84,12 @@ class Variable:
         numbers, first = np.unique(self.design.encoded(factor.term.code)[self.values.notna()], return_index=True)
         return [plain(present.iloc[row]) for row in first[np.argsort(numbers != factor.reference, kind="stable")]]
 
+    def ordered_levels(self) -> list[Hashable]:
+        """Return its distinct values in their own order, wherever the reference level lies in that."""
+        reference, *others = self.levels()
+        place = next((factor.reference for factor in self._own_factors if factor.is_declared), 0)
+        return [*others[:place], reference, *others[place:]]
+
     def grid(self, points: int) -> list[Hashable]:
         """Values across its range; for a time, ones that occur."""
         if not self.is_time:

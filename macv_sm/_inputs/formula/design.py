@@ -178,6 +178,25 @@ class Design:
         """The centred full design of the training rows, with some factors' encodings replaced."""
         return self._assemble(changed, len(self.sample.index))
 
+    def rows_by_level(self, block: Block, code: str) -> Array:
+        """Return one row of the full design for each level of a factor, with 0 outside the columns of its ``block``.
+
+        The block's other factors step from their reference level to their other one, or from 0 to 1.
+        """
+        position, count = self.blocks.index(block), len(self.factor(code).levels or ())
+        rows, picks = np.zeros((count, len(self.names))), self._picks[position]
+        product = np.ones((count, len(picks)))
+        for (other, full), picked in zip(block, picks.T):
+            factor = self.factor(other)
+            if other == code:
+                product *= factor.columns(np.arange(count), full)[:, picked]
+            elif factor.levels is not None:
+                low, high = factor.columns(np.array([factor.reference, 1 - factor.reference]), full)[:, picked]
+                product *= high - low
+        start = sum(map(len, self._picks[:position]))
+        rows[:, start : start + len(picks)] = product
+        return rows
+
     def require_row_wise(self) -> None:
         for code in self.codes:
             self.factor(code).term.require_row_wise()

@@ -11,6 +11,7 @@ import pandas as pd
 from macv_sm._inputs.formula.evaluating import Columns, Value, evaluate
 from macv_sm._inputs.formula.expressions import Expression, Memory
 from macv_sm._inputs.formula.extent import syntax_of
+from macv_sm._inputs.formula.parsing import INSTRUMENTAL_FORM
 from macv_sm._inputs.formula.scope import Namespace, PenalisedSpline, names_in
 from macv_sm._inputs.tables.columns import joined, rows_of, rows_of_each
 from macv_sm._inputs.tables.conforming import conformed
@@ -210,7 +211,7 @@ def refuse_bar(code: str, columns: Columns, labels: pd.Index, namespace: Namespa
         raise FormulaError(
             f"In {code!r}, | is a logical or, which needs True or False on both sides. For fixed effects, take the bar "
             "and all that follows it out of the formula, and pass those columns to ols_average or glm_average, as "
-            f"absorb={sides[1].replace(' ^ ', ':')!r} or a list."
+            f"absorb={sides[1].replace(' ^ ', ':')!r} or a list. {INSTRUMENTAL_FORM}"
         )
 
 

@@ -4,6 +4,7 @@ import ast
 import functools
 import itertools
 import keyword
+import re
 from dataclasses import dataclass
 
 import patsy
@@ -14,6 +15,8 @@ from macv_sm.exceptions import FormulaError, InputTypeError
 
 Term = tuple[str, ...]
 """The Python code of each factor in a product."""
+
+INSTRUMENTAL_FORM = "For instruments use iv_average, and write 'y ~ controls + [endogenous ~ instruments]'."
 
 _SPLINES = ("bs", "cr", "cc", "ps")
 
@@ -42,17 +45,34 @@ def right_side_of(text: str) -> str:
     return text[parse_formula(text).token.origin.end :]
 
 
+def bracketed_equations(text: str) -> list[slice]:
+    """Return where each part such as '[d ~ z]' lies. Brackets that index something, as in 'x[~mask]', are none."""
+    spans, opened = [], []
+    # Quoted text is matched too, so that its brackets are passed over.
+    for found in re.finditer(r"""'[^']*'|"[^"]*"|[][()]""", text):
+        if found[0] in "[(":
+            opened.append(found.start())
+        elif found[0] in "])" and opened:
+            start = opened.pop()
+            if not opened and re.match(r"\[.+~", text[start : found.end()]) and text[:start].rstrip()[-1:] in "~+*:-":
+                spans.append(slice(start, found.end()))
+    return spans
+
+
 def parse(text: str, *, response: bool | None = True) -> Formula:
     """Parse ``text``. ``response`` says if a left side is needed, forbidden or (None) optional."""
     if not isinstance(text, str):
         raise InputTypeError(f"A formula must be text such as 'y ~ a + b', not {type(text).__name__}.")
+    if "[" in text and bracketed_equations(text):
+        raise FormulaError(f"The formula {text[:200]!r} has an endogenous variable. {INSTRUMENTAL_FORM}")
     try:
         tree = parse_formula(text)
         check_terms(tree.args[-1])
         tree.args = [*tree.args[:-1], _shallow(tree.args[-1])]
         description = patsy.ModelDesc.from_formula(tree)
     except patsy.PatsyError as error:
-        raise FormulaError(f"Cannot read the formula {text!r}: {error.message}.") from None
+        hint = f" {INSTRUMENTAL_FORM}" * error.message.startswith("~ can only be used once")
+        raise FormulaError(f"Cannot read the formula {text!r}: {error.message}.{hint}") from None
     except (SyntaxError, RecursionError, AssertionError) as error:
         raise FormulaError(f"Cannot read the formula {text[:200]!r}: {error}.") from None
     left = [tuple(factor.code for factor in term.factors) for term in description.lhs_termlist]

@@ -1,6 +1,6 @@
 """The one common sample: the rows that every candidate uses, in subject order."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -156,6 +156,18 @@ class Sample:
             code: term for code, term in self.terms.items() if term.expression is not None and len(term.value) == total
         }
         return replace(part, table=self.table, terms=terms, whole_keys=self.whole_keys, frequencies=self.frequencies)
+
+    def for_factors(self, codes: Collection[str]) -> "Sample":
+        """Return the same rows, with only the columns that these factors read."""
+        names = {name for code in codes for name in names_in(as_columns(code, self.namespace))[0]}
+        shifts = shifts_in(codes, self.namespace)
+        names |= columns_read(shifts) | {shift.name for shift in shifts}
+        return replace(
+            self,
+            columns={name: values for name, values in self.columns.items() if name in names},
+            whole_columns={name: values for name, values in self.whole_columns.items() if name in names},
+            terms={code: term for code, term in self.terms.items() if code in codes},
+        )
 
     def with_a_row_for_each_case(self) -> "Sample":
         """Return the sample with each row repeated for its cases.

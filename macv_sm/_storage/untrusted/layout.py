@@ -31,7 +31,7 @@ def check_layout(archive: Archive, trust: bool) -> list[str]:
     require(len(outliner.numbers) == archive.array_count, "it has arrays that its manifest does not name")
     require(isinstance(body, dict) and _all_of(body.get("averages"), dict), "its list of averages is malformed")
     migrate(body, archive.version)
-    _has_keys(body, {"is_process", "sample", "later_samples", "averages"}, "content")
+    _has_keys(body, {"is_process", "sample", "later_samples", "averages", "effects"}, "content")
     states, later = body["averages"], body["later_samples"]
     require(type(body["is_process"]) is bool and _are_pairs(later), "its list of averages is malformed")
     is_process = body["is_process"] and states and not later
@@ -48,6 +48,7 @@ def check_layout(archive: Archive, trust: bool) -> list[str]:
         )
         for state in states if is_process else [states[number]]:
             explained += sum(_state_costs(state, rows, rows + sample["dropped"].shape[0]))
+    explained += sum(_effect_costs(body, is_process))
     if (spare := outliner.cost - explained) > _SPARE_BYTES + _SPARE_PER_BYTE * archive.size:
         require(
             trust or archive.has_checksum,
@@ -77,6 +78,18 @@ def _cost(block: object, name: str, form: str, shape: tuple[int | None, ...], ki
     fits = len(block.shape) == len(shape) and all(wanted in (size, None) for size, wanted in zip(block.shape, shape))
     require(fits, f"its {name!r} has the shape {block.shape}, which does not fit the rest")
     return block.cost
+
+
+def _effect_costs(body: dict, is_process: bool) -> Iterator[int]:
+    effects = body["effects"]
+    require(_all_of(effects, dict), "its list of effects is malformed")
+    require(not effects or not (is_process or len(body["averages"]) % len(effects)), "its effects lack averages")
+    for effect in effects:
+        _has_keys(effect, {"estimand", "treatment", "response", "event", "by_row", "controls"}, "effect")
+        names = [effect["estimand"], effect["treatment"], effect["response"], effect["event"] or ""]
+        require(_all_of(names, str) and _all_of(effect["controls"], str), "the names of its effect are not text")
+        cost = _cost(effect["by_row"], "by_row", "array", (None, *body["sample"]["index"].shape), "f")
+        yield cost if effect["by_row"].shape[0] <= 3 else 0
 
 
 def _sample_costs(sample: dict) -> Iterator[int]:

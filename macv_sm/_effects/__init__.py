@@ -1,0 +1,1 @@
+"""The effect of one variable, estimated from the leave-out predictions of averages."""
