@@ -101,7 +101,7 @@ class EffectCall(Call):
 
     def treatment_equation(self, formula: str, options: Options) -> FormulaStudy:
         study = self.least_squares(formula, options, self.treatment_source)
-        study.is_a_treatment = True
+        study.role = "treatment"
         return study
 
     def least_squares(self, formula: str, options: Options, source: Source) -> FormulaStudy:
@@ -110,6 +110,7 @@ class EffectCall(Call):
         study = AbsorbedOlsStudy(source, options, AbsorbedOlsSettings(formula, self.absorbed))
         if study.estimator.corrections:
             raise _nickell_bias(study.response_name)
+        study.role = "outcome"
         return study
 
 

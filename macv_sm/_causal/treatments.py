@@ -150,7 +150,7 @@ def _doubly_robust(call: EffectCall, options: Options, formula: str, of_treatmen
         return sample
 
     study = GlmStudy(binary_source, options, GlmSettings(of_treatment, "binomial", None))
-    study.is_a_treatment = True
+    study.role = "treatment"
     refuse_levels_without_overlap(study, estimand)
     effect = DoublyRobustEffect(estimand, name, *call.outcome(study), fit_record(study, others=1), ()).checked()
     d = study.in_callers_order(study.estimator.rows.y)

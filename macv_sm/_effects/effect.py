@@ -149,4 +149,5 @@ class FittedEffect(ABC):
 
 def with_all_columns(estimator: Estimator) -> Candidate:
     """Return the model that spans the whole design, without any collinear columns."""
-    return estimator.identified(Candidate((), tuple(range(estimator.rows.x.shape[1]))))[0]
+    whole = Candidate((), tuple(range(estimator.rows.x.shape[1])))
+    return estimator.identified(whole)[0] if whole.columns else whole

@@ -94,7 +94,7 @@ class PartialledEffect(FittedEffect):
 
     @cached_property
     def _without_controls(self) -> Estimate:
-        return self._regression([0] * (self.study.param_names[0] == "Intercept"))
+        return self._regression([0] * (self.study.param_names[:1] == ["Intercept"]))
 
     @cached_property
     def _with_controls(self) -> Estimate:

@@ -102,7 +102,19 @@ class AbsorbedStudy(FormulaStudy[Settings]):
     def nested_names(self) -> list[str]:
         return list(itertools.compress(self.absorbed_names, self.estimator.effects.nested))
 
+    def _refuse_no_terms(self) -> None:
+        if self.prepared.design.names or self.role:
+            return
+        space = self.prepared.space
+        if lost := [space.names[k] for k in sorted(space.absorbed - {0})]:
+            raise FormulaError(
+                f"The absorbed effects leave nothing of {listing(lost)}, so no term is left to average. A term must "
+                "vary within the levels."
+            )
+        raise FormulaError("The absorbed effects stand for the intercept, so the formula needs another term.")
+
     def check(self, scheme: Scheme) -> None:
+        self._refuse_no_terms()
         is_forward = scheme.timeline(self.estimator.rows) is not None
         if is_forward and isinstance(scheme, SplitScheme):
             self._refuse_time_effects(scheme)

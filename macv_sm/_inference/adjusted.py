@@ -150,7 +150,12 @@ class AdjustedMeans:
 
     def contrasts(self, variable: str, scale: str, reference: Hashable | None, alpha: float) -> Estimates:
         """Return each other value of the ``variable`` against the reference, at every value of the other variables."""
-        is_ratio, study = choose(scale, ("difference", "ratio"), "scale") == "ratio", self.records[0].study
+        if scale not in ("difference", "ratio"):
+            raise InputError(
+                f"Unknown scale {scale!r}. It is 'difference' or 'ratio', of the means themselves. For odds ratios see "
+                "the average's to_frame(eform=True)."
+            )
+        is_ratio, study = scale == "ratio", self.records[0].study
         base = self._reference_of(variable, reference)
         if is_ratio and not (self.means.values > 0).all():
             raise InputError(

@@ -12,6 +12,8 @@ from macv_sm._inference.coefficients import of_constraints, param_names
 from macv_sm._inference.variance import variance_of
 from macv_sm._inference.wald import Inference
 from macv_sm._inputs.formula.design import Design
+from macv_sm._inputs.formula.parsing import parse
+from macv_sm._inputs.formula.scope import names_in
 from macv_sm._support import Array, listing
 from macv_sm.exceptions import InputError, UnavailableError
 
@@ -47,6 +49,10 @@ def event_of(record: FittedAverage, variable: str) -> Event:
         raise UnavailableError("A factor has coefficients for each category here. Draw get_means(variable).plot().")
     factors = {block: code for block in design.blocks if (code := _leading_factor(design, block))}
     chosen = [block for block in factors if _name(block).replace(" ", "") == str(variable).replace(" ", "")]
+    if not chosen and ":" in str(variable):  # an interaction, with its factors coded in any way
+        wanted = {name for term in parse(variable, response=False).terms for code in term for name in names_in(code)[0]}
+        read = {block: {name for code, _ in block for name in design.factor(code).term.columns} for block in factors}
+        chosen = [block for block in factors if read[block] == wanted]
     chosen = chosen or [
         block for block, code in factors.items() if variable in (code, *design.factor(code).term.columns)
     ]

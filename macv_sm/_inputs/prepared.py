@@ -108,8 +108,6 @@ def prepare(
     if not penalised and (splines := [code for code in prepared.design.codes if prepared.design.spline(code)]):
         where = "is not fitted beside absorbed effects" if absorb else "only glm_average fits"
         raise FormulaError(f"{splines[0]} is penalised, which {where}. Use bs() or cr() here.")
-    if absorb and not prepared.design.names:
-        raise FormulaError("The absorbed effects stand for the intercept, so the formula needs another term.")
     return prepared
 
 

@@ -1,6 +1,7 @@
 """Pictures of estimates with their intervals: across specifications, a factor's levels, or adjusted means."""
 
 import numbers
+import re
 from collections.abc import Hashable, Sequence
 
 import numpy as np
@@ -93,15 +94,32 @@ def _choice_grid(ax: Axes, choices: pd.DataFrame, marked: Array) -> None:
     ax.spines[["top", "right", "left"]].set_visible(False)
 
 
+def _numbers_in(values: Sequence[Hashable]) -> Array | None:
+    """Return the values as numbers, if they are numbers or are labels that only the alphabet has put in order.
+
+    Such labels must have one number each, as 'Week 8' and '<=-3' do.
+    """
+    if all(isinstance(value, numbers.Real) and not isinstance(value, bool) for value in values):
+        return np.array(values, dtype=float)
+    labels = list(map(str, values))
+    found = [re.findall(r"(?:(?<!\w)-)?\d+(?:\.\d+)?", label) for label in labels]
+    is_numbered = labels == sorted(labels) and {*map(len, found)} == {1} and len(np.unique(found)) == len(labels)
+    return np.array(found, dtype=float)[:, 0] if is_numbered else None
+
+
 def _places(ax: Axes, values: Sequence[Hashable]) -> Array:
-    """Return where the values lie on the horizontal axis, and label it. Numbers keep their distances."""
-    are_numbers = all(isinstance(value, numbers.Real) and not isinstance(value, bool) for value in values)
-    places = np.array(values, dtype=float) if are_numbers else np.arange(len(values), dtype=float)
-    step = -(-len(values) // _MOST_TICKS)
-    labels = [f"{value:g}" if are_numbers else text(value, 14) for value in values[::step]]
+    """Return where the values lie on the horizontal axis, and label it.
+
+    Numbers keep their distances, unless one lies so far out that it must be a code, such as -1000 for never.
+    """
+    places = np.arange(len(values), dtype=float) if (found := _numbers_in(values)) is None else found
+    order, gaps = np.argsort(places), np.diff(np.sort(places))
+    if len(gaps) > 2 and gaps.max() > 0.9 * gaps.sum():
+        places = np.argsort(order).astype(float)
+    ticks = order[:: -(-len(values) // _MOST_TICKS)]
+    labels = [f"{value:g}" if isinstance(value := values[k], float) else text(value, 14) for k in ticks]
     is_crowded = sum(map(len, labels)) > 60
-    if step == 1 or not are_numbers:
-        ax.set_xticks(places[::step], labels, rotation=45 * is_crowded, ha="right" if is_crowded else "center")
+    ax.set_xticks(places[ticks], labels, rotation=45 * is_crowded, ha="right" if is_crowded else "center")
     return places
 
 
@@ -117,8 +135,11 @@ def event_study(event: Event, found: Inference, alpha: float, ax: Axes | None) -
     ):
         if chosen.any():
             ax.plot(places[chosen], found.values[chosen], marker, color=BLUE, markerfacecolor=face, label=label)
+    # An average that gives the term little weight would pass for evidence of no effect.
+    if not np.allclose(found.tested, found.values, rtol=0, atol=0.01 * np.nanmax(np.abs([found.tested, found.values]))):
+        ax.plot(places[~is_baseline], found.tested[~is_baseline], "_", color=ORANGE, markersize=12, label="full model")
     ax.set(xlabel=text(event.variable, 70), ylabel=text(f"Coefficient of {event.term}", 40))
-    ax.legend(ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False, fontsize="small")
+    ax.legend(ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False, fontsize="small")
     return figure_of(ax)
 
 
@@ -136,11 +157,14 @@ def adjusted_means(means: AdjustedMeans, x: str | None, alpha: float, ax: Axes |
     by_line = np.moveaxis(stacked, 1 + list(grid).index(x), -1).reshape(3, len(lines), -1)
     places = _places(ax := canvas(ax), grid[x])
     order, gap = np.argsort(places), np.diff(np.sort(places)).min() if len(places) > 1 else 1.0
+    has_order = _numbers_in(grid[x]) is not None or [*map(str, grid[x])] != sorted(map(str, grid[x]))
     for k, (line, colour) in enumerate(zip(lines, colours(len(lines)))):
         shifted = places[order] + 0.25 * gap * (k - (len(lines) - 1) / 2) / len(lines)
         mean, lower, upper = by_line[:, k, order]
         ax.vlines(shifted, lower, upper, color=colour, linewidth=1.4)
-        ax.plot(shifted, mean, "o-" if others else "o", color=colour, label=in_key(", ".join(map(str, line))))
+        ax.plot(
+            shifted, mean, "o-" if others and has_order else "o", color=colour, label=in_key(", ".join(map(str, line)))
+        )
     ax.set_xlim(places.min() - 0.4 * gap, places.max() + 0.4 * gap)
     what = "probability" if study.levels is not None else f"mean of {study.response_name}"
     ax.set(xlabel=text(x, 70), ylabel=f"{text(f'Adjusted {what}', 40)}\n({_interval_label(alpha, stacked[1])})")

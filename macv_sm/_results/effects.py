@@ -38,8 +38,8 @@ class EffectTable(CoefficientTable):
     def __getattr__(self, name: str) -> NoReturn:
         if name.startswith("_") or not hasattr(ModelAverage, name):
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
-        parts = "first_stage" if self._effects.first.estimand == "instrumented" else "outcome_model or treatment_model"
-        raise UnavailableError(f"`{name}` belongs to the averages behind one effect. Use it on {parts}.")
+        parts = "first_stage" if self._effects.first.estimand == "instrumented" else "outcome_model and treatment_model"
+        raise UnavailableError(f"This result has no `{name}`. It estimates one effect, from the averages in {parts}.")
 
     @property
     def params(self) -> pd.Series:

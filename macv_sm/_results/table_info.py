@@ -55,6 +55,7 @@ def _effect_cells(effects: Effects) -> dict[str, str]:
     test = "Anderson-Rubin" if first.estimand == "instrumented" else "average"
     return {
         "Estimates": first.title,
+        "Treated level": first.study.prepared.response.event or "",
         "P-values": "full model" if effects.inference.is_of_full else test,
         "Candidates": first.candidates_in_words,
         "Imputations": str(len(effects.each)) if effects.each[1:] else "",
@@ -88,7 +89,7 @@ def table_info(results: Iterable[object]) -> dict[str, list[str]]:
 
     Pass it as ``info_dict`` to statsmodels' ``summary_col``, or as ``custom_model_stats`` to maketables' ``ETable``.
     The cells of other packages' results are empty, and a line that would be empty is left out. The model, family,
-    link, quantile, spatial settings and rule get a line where they differ, and a multinomial's base level always does.
+    link, quantile, spatial settings and rule get a line where they differ, and a base or treated level always does.
     The line 'P-values' says whose tests the stars follow: the full model's, or the average's own.
     """
     if isinstance(results, str) or not isinstance(results, Iterable):
@@ -96,7 +97,16 @@ def table_info(results: Iterable[object]) -> dict[str, list[str]]:
     listed = list(results.values() if isinstance(results, Mapping) else results)
     records = [_record(result) for result in map(_average, listed) if result is not None]
     effects = [f"{_EFFECTS}{name}" for record in records for name in record.study.absorbed_names]
-    labels = [*_IF_THEY_DIFFER, "Base level", *effects, "Clusters", "P-values", "Candidates", "Imputations"]
+    labels = [
+        *_IF_THEY_DIFFER,
+        "Base level",
+        "Treated level",
+        *effects,
+        "Clusters",
+        "P-values",
+        "Candidates",
+        "Imputations",
+    ]
     quantity = ["Estimates"] * any(isinstance(column, TableColumn | EffectTable) for column in listed)
     lines = {label: _Line(label, listed) for label in [*quantity, *labels]}
     return {label: line for label, line in lines.items() if len(set(line) - {""}) > (label in _IF_THEY_DIFFER)}

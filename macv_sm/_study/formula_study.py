@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from importlib.util import find_spec
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import pandas as pd
@@ -45,12 +45,12 @@ from macv_sm.exceptions import DataWarning, FormulaError, InputError, InputTypeE
 class FormulaStudy(Study[Settings]):
     """A study whose candidates are subsets of a formula's terms.
 
-    Its response ``is_a_treatment`` in the equation behind an effect. Such a response may be made from the controls'
-    columns, as I(post * treated) is.
+    An equation behind one effect has a ``role``. It may have absorbed effects and no term, and a treatment may be made
+    from the controls' columns, as I(post * treated) is.
     """
 
     takes_path: ClassVar[bool] = False
-    is_a_treatment: bool = False
+    role: Literal["", "outcome", "treatment"] = ""
 
     def adopt(self, prepared: Prepared, options: Options, settings: Settings) -> None:
         """The first step of a subclass's constructor, once it has read its formula."""
@@ -115,7 +115,7 @@ class FormulaStudy(Study[Settings]):
 
     def check(self, scheme: Scheme) -> None:
         prepared = self.prepared
-        if not self.is_a_treatment:
+        if self.role != "treatment":
             self._refuse_own_response()
         if (timeline := scheme.timeline(self.estimator.rows)) is not None:
             refuse_leaks(prepared.formula.response, prepared.design.codes, self.sample, timeline)

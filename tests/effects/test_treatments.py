@@ -57,6 +57,18 @@ def test_a_treatment_may_be_made_from_the_controls():
     close(written.to_frame(), stored.to_frame())
 
 
+@pytest.mark.filterwarnings("ignore::macv_sm.exceptions.DataWarning")
+@pytest.mark.parametrize("side", ["1", "I(id % 3)"])
+def test_absorbed_effects_need_no_other_control(side, tmp_path):
+    data = confounded()
+    macv.effect_average(f"y ~ {side}", data, "d", absorb=["id", "t"], groups="id").save(tmp_path / "effect.macv")
+    result = macv.load(tmp_path / "effect.macv")
+    plain = macv.ols_average("y ~ d", data, absorb=["id", "t"], groups="id", keep="d")
+    close(result.comparisons, [plain.to_frame().loc["d", ["coef", "std_err"]]] * 2)
+    close(result.conf_int(), plain.conf_int())
+    assert "Absorbed" in said(result) and len(result.specifications()) == 1
+
+
 def test_two_ways_of_clusters_and_frequencies():
     data = confounded(240).assign(count=lambda rows: 1 + rows.index % 3, other=lambda rows: rows.index % 15)
     result = macv.effect_average("y ~ x1 + x2", data, "d", cluster=["id", "other"])
@@ -137,6 +149,7 @@ def test_labels_gaps_and_lags():
         result.params["the arm"], macv.effect_average("y ~ x1 + x2", data.dropna(), "arm", estimand="ate").params["arm"]
     )
     assert "(coded 1) is the arm = 'drug'" in said(result) and "2 rows with missing values" in said(result)
+    assert macv.table_info([result])["Treated level"] == ["'drug'"]
     lagged = data.assign(before=data.groupby("id")["x2"].shift())
     for estimand in ("coefficient", "ate"):
         by_hand = macv.effect_average("y ~ before", lagged, "arm", groups="id", estimand=estimand)
@@ -161,6 +174,7 @@ def test_labels_gaps_and_lags():
         ("y ~ x1", "g", {}, "g must be one column of numbers that vary, or have two levels"),
         ("y ~ x1", "I(0 * d)", {}, "numbers that vary"),
         ("y ~ x1 + I(d * x1)", "d", {}, "no control or instrument may be made from 'd'"),
+        ("y ~ x1", "C(arm, Treatment(1))", {}, r"write C\(..., levels=\[1, 0\]\)"),
         ("y ~ x1", "dd", {}, "Did you mean 'd'"),
         ("y ~ x1", "d", {"estimand": "ate"}, "needs a treatment of 0 and 1"),
         ("y ~ x1", "d", {"estimand": "ATE"}, "Did you mean 'ate'"),
@@ -197,5 +211,5 @@ def test_one_treated_cluster_has_no_error():
     data = confounded().assign(arm=lambda rows: 1 * (rows["id"] == 0))
     result = macv.effect_average("y ~ x1 + x2", data, "arm", cluster="id")
     assert np.isnan(result.conf_int()).all(axis=None) and "One cluster or row alone" in said(result)
-    with pytest.raises(UnavailableError, match="Use it on outcome_model or treatment_model"):
+    with pytest.raises(UnavailableError, match="from the averages in outcome_model and treatment_model"):
         result.predict()

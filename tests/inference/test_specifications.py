@@ -86,3 +86,20 @@ def test_beside_absorbed_effects_the_baseline_is_the_reference(term, reference):
     gaps = data.groupby(["rel", "treated"])["y"].mean().unstack().diff(axis=1)[1]
     result = macv.ols_average(f"y ~ {term}", data, absorb=["id", "t"], groups="id", keep=term)
     close(drawn(result.plot_event("rel"))[1], gaps - gaps.iloc[reference])
+
+
+def test_labels_follow_their_numbers_and_a_far_code_is_drawn_near():
+    data = _events()
+    for names in (["Week 2", "Week 8", "Week 16", "Week 24"], ["<=-2", "-1", "0", "1+"], [-1000, -1, 0, 1]):
+        result = macv.ols_average("y ~ C(visit)", data.assign(visit=np.array(names)[data["t"]]), keep="C(visit)")
+        for ax in (result.plot_event("visit").axes[0], result.get_means("visit").plot().axes[0]):
+            assert [label.get_text() for label in ax.get_xticklabels()] == list(map(str, names))
+            assert (np.diff(ax.get_xticks()) > 0).all() and np.ptp(ax.get_xticks()) < 30
+
+
+def test_an_event_study_without_weight_shows_the_full_model():
+    formula = "y ~ C(rel, Treatment(-2)) * treated"
+    result = macv.ols_average(formula, _events()).reweight({"1": 1.0})
+    full = result.plot_event("C(rel):treated").axes[0].lines[-1]
+    assert full.get_label() == "full model"
+    close(full.get_ydata(), result.to_frame()["full"].iloc[-3:])

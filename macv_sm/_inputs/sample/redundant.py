@@ -12,8 +12,7 @@ from macv_sm._core.rows import Rows
 from macv_sm._inputs.formula.design import Design
 from macv_sm._inputs.prepared import Prepared, assemble
 from macv_sm._process import quiet
-from macv_sm._support import Array, listing
-from macv_sm.exceptions import FormulaError
+from macv_sm._support import Array
 
 # What is left of an absorbed column is rounding: this share of its spread, or of its size.
 _OF_SPREAD, _OF_SIZE = 1e-8, 1e-13
@@ -47,13 +46,6 @@ def without_redundant(prepared: Prepared, within: Rows) -> Prepared | None:
     if not absorbed:
         omitted = design.omitted | {design.patsy_names[column] for column in itertools.chain(*idle.values())}
         return assemble(prepared, space, prepared.subsets, omitted)
-    if prepared.absorbed and not set(
-        live if prepared.subsets is None else itertools.chain(*prepared.subsets)
-    ) - absorbed - {0}:
-        raise FormulaError(
-            f"The absorbed effects leave nothing of {listing(space.names[k] for k in sorted(absorbed))}, so no term is "
-            "left to average. A term must vary within the levels."
-        )
     subsets = prepared.subsets and list(
         dict.fromkeys(tuple(k for k in subset if k not in absorbed) for subset in prepared.subsets)
     )

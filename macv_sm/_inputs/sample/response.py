@@ -69,6 +69,11 @@ def read_response(codes: tuple[str, ...], sample: Sample, *, allow_trials: bool 
             "have two. For categories use ordinal_average or multinomial_average. Otherwise recode it, and check for "
             "labels that differ by case or spaces."
         )
+    if sample.is_fresh and Factor(sample.learnt(name), levels, value.declared and value.declared.contrast).reference:
+        raise FormulaError(
+            f"{name} is coded by the order of its levels, and not by a contrast. To make {plain(levels[-1])!r} the "
+            f"reference, write C(..., levels={[plain(level) for level in levels[::-1]]})."
+        )
     events = Factor(sample.learnt(name), levels).encode(value, sample.index).astype(float)
     return Response(name, events, repr(plain(levels[-1])))
 
