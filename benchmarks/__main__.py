@@ -17,6 +17,7 @@ from benchmarks import (
     spaces,
     spatial,
     stages,
+    survival,
     workloads,
 )
 
@@ -29,6 +30,8 @@ PUBLISHED: pages.Studies = {
     "guard": guard.guard,
     "absorbed-guard": absorbed.guard,
     "categories-guard": categories.guard,
+    "survival": survival.speed,
+    "survival-guard": survival.guard,
 }
 PRINTED_ONLY: pages.Studies = {
     "stages": stages.stages,

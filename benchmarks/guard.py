@@ -78,8 +78,8 @@ def worst_error(seal: Any, exact: Any, spread: float) -> float:
     return float(errors.mask(errors.isna() & seal.cv_predictions.loc[:, kept].notna(), np.inf).max().max() / spread)
 
 
-def compared(average: Callable[[str], Any], y: pd.Series | float) -> Found | None:
-    """Errors are in standard deviations of ``y``, or in that unit. None if no candidate can be fitted."""
+def compared(average: Callable[[str], Any], y: pd.Series | float | Callable[[Any, Any], float]) -> Found | None:
+    """Errors are in standard deviations of ``y``, in that unit, or by that function. None if nothing can be fitted."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
@@ -87,7 +87,7 @@ def compared(average: Callable[[str], Any], y: pd.Series | float) -> Found | Non
         except (macv.exceptions.FitError, macv.exceptions.InputError):
             return None
     tiers, criterion = seal.diagnostics.tiers, abs(seal.criterion / exact.criterion - 1)
-    error = worst_error(seal, exact, y if isinstance(y, float) else y.std(ddof=0))
+    error = y(seal, exact) if callable(y) else worst_error(seal, exact, y if isinstance(y, float) else y.std(ddof=0))
     return Found(error, criterion, tiers["newton"] / tiers.sum(), seal.diagnostics.refitted_share)
 
 

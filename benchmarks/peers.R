@@ -6,6 +6,7 @@ if (!requireNamespace(arguments[1], quietly = TRUE)) quit(status = 3)
 data <- read.csv(in_folder("data.csv"))
 candidates <- read.csv(in_folder("candidates.csv"))
 options(na.action = "na.fail")
+if (arguments[1] == "survival") library(survival)
 designs <- lapply(candidates$formula, function(text) model.matrix(as.formula(text), data))
 
 geepack_loop <- function() {
@@ -40,7 +41,11 @@ MuMIn_loop <- function() {
   coef(MuMIn::model.avg(suppressMessages(MuMIn::dredge(full, rank = "AIC"))), full = TRUE)[colnames(model.matrix(full))]
 }
 
-if (arguments[1] == "MuMIn") invisible(MuMIn_loop())  # its first call compiles
+survival_loop <- function() {
+  coef(tail(lapply(candidates$formula, function(text) coxph(as.formula(text), data)), 1)[[1]])
+}
+
+if (arguments[1] %in% c("MuMIn", "survival")) invisible(get(paste0(arguments[1], "_loop"))())  # a first call compiles
 if (arguments[1] == "spatialreg") {
   lists <- sapply(unique(candidates$w), simplify = FALSE, function(name) {
     spdep::mat2listw(unname(as.matrix(read.csv(in_folder(paste0(name, ".csv"))))), style = "W")

@@ -24,6 +24,7 @@ from macv_sm._models.quantile.api import quantile_process, quantreg_average
 from macv_sm._models.quantile.process import QuantileProcess
 from macv_sm._models.spatial.api import SpatialAverage, sar_average
 from macv_sm._models.spatial.post.impacts import Impacts
+from macv_sm._models.survival.api import SurvivalAverage, survival_average
 from macv_sm._models.variance.api import variance_average
 from macv_sm._results.column import TableColumn
 from macv_sm._results.effects import EffectAverage, IVAverage, PooledEffect
@@ -64,6 +65,7 @@ __all__ = [
     "RollingOrigin",
     "SpatialAverage",
     "SpatialBlocks",
+    "SurvivalAverage",
     "TableColumn",
     "__version__",
     "average",
@@ -89,6 +91,7 @@ __all__ = [
     "sar_average",
     "show_versions",
     "simulate",
+    "survival_average",
     "table_info",
     "variance_average",
 ]

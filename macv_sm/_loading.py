@@ -25,6 +25,8 @@ from macv_sm._models.quantile.process import QuantileProcess
 from macv_sm._models.quantile.study import QuantileStudy
 from macv_sm._models.spatial.api import SpatialAverage
 from macv_sm._models.spatial.study import SpatialStudy
+from macv_sm._models.survival.api import SurvivalAverage
+from macv_sm._models.survival.study import SurvivalStudy
 from macv_sm._models.variance.study import VarianceStudy
 from macv_sm._process import quiet
 from macv_sm._results.effects import EffectTable, result_for
@@ -50,6 +52,7 @@ _FAMILIES: dict[type[Study], type[ModelAverage]] = {
     CorrelationStudy: CorrelationAverage,
     OrdinalStudy: OrdinalAverage,
     MultinomialStudy: MultinomialAverage,
+    SurvivalStudy: SurvivalAverage,
     CustomStudy: GenericAverage,
 }
 

@@ -11,6 +11,7 @@ from replication import (
     readme,
     regularized,
     spatial,
+    survival,
     theorems,
     wide,
 )
@@ -37,6 +38,8 @@ pages.run_chosen(
         "effect-controls": effects.controls,
         "effect-arms": effects.arms,
         "effect-instruments": effects.instruments,
+        "survival-league": survival.league,
+        "survival-coverage": survival.coverage,
         "coverage-impacts": spatial.coverage,
         "coverage-logit": coverage.logit_bias,
         "coverage-bootstrap": coverage.bootstrap,

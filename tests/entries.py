@@ -72,6 +72,11 @@ def _categories(function):
     )
 
 
+def _survival(formula, data, **keywords):
+    """Every subject's first visit is censored."""
+    return macv.survival_average(formula.replace("y ~", "Surv(y, t > 0) ~"), data, **{"cluster": "id", **keywords})
+
+
 @dataclass(frozen=True)
 class Family:
     """What the property tests need: the ``keywords`` under which one candidate is what ``reference`` gives.
@@ -105,6 +110,7 @@ FAMILIES = {
     ),
     "ordinal": Family(macv.ordinal_average, _categories(macv.ordinal_average), references.ordinal),
     "multinomial": Family(macv.multinomial_average, _categories(macv.multinomial_average), references.multinomial),
+    "survival": Family(macv.survival_average, _survival, references.cox),
     "average": Family(macv.average, _models, references.least_squares, reads_any_table=False),
 }
 
@@ -143,6 +149,7 @@ WITH_OPTIONS = {
     "sar-models": _with("sar", model=["error", "durbin"], predictor="best"),
     "ordinal-links": _with("ordinal", link=["probit", "cloglog"], weights="size", groups=None),
     "multinomial-rows": _with("multinomial", groups=None),
+    "survival-models": _with("survival", model=["weibull", "cox"], weights="size", cluster=None),
     "glm-nb2": replace(_with("glm", family="nb2"), call=_counts),
 }
 

@@ -108,3 +108,10 @@ def ordinal(model, data, result):
 
 def multinomial(model, data, result):
     return _categories("multinomial", model, result)
+
+
+def cox(model, data, result):
+    size = np.abs(model.exog).max(axis=0)[1:]
+    fit = sm.PHReg(model.endog, model.exog[:, 1:] / size, data["t"].to_numpy() > 0, ties="efron").fit()
+    close(result.params[model.exog_names[1:]] * size, fit.params, 1e-5 * np.abs(fit.params).max())
+    return None, None

@@ -155,6 +155,17 @@ def test_no_module_reads_anothers_private_attributes():
     assert {module: names for module, source in SOURCES.items() if (names := private_reads(source))} == {}
 
 
+def test_no_private_method_overrides_a_name_that_is_gone():
+    """Python gives no sign if a base class renames a method that a subclass overrides."""
+
+    def unused(sources):
+        text = "\n".join(sources)
+        return set(re.findall(r"    def (_[a-z]\w*[a-z])\(self", text)) - set(re.findall(r"\.(_\w+)", text))
+
+    assert unused(["class Bounds:\n    def _slope(self): ..."]) == {"_slope"}
+    assert unused(SOURCES.values()) == set()
+
+
 def test_every_file_opens_with_its_job():
     assert [module for module, source in SOURCES.items() if not ast.get_docstring(ast.parse(source))] == []
 

@@ -15,9 +15,11 @@ from replication import (
     paper,
     regularized,
     spatial,
+    survival,
     theorems,
 )
 from replication.common import replicate
+from tests.models import survival as brute
 
 pytestmark = pytest.mark.manual
 
@@ -99,6 +101,22 @@ def test_studies_of_the_regularised_rule_run():
     assert leading_numbers(regularized.with_size(3, (400,))["400"]).between(-50, 50).all()
     assert float(regularized.steadiness(3)["Ratio"][0]) < 0.5
     assert leading_numbers(designs.default_structures(2)["Regularised"]).between(0, 2).all()
+
+
+def test_studies_of_survival_run():
+    veterans = macv.datasets.load("veteran")
+    found = survival.contest("Surv(time, status) ~ trt + karno + celltype", veterans, 80, 2)
+    assert found["log"].between(8, 14).all() and found["brier"].between(0.1, 0.3).all()
+    assert leading_numbers(survival.coverage(2)["Hazard ratio, strong"]).mean() > 70
+
+
+def test_the_rival_lasso_meets_its_conditions_of_optimality():
+    data = brute.cohort(80, kind="ties").assign(w=1.0).sort_values("stop")
+    x, time, event = data[["x", "z"]].to_numpy(), data["stop"].to_numpy(), data["event"].to_numpy()
+    for slopes, penalty in zip(survival.lasso_path(x, time, event, [0.1, 0.01]), [0.1, 0.01]):
+        score = brute.partial_likelihood(data, slopes, False)[1] / 80
+        np.testing.assert_allclose(score[slopes != 0], penalty * np.sign(slopes[slopes != 0]), 1e-3)
+        assert slopes.any() and (np.abs(score[slopes == 0]) < penalty).all()
 
 
 def test_studies_of_one_effect_run():

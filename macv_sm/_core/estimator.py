@@ -184,6 +184,10 @@ class Estimator(ABC):
         """What a perfect prediction would be."""
         return self.rows.y
 
+    def pseudo_events(self, candidate: Candidate) -> tuple[Array, Array] | None:
+        """The two measures of ``_inference/separation.py``, for a model whose predictions do not show them."""
+        return None
+
     def scored(self, predictions: Array) -> Array:
         """The one number in each row that the loss sees. It is linear, so that it commutes with averaging."""
         return predictions
@@ -241,7 +245,7 @@ class Estimator(ABC):
             return replace(self, rows=replace(self.rows, cluster=clusters))
         order = np.argsort(clusters, kind="stable")
         regrouped = self.take(order)
-        return replace(regrouped, rows=replace(regrouped.rows, unit=clusters[order], cluster=clusters[order]))
+        return regrouped.with_rows(replace(regrouped.rows, unit=clusters[order], cluster=clusters[order]))
 
     def criteria(self, candidates: Sequence[Candidate], coef: Array, stats: dict[str, Array]) -> dict[str, Array]:
         """Information criteria of good candidates."""

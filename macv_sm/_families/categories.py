@@ -45,8 +45,7 @@ class CategoryEstimator(LikelihoodEstimator):
 
     takes_firth, less_memory = True, "Merge levels of the response, or use fewer terms"
 
-    @property
-    def batch_kind(self) -> type[Batch]:
+    def batch_kind(self, candidate: Candidate) -> type[Batch]:
         return FirthBatch if self.by_firth else Batch
 
     @cached_property
@@ -84,7 +83,7 @@ class CategoryEstimator(LikelihoodEstimator):
         """A mask of the units that alone have some level of the response."""
         return self.rows.unit_sums(1.0 * within_one_unit(self.codes, self.rows.unit)) > 0
 
-    def before_fitting(self, bases: Bases, fits: Fits) -> None:
+    def before_fitting(self, candidates: Sequence[Candidate], bases: Bases, fits: Fits) -> None:
         if not np.bincount(self.codes, minlength=self.count).all():
             fits.failures = [LACKS_LEVEL] * len(fits.failures)
 

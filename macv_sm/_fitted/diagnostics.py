@@ -240,7 +240,7 @@ def rare_level(record: FittedAverage) -> str:
 
 def _rare_category(study: Study, units: list[int]) -> str:
     """A level of the response that has no row outside those ``units``."""
-    if study.levels is None:
+    if study.levels is None or study.target_keywords:  # those levels are times
         return ""
     rows = study.estimator.rows
     for level in np.setdiff1d(rows.y, rows.y[~np.isin(rows.unit, units)]).astype(int).tolist():

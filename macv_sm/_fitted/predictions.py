@@ -1,7 +1,8 @@
 """A record's predictions, for its own rows or for new ones."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,24 @@ class Target(NamedTuple):
     def arranged(self, values: Array) -> Array:
         """Return the values with their last axis in the caller's row order."""
         return values if self.order is None else values[..., self.order]
+
+
+def aimed(
+    record: FittedAverage, keywords: Mapping[str, Any], with_errors: bool
+) -> tuple[FittedAverage, dict[str, Any]]:
+    """Return the record that predicts what some of the ``keywords`` ask for, such as given times, and the rest."""
+    names = record.study.target_keywords
+    others = {name: value for name, value in keywords.items() if name not in names}
+    study = record.study.aimed(with_errors, **{name: keywords[name] for name in names if name in keywords})
+    if study is record.study:
+        return record, others
+    added = len(study.estimator.extra_names) - len(record.study.estimator.extra_names)
+    scored = replace(
+        record.matrix.scored, fits=replace(record.fits, coef=np.pad(record.fits.coef, [(0, 0), (0, added)]))
+    )
+    return replace(
+        record, study=study, matrix=replace(record.matrix, estimator=study.estimator, scored=scored), shared={}
+    ), others
 
 
 def target_of(record: FittedAverage, newdata: Table | None = None, extras: PerRow | None = None) -> Target:

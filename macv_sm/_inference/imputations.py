@@ -53,7 +53,11 @@ def _differences(first: FittedAverage, other: FittedAverage) -> Iterator[tuple[s
     links, other_links = first.study.neighbours(), other.study.neighbours()
     if links is not None and other_links is not None and (links != other_links).nnz:
         yield "spatial weights", "one set of neighbours", "another"
-    if (levels := first.study.levels) is not None and not levels.equals(other.study.levels):
+    if (
+        (levels := first.study.levels) is not None
+        and not first.study.target_keywords
+        and not levels.equals(other.study.levels)
+    ):
         yield "levels of the response", listing(levels, 12), listing(other.study.levels, 12)
     yield from _lists("coefficients", first.study.param_names, other.study.param_names)
     if first.recipe.candidate_set.candidates is not None and not any(

@@ -89,7 +89,7 @@ class Groups:
 
 def groups_of(study: Study, by: Column | None, most: int) -> Groups:
     """Observation weights and numbers of cases weight the means."""
-    weights, size = study.in_callers_order(study.estimator.rows.weights_or_ones), len(study.order)
+    weights, size = study.in_callers_order(study.weights_in_means), len(study.order)
     positions, responses, certain = _certain_rows(study.sample)
     codes, certain_codes, labels = np.zeros(size, dtype=int), np.zeros(len(positions), dtype=int), None
     if by is not None:

@@ -31,7 +31,9 @@ class PseudoEvents(NamedTuple):
 
 
 def pseudo_events(model: Encompassing, covariance: Array) -> PseudoEvents:
-    """It needs only predictions, so that it serves every family."""
+    """It needs only predictions, so that it serves every family whose rows are its cells."""
+    if (own := model.estimator.pseudo_events(model.candidate)) is not None:
+        return PseudoEvents(*own)
     estimator, errors = model.estimator, np.sqrt(np.abs(np.diag(covariance)))
     nudges = NUDGE * np.diag(errors)[errors > 0]
     points = model.coef + np.vstack([np.zeros(len(errors)), nudges, -nudges])

@@ -66,13 +66,16 @@ def prepare(
     absorb: Sequence[str] = (),
     without: Array | None = None,
     scale: Scale | None = None,
+    reader: Callable[[Sample], Response] | None = None,
+    has_baseline: bool = False,
 ) -> Prepared:
     """``levels`` is how many candidates the estimator's axes make of each subset.
 
     The rows that ``without`` masks are dropped as uninformative, with any others that are. With a ``scale`` the
-    response is categories. An ordinal one's cut points stand for the intercept, as absorbed effects do.
+    response is categories. An ordinal one's cut points stand for the intercept, as absorbed effects do, and the hazard
+    of a model that ``has_baseline``. A family with a response of its own gives its ``reader``.
     """
-    lacks_intercept = bool(absorb) or scale == "ordinal"
+    lacks_intercept = bool(absorb) or scale == "ordinal" or has_baseline
     formula = replace(formula, intercept=True) if lacks_intercept else formula
     plan = plan_candidates(formula, options, levels)
     space, subsets = plan.space, plan.subsets
@@ -84,6 +87,8 @@ def prepare(
         check_matrix(len(subsets) * levels, len(sample.index))
 
     def response_in(rows: Sample) -> Response:
+        if reader is not None:
+            return reader(rows)
         if scale is None:
             return read_response(formula.response, rows, allow_trials=allow_trials, columns=response_columns)
         return read_categories(formula.response, rows, scale)

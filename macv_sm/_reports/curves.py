@@ -52,7 +52,7 @@ def specification_curve(found: Specifications, average: pd.Series, alpha: float,
     ax.legend(ncols=5, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False, fontsize="small", columnspacing=1.2)
     grid = ax
     if choices.shape[1]:
-        _choice_grid(grid := _panel_below(ax, below / 3.2), choices, marked)
+        _choice_grid(grid := panel_below(ax, below / 3.2), choices, marked)
     grid.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     shade = "; darker where more of them have the term" * (len(table) > _MOST_DRAWN_APART)
     rest = f"\n({omitted:,} choices that matter less are not shown)" * bool(omitted)
@@ -60,7 +60,7 @@ def specification_curve(found: Specifications, average: pd.Series, alpha: float,
     return figure_of(ax)
 
 
-def _panel_below(ax: Axes, share: float) -> Axes:
+def panel_below(ax: Axes, share: float) -> Axes:
     """Return new axes under ``ax``, with that share of its height. The two fill the place that it had."""
     if (place := ax.get_subplotspec()) is None:
         raise InputError("This picture has two panels, so `ax` must be a subplot, as from plt.subplots().")
@@ -144,16 +144,22 @@ def event_study(event: Event, found: Inference, alpha: float, ax: Axes | None) -
 
 
 def adjusted_means(means: AdjustedMeans, x: str | None, alpha: float, ax: Axes | None) -> Figure:
-    grid, study = means.grid, means.records[0].study
-    x = max(reversed(grid), key=lambda name: len(grid[name])) if x is None else choose(x, grid, "variable for `x`")
+    study, grid = means.records[0].study, dict(means.grid)
+    # The levels of a response are lines, but the times of a curve may lie along the axis.
+    levels = {} if study.levels is None else {str(study.levels.name or study.response_name): list(study.levels)}
+    grid, choices = grid | levels, grid | (levels if study.target_keywords else {})
+    x = (
+        max(reversed(choices), key=lambda name: len(grid[name]))
+        if x is None
+        else choose(x, choices, "variable for `x`")
+    )
     others = {name: values for name, values in grid.items() if name != x}
-    others |= {} if study.levels is None else {str(study.levels.name or study.response_name): list(study.levels)}
     lines = pd.MultiIndex.from_product(list(others.values())) if others else [()]
     if len(lines) > MOST_CURVES:
         raise InputError(
             f"That would be {len(lines)} lines, and {MOST_CURVES} can be told apart. Ask for fewer values."
         )
-    stacked = np.vstack([means.means.values, means.means.bounds(alpha)]).reshape(3, *map(len, grid.values()), -1)
+    stacked = np.vstack([means.means.values, means.means.bounds(alpha)]).reshape(3, *map(len, grid.values()))
     by_line = np.moveaxis(stacked, 1 + list(grid).index(x), -1).reshape(3, len(lines), -1)
     places = _places(ax := canvas(ax), grid[x])
     order, gap = np.argsort(places), np.diff(np.sort(places)).min() if len(places) > 1 else 1.0
@@ -166,7 +172,7 @@ def adjusted_means(means: AdjustedMeans, x: str | None, alpha: float, ax: Axes |
             shifted, mean, "o-" if others and has_order else "o", color=colour, label=in_key(", ".join(map(str, line)))
         )
     ax.set_xlim(places.min() - 0.4 * gap, places.max() + 0.4 * gap)
-    what = "probability" if study.levels is not None else f"mean of {study.response_name}"
+    what = means.records[0].text.prediction_name or ("probability" if levels else f"mean of {study.response_name}")
     ax.set(xlabel=text(x, 70), ylabel=f"{text(f'Adjusted {what}', 40)}\n({_interval_label(alpha, stacked[1])})")
     if others:
         ax.legend(title=text(", ".join(others), 30), frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))

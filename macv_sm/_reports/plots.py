@@ -389,7 +389,9 @@ def partial(
         ax.plot(rug, np.zeros(len(rug)), "|", color=GREY, transform=ax.get_xaxis_transform(), markersize=10)
     shown = f"Mean prediction of {study.response_name}"
     if study.levels is not None:
-        shown = "Mean probability" + ("" if column is None else f" of {study.response_name} = {study.levels[column]}")
+        name = record.text.prediction_name
+        of_level = "at time" if name else f"of {study.response_name} ="
+        shown = f"Mean {name or 'probability'}" + ("" if column is None else f" {of_level} {study.levels[column]}")
     ax.set(xlabel=text(variable, 70), ylabel=text(shown, 40))
     legend: dict[str, Any] = {"frameon": False}
     if lines is not None:

@@ -334,7 +334,9 @@ def summarise_effects(
     title = f"Average Marginal Effects on {response}" if at == "overall" else f"Marginal Effects on {response}"
     title += {"mean": " at the Means", "median": " at the Medians", "zero": " at Zero", "all": " by Row"}.get(at, "")
     notes = ["name[T.level] is the change from the reference level."] * any("[T." in name for name in table.labels)
-    if study.levels is not None:
+    if name := record.text.prediction_name:
+        notes.append(f"An effect is on the {name} at the time that ends its name.")
+    elif study.levels is not None:
         notes.append(f"An effect is on the probability of the level of {response} that ends its name.")
     notes += [*on_errors, *remarks]
     lacks_error = np.isnan(table.columns[:, ERROR]) & ~np.isnan(table.columns[:, VALUE])

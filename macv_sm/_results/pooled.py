@@ -174,13 +174,23 @@ class PooledAverage(CoefficientTable):
         first, *others = (average.predict(newdata, **keywords) for average in self._averages)
         return sum((other.to_numpy() for other in others), first) / len(self._averages)
 
-    def get_prediction(self, newdata: Table | None = None, **extras: Column | None) -> Prediction:
-        """The mean of the averages' predictions, with its standard error and interval."""
-        targets = [predictions.target_of(record, newdata, extras) for record in self._pool.records]
-        means = pooled(list(map(row_means, self._pool.records, targets)))
-        return Prediction(means, targets[0].labels, self._pool.first.study.levels)
+    def _aimed(self, keywords: Mapping[str, Any], takes_others: bool = False) -> tuple[Pool, dict[str, Any]]:
+        """Return the pool that predicts what the ``keywords`` ask for, and the others among them."""
+        records, others = zip(*(predictions.aimed(record, keywords, True) for record in self._pool.records))
+        for name in () if takes_others else others[0]:
+            raise InputTypeError(f"These averages take no keyword {name!r} here.")
+        if len({None if (levels := record.study.levels) is None else tuple(levels) for record in records}) > 1:
+            raise InputError("The imputations have different event times, so say at which `times` to predict.")
+        return Pool(records, self._pool.doubts), others[0]
 
-    @checks_keywords
+    def get_prediction(self, newdata: Table | None = None, **keywords: Any) -> Prediction:
+        """The mean of the averages' predictions, with its standard error and interval."""
+        pool, extras = self._aimed(keywords, takes_others=True)
+        targets = [predictions.target_of(record, newdata, extras) for record in pool.records]
+        return Prediction(
+            pooled(list(map(row_means, pool.records, targets))), targets[0].labels, pool.first.study.levels
+        )
+
     def get_margeff(
         self,
         at: str = "overall",
@@ -189,14 +199,17 @@ class PooledAverage(CoefficientTable):
         *,
         by: Column | None = None,
         dummy: bool = False,
+        **target: Any,
     ) -> MarginalEffects:
         """The marginal effects of :meth:`ModelAverage.get_margeff` in each imputation, pooled."""
-        found = [marginal_effects(record, at, method, atexog, by, dummy) for record in self._pool.records]
-        return MarginalEffects(self._pool.effects(found), self._pool, self)
+        pool = self._aimed(target)[0]
+        found = [marginal_effects(record, at, method, atexog, by, dummy) for record in pool.records]
+        return MarginalEffects(pool.effects(found), pool, self)
 
-    def get_means(self, variables: Variables) -> Means:
+    def get_means(self, variables: Variables, **target: Any) -> Means:
         """The adjusted means of :meth:`ModelAverage.get_means` in each imputation, pooled."""
-        return Means(AdjustedMeans(self._pool.records, read_grid(self._pool.first, variables)))
+        pool = self._aimed(target)[0]
+        return Means(AdjustedMeans(pool.records, read_grid(pool.first, variables)))
 
     @checks_keywords
     def reweight(

@@ -17,6 +17,7 @@ from macv_sm._inference.wald import Estimates, Inference, interval_frame
 from macv_sm._results.column import Average, TableColumn
 from macv_sm._support import Array
 from macv_sm._types import Axes, Column, Figure, Summary, Table
+from macv_sm.exceptions import UnavailableError
 
 
 class Prediction:
@@ -231,6 +232,10 @@ class Bootstrap:
 
         Other keywords are as in ``ModelAverage.predict``.
         """
+        if self._drawn.record.study.target_keywords:
+            raise UnavailableError(
+                "A draw keeps no baseline hazard. For the intervals of a curve use get_prediction()."
+            )
         return self._drawn.prediction_intervals(target_of(self._drawn.record, newdata, extras), alpha, method)
 
     @checks_keywords

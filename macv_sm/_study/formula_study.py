@@ -116,7 +116,7 @@ class FormulaStudy(Study[Settings]):
     def check(self, scheme: Scheme) -> None:
         prepared = self.prepared
         if self.role != "treatment":
-            self._refuse_own_response()
+            self.refuse_own_response()
         if (timeline := scheme.timeline(self.estimator.rows)) is not None:
             refuse_leaks(prepared.formula.response, prepared.design.codes, self.sample, timeline)
         elif isinstance(scheme, GivenSplits):
@@ -130,7 +130,7 @@ class FormulaStudy(Study[Settings]):
         if sentence := uninformative_note(self.sample):
             warn(sentence, DataWarning)
 
-    def _refuse_own_response(self) -> None:
+    def refuse_own_response(self) -> None:
         """The sample has also learnt the factors of any model behind this one, as of the mean for a variance."""
         prepared, design = self.prepared, self.prepared.design
         codes = [*design.codes, *(code for code in self.sample.terms if code not in prepared.formula.response)]

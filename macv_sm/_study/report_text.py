@@ -46,6 +46,8 @@ class ReportText:
         Cells for ``table_info``, where they differ from the title and ``setup``.
     ratio_name, ratio_params
         What an exponentiated coefficient is, such as 'odds ratio', and the parameters that have one.
+    prediction_name
+        What a prediction is, if it is neither the mean response nor the probability of a category.
     no_ratios_because
         The message with which ``eform`` is refused if there is no ``ratio_name``.
     """
@@ -61,6 +63,7 @@ class ReportText:
     table_lines: Mapping[str, str] = field(default_factory=dict)
     ratio_name: str = ""
     ratio_params: Sequence[str] = ()
+    prediction_name: str = ""
     no_ratios_because: str = NO_RATIOS
 
     def require_ratios(self) -> None:

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -55,6 +55,7 @@ class Study(ABC, Generic[Settings]):
 
     A subclass is built from (source, options, settings), which is also how a saved one is restored.
     ``kind`` names it in saved files. ``levels`` labels the columns of a prediction that has several.
+    ``target_keywords`` are those by which the user says what to predict, if a family offers a choice.
     """
 
     kind: ClassVar[str]
@@ -66,6 +67,7 @@ class Study(ABC, Generic[Settings]):
     no_mean_errors_because: str = ""
     can_forecast: ClassVar[bool] = True
     levels: pd.Index | None = None
+    target_keywords: ClassVar[tuple[str, ...]] = ()
 
     settings: Settings
     options: Options
@@ -126,6 +128,18 @@ class Study(ABC, Generic[Settings]):
     def mean_link(self) -> MeanLink | None:
         """The link on whose scale a mean's interval is built. Without one, its range gives the scale."""
         return None
+
+    def aimed(self, with_errors: bool, **target: Any) -> Self:
+        """Return the study that predicts what its ``target_keywords`` ask for.
+
+        Its estimator may have further parameters for the errors of that, which are 0 at every estimate.
+        """
+        return self
+
+    @property
+    def weights_in_means(self) -> Array:
+        """The weight of each of the estimator's rows in a mean of predictions or of effects."""
+        return self.estimator.rows.weights_or_ones
 
     def in_callers_order(self, values: Array) -> Array:
         """Return the values with their last axis moved from the estimator's row order to the caller's."""

@@ -8,7 +8,18 @@ from macv_sm._checks import choose
 
 __all__ = ["NAMES", "credits", "load"]
 
-NAMES = ("respiratory", "epilepsy", "columbus", "columbus_contiguity", "wages", "airfare", "smoking", "schooling")
+NAMES = (
+    "respiratory",
+    "epilepsy",
+    "columbus",
+    "columbus_contiguity",
+    "wages",
+    "airfare",
+    "smoking",
+    "schooling",
+    "veteran",
+    "breast",
+)
 
 
 def load(name: str) -> pd.DataFrame:

@@ -174,6 +174,10 @@ SINCE_9 = {
     "pooled_instruments": lambda: macv.pool(
         macv.iv_average("y ~ z + [I(x + size) ~ x + t]", table, cluster="id") for table in _completed(_with_gaps())
     ),
+    "survival": lambda: macv.survival_average("Surv(size, y > 4) ~ x + z + strata(g)", _with_gaps(), ties="breslow"),
+    "survival_models": lambda: macv.survival_average(
+        "Surv(t, t + size / 2, x > 0) ~ z", panel(), model=["cox", "lognormal"], groups="id", cv=3
+    ),
     "cases_in_parts": lambda: macv.ordinal_average("y ~ x + g", _grades(), freq_weights=_grades()["t"] * 1000),
 }
 """Those that format 8 cannot hold either."""

@@ -104,11 +104,6 @@ class Absorbing(Estimator):
     def with_rows(self, rows: Rows) -> Self:
         return replace(self, rows=rows, effects=replace(self.effects, rows=rows), held_out=None)
 
-    def clustered(self, clusters: Array) -> Self:
-        """The rows of the effects take the new units too, as a correction's steps are summed over them."""
-        regrouped = super().clustered(clusters)
-        return regrouped.with_rows(regrouped.rows)
-
     def split_forward(self, train: Array, test: Array) -> tuple[Self, Self]:
         return self.known_from(train)._with_trained_effects(train, test)
 

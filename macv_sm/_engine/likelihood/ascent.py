@@ -13,15 +13,14 @@ import numpy as np
 
 from macv_sm._core.bases import solve_each
 from macv_sm._core.fits import DIVERGED, SEPARATED
-from macv_sm._engine.likelihood.likelihood import PRECISION, Likelihood, Local, some_problems
-from macv_sm._engine.separation import gains_without_end
+from macv_sm._engine.likelihood.likelihood import PRECISION, Likelihood, Point, some_problems
 from macv_sm._support import Array
 
 _MOST_ITERATIONS, _MOST_HALVINGS = 200, 50
 # No step moves a predictor further than this, plus twice its present size.
 _FIRST_RADIUS = 10.0
 # Under separation the predictors keep moving while the likelihood gains next to nothing.
-_NO_GAIN, _DRIFT = 1e-11, 1e-3
+_DRIFT = 1e-3
 
 
 class Maxima(NamedTuple):
@@ -69,10 +68,13 @@ def maximise(
         found.theta[number[done]], found.heights[number[done]] = (theta + step)[done], (value + gain / 2)[done]
         for k in number[done].tolist():
             found.failures[k] = ""
-        for k in np.flatnonzero(~done & may_separate[number] & (is_stuck | ((gain < _NO_GAIN) & (move > _DRIFT)))):
+        for k in np.flatnonzero(
+            ~done & may_separate[number] & (is_stuck | ((gain < likelihood.no_gain) & (move > _DRIFT)))
+        ):
             problem, may_separate[number[k]] = local.of_problems(slice(k, k + 1)), False
-            constraints = likelihood.separating_rows(problem.design[0], problem.weights[0] > 0)
-            if gains_without_end(*constraints, theta[k] if is_stuck[k] else step[k]):
+            if likelihood.has_no_maximum(
+                problem.design[0], problem.weights[0] > 0, theta[k] if is_stuck[k] else step[k]
+            ):
                 found.failures[number[k]], done[k] = SEPARATED, True
         if not (going := ~done & ~is_stuck).any():
             break
@@ -89,7 +91,9 @@ def keep_higher(
     """Climb again from a start for each ``chosen`` problem, and amend what was ``found``. It says whether any rose."""
     if not len(chosen):
         return False
-    again = maximise(likelihood, some_problems(design, chosen), some_problems(weights, chosen), starts)
+    again = maximise(
+        likelihood.for_second_attempt, some_problems(design, chosen), some_problems(weights, chosen), starts
+    )
     risen = chosen[is_higher := again.heights > np.nan_to_num(found.heights[chosen], nan=-np.inf)]
     found.theta[risen], found.heights[risen] = again.theta[is_higher], again.heights[is_higher]
     for k in risen.tolist():
@@ -145,7 +149,7 @@ def _newton_step(information: Array, score: Array) -> Array:
     return step
 
 
-def _uphill(at: Callable[[Array], Local], theta: Array, step: Array, before: Array) -> tuple[Array, Local, Array]:
+def _uphill(at: Callable[[Array], Point], theta: Array, step: Array, before: Array) -> tuple[Array, Point, Array]:
     """Halve each step until the log likelihood is no lower than ``before``, to within its rounding."""
     for _ in range(_MOST_HALVINGS):
         value = (local := at(trial := theta + step)).value()

@@ -270,7 +270,7 @@ class RowTerms(Local):
                 if k == m:
                     pairs, products = pairs[pairs_of(len(pairs))], pair_products(columns[k])
                 else:
-                    products = (columns[k][:, :, None] * columns[m][:, None]).reshape(len(total), pairs.size, -1)
+                    products = (columns[k][:, :, None] * columns[m][:, None]).reshape(len(self.design), pairs.size, -1)
                 left = [z * self.weighted[_key(j, k, m)][:, None, part] for j, z in enumerate(columns)]
                 total[:, :, pairs.ravel()] += np.concatenate(left, axis=1) @ products.swapaxes(1, 2)
         return total

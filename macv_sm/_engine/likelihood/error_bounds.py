@@ -59,7 +59,7 @@ class LikelihoodBounds:
         steps, first_size, second_size, share, m, along = expansion.newton()
         self.length = np.sqrt(np.abs(first_size + (2 * share * first_size + second_size / (1 - share)) / (1 - share)))
         rate = leverage + m
-        sensitivity = 1 / (self.length + self.typical_length) if self.for_steps else self._sensitivity(first_size)
+        sensitivity = 1 / (self.length + self.typical_length) if self.for_steps else self.sensitivity(first_size)
         scale = np.where(rate < HIGHEST_RATE, sensitivity / (1 - rate), np.inf)
         unsolved = np.sqrt(np.abs(second_size)) * leverage / (1 - share)
         newton_error = scale * (self.length * m / 2 + unsolved)
@@ -83,7 +83,12 @@ class LikelihoodBounds:
             missed = expansion.past_limits(steps.swapaxes(1, 2), rate, self.length)
             missed *= scale + (0.0 if self.for_steps else self._sensitivity_to_limits())
             newton_error, seal_error = newton_error + missed, seal_error + missed
-        return FirstSteps(steps, newton_error, seal_error, rate, sensitivity)
+        further = self.further_errors(scale, m, newton_error)
+        return FirstSteps(steps, newton_error + further, seal_error + further, rate, sensitivity)
+
+    def further_errors(self, scale: Array, m: Array, newton_error: Array) -> Array | float:
+        """The errors of any terms that a family's expansion lacks. ``scale`` turns a length into an error."""
+        return 0.0
 
     def _leverage(self) -> Array:
         """A bound on each unit's largest share of the information in any direction."""
@@ -96,7 +101,7 @@ class LikelihoodBounds:
             leverage[:, unit] = np.where(leverage[:, unit] > _HIGH_LEVERAGE, sharper, leverage[:, unit])
         return leverage
 
-    def _sensitivity(self, first_size: Array) -> Array:
+    def sensitivity(self, first_size: Array) -> Array:
         """The most that a step of length 1 changes what the loss sees of any of the unit's rows."""
         expansion, local = self.expansion, self.expansion.local
         if expansion.has_single_rows:  # a row's own absence only lowers its likelihood

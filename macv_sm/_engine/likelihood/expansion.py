@@ -17,7 +17,7 @@ import numpy as np
 from macv_sm._core.bases import solve_each
 from macv_sm._core.rows import rows_in_runs
 from macv_sm._engine.likelihood.ascent import with_fixed
-from macv_sm._engine.likelihood.likelihood import HIGHEST_RATE, Envelope, Local, Newton
+from macv_sm._engine.likelihood.likelihood import HIGHEST_RATE, Envelope, Newton, SampleTerms, UnitTerms
 from macv_sm._engine.likelihood.products import half_square
 from macv_sm._support import Array
 
@@ -38,7 +38,7 @@ class SampleSums:
     It is 0 for one on its limit, which has 0 in the ``inverse``.
     """
 
-    local: Local
+    local: SampleTerms
     room: Array
     cubics: dict[int, Array] = field(default_factory=dict)
 
@@ -96,7 +96,7 @@ class ScoreExpansion:
     """SEAL's ``Quadratic`` for units of these ``sizes``, whose rows ``local`` has. Steps are (B, q, units)."""
 
     sums: SampleSums
-    local: Local
+    local: UnitTerms
     sizes: Array
 
     @cached_property

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from macv_sm._core.rows import Rows
 from macv_sm._engine.likelihood.ascent import Maxima, keep_higher, maximise
 from macv_sm._engine.likelihood.error_bounds import LikelihoodBounds
 from macv_sm._engine.likelihood.expansion import SampleSums, ScoreExpansion
-from macv_sm._engine.likelihood.likelihood import PRECISION, Likelihood
+from macv_sm._engine.likelihood.likelihood import PRECISION, Likelihood, Local
 from macv_sm._support import Array
 
 
@@ -77,7 +77,15 @@ class Batch:
 
     def scored(self, steps: Array) -> Array:
         """What the loss sees of each row after its unit's step, (B, rows)."""
-        return self.expansion.local.scored_after(self.expansion.by_row(steps))
+        return cast(Local, self.expansion.local).scored_after(self.expansion.by_row(steps))
+
+    def predictions(self, found: Deletions) -> Array:
+        """The same, for a family whose refits give more than their steps."""
+        return self.scored(found.steps)
+
+    def influence(self) -> Array:
+        """The units' influence values, (B, q, units)."""
+        return self.expansion.inverse_jacobian @ self.expansion.scores
 
     def bounds(self, for_steps: bool) -> LikelihoodBounds:
         return LikelihoodBounds(self.expansion, for_steps, self.rows.cases_represented)

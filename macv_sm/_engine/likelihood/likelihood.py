@@ -11,11 +11,12 @@ themselves, which is over twice as fast.
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self, cast
 
 import numpy as np
 
 from macv_sm._engine.likelihood.products import half_square
+from macv_sm._engine.separation import gains_without_end
 from macv_sm._support import Array
 
 PRECISION = 3e-5
@@ -61,8 +62,8 @@ class Newton(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Local(ABC):
-    """The likelihood at one point for each problem. ``log_p`` has the rows' log likelihoods, without their weights."""
+class RowArrays(ABC):
+    """Arrays at one point for each problem. ``log_p`` has the rows' log likelihoods, without their weights."""
 
     design: Array
     weights: Array
@@ -76,6 +77,14 @@ class Local(ABC):
     def of_problems(self, chosen: Array | slice) -> Self:
         return self.take(lambda values: some_problems(values, chosen))
 
+    @abstractmethod
+    def information(self) -> Array:
+        """H, or the part that these rows have in it: (B, q, q)."""
+
+
+class Point(RowArrays):
+    """What the search for a maximum needs."""
+
     def value(self) -> Array:
         return (self.log_p * self.weights).sum(axis=1)
 
@@ -83,9 +92,9 @@ class Local(ABC):
     def score(self) -> Array:
         """U, (B, q)."""
 
-    @abstractmethod
-    def information(self) -> Array:
-        """H, (B, q, q)."""
+
+class SampleTerms(Point):
+    """What leave-out needs of all the rows together."""
 
     @abstractmethod
     def cubic(self) -> Array:
@@ -94,6 +103,14 @@ class Local(ABC):
     @abstractmethod
     def half_square_by_rows(self, steps: Array) -> Array:
         """T[d, d] / 2 for one problem and (k, q) steps, by a pass over the rows, without forming T."""
+
+    @abstractmethod
+    def envelope(self, inverse: Array) -> Envelope:
+        """The bounds on the rows' derivatives, given H^-1."""
+
+
+class UnitTerms(RowArrays):
+    """What leave-out needs of each row."""
 
     def half_cube(self, cubic: Array, steps: Array) -> Array:
         """T[d, d, d] / 2 for one problem's ``cubic`` T, and its (n, q) steps d."""
@@ -111,17 +128,17 @@ class Local(ABC):
     def score_fall(self, steps: Array, is_quadratic: bool) -> Array:
         """How far each row's weighted score falls over its own step, to first or second order. Both are (B, q, n)."""
 
+    def scored_slope(self, rise: Array) -> Array | float:
+        """The most that what the loss sees changes with the row's log likelihood, which may ``rise`` so far."""
+        return 1.0
+
+
+class Local(SampleTerms, UnitTerms):
+    """Both, for a likelihood that is a sum over its rows."""
+
     @abstractmethod
     def scored_after(self, steps: Array) -> Array:
         """What the loss sees of each row after its own step, (B, n)."""
-
-    def scored_slope(self, rise: Array) -> Array | float:
-        """The most that this changes for a unit change in the row's log likelihood, which may ``rise`` so far."""
-        return 1.0
-
-    @abstractmethod
-    def envelope(self, inverse: Array) -> Envelope:
-        """The bounds on the rows' derivatives, given H^-1."""
 
 
 class Likelihood(ABC):
@@ -134,6 +151,9 @@ class Likelihood(ABC):
     """Whether z may end in columns of 0, so that candidates of different widths can share a batch."""
 
     is_concave: ClassVar[bool] = False
+
+    no_gain: ClassVar[float] = 1e-11
+    """A long step that gains less than this may be one of a search without end."""
 
     guarded_precision: ClassVar[float] = PRECISION
     """The precision of a guarded refit. An outlier's log likelihood can be steep without limit, so it is the full
@@ -148,12 +168,17 @@ class Likelihood(ABC):
         """The (B, q) parameters at which the search starts."""
 
     @abstractmethod
-    def at(self, design: Array, theta: Array, weights: Array) -> Local:
+    def at(self, design: Array, theta: Array, weights: Array) -> Point:
         """The likelihood at the (B, q) parameters ``theta``, with at least its score and information."""
 
     def expanded_at(self, design: Array, theta: Array, weights: Array) -> Local:
         """The likelihood with its higher derivatives too, which only leave-out needs."""
-        return self.at(design, theta, weights)
+        return cast(Local, self.at(design, theta, weights))
+
+    @property
+    def for_second_attempt(self) -> Self:
+        """The same likelihood, with any approximation of its information made exact."""
+        return self
 
     def lower_limits(self, count: int) -> Array:
         """The least value of each of ``count`` parameters."""
@@ -163,10 +188,14 @@ class Likelihood(ABC):
     def largest_entries(self, design: Array) -> Array:
         """The most that a step of 1 in each parameter moves a predictor, (B, q)."""
 
-    @abstractmethod
     def separating_rows(self, design: Array, rows: Array) -> tuple[Array, Array]:
         """Matrices A and C for one problem, such that the masked ``rows`` lose nothing however far the parameters go
         in a direction d with Ad >= 0 and Cd = 0."""
+        return np.zeros((0, len(design))), np.eye(len(design))
+
+    def has_no_maximum(self, design: Array, rows: Array, hint: Array) -> bool:
+        """Whether one problem's likelihood only gains in some direction, which is likely that of the ``hint``."""
+        return gains_without_end(*self.separating_rows(design, rows), hint)
 
     @abstractmethod
     def directions(self, columns: Array) -> Array:

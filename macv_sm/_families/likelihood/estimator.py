@@ -35,9 +35,12 @@ class LikelihoodEstimator(Estimator):
     def likelihood(self, candidate: Candidate) -> Likelihood:
         """The likelihood on these rows, which all candidates with the same levels share."""
 
-    @property
-    def batch_kind(self) -> type[Batch]:
+    def batch_kind(self, candidate: Candidate) -> type[Batch]:
         return Batch
+
+    def among_coefficients(self, values: Array, candidate: Candidate) -> Array:
+        """Put rows of the likelihood's own coefficients in their places, if other candidates have further ones."""
+        return values
 
     def bases(self, candidates: Sequence[Candidate]) -> Bases:
         return orthonormal_bases(self.rows, candidates)
@@ -66,7 +69,7 @@ class LikelihoodEstimator(Estimator):
             super().working_numbers(count, width, leave_out) + in_batch + cubic + min(1 << 22, 20 * rows * size * count)
         )
 
-    def before_fitting(self, bases: Bases, fits: Fits) -> Array | None:
+    def before_fitting(self, candidates: Sequence[Candidate], bases: Bases, fits: Fits) -> Array | None:
         """Record any failures that need no fit. It may return each candidate's rough coordinates in the ``bases``."""
         return None
 
@@ -85,12 +88,14 @@ class LikelihoodEstimator(Estimator):
         rows, likelihood, root = self.rows, self.likelihood(candidates[0]), np.sqrt(len(self.rows))
         sizes = np.array(list(map(self.width_of, candidates)))
         fits.failures = [why or (TOO_WIDE if size >= len(rows) else "") for why, size in zip(bases.failures, sizes)]
-        guesses, columns = self.before_fitting(bases, fits), np.ascontiguousarray(root * bases.q.T)
+        guesses, columns = self.before_fitting(candidates, bases, fits), np.ascontiguousarray(root * bases.q.T)
         for chosen in _in_batches(np.flatnonzero(fits.good), sizes, likelihood, len(rows)):
             axes = bases.axes[chosen, :, : bases.widths[chosen].max()]
             axes = axes * np.where(axes[:, :1] < 0, -1, 1)  # so that a constant column is 1 and not -1
             starts = None if guesses is None else (guesses[chosen, None] @ axes)[:, 0] / root
-            batch, failures = self.batch_kind.fitted(rows, likelihood, axes.swapaxes(1, 2) @ columns, starts)
+            batch, failures = self.batch_kind(candidates[0]).fitted(
+                rows, likelihood, axes.swapaxes(1, 2) @ columns, starts
+            )
             for k, failure in zip(chosen.tolist(), failures):
                 fits.failures[k] = failure
             to_full = np.zeros((len(chosen), self.full_width, axes.shape[2]))
@@ -109,7 +114,9 @@ class LikelihoodEstimator(Estimator):
                 fits.leave_unscored(lone_units[rows.unit])
         with np.errstate(all="ignore"):
             for chosen, batch, to_full in self._batches(candidates, bases, fits):
-                fits.coef[chosen] = batch.likelihood.coefficients(batch.theta, to_full)
+                fits.coef[chosen] = self.among_coefficients(
+                    batch.likelihood.coefficients(batch.theta, to_full), candidates[0]
+                )
                 self.record(fits, chosen, batch)
                 if leave_out is None or fits.leave_out is None:
                     continue
@@ -117,36 +124,40 @@ class LikelihoodEstimator(Estimator):
                     found = batch.by_plain_seal(skipped[chosen])
                 else:
                     found = batch.by_tiers(self.accuracy(leave_out, batch, widths[chosen]), skipped[chosen])
-                fits.leave_out[chosen] = batch.scored(found.steps)
+                fits.leave_out[chosen] = batch.predictions(found)
                 fits.note_tiers(chosen, found.tiers, skipped[chosen], found.gaps)
         if fits.leave_out is not None and skipped.any():
             fits.leave_out[skipped[:, rows.unit]] = np.nan
         return fits
 
-    def _alone(self, bases: Bases, candidate: Candidate) -> tuple[Batch, Array]:
+    def single_fit(self, bases: Bases, candidate: Candidate) -> tuple[Batch, Array]:
         """One candidate's fit, with the matrix that turns a row of parameters into one of coefficients."""
         fits = self.blank_fits(1, None)
         for _, batch, to_full in self._batches([candidate], bases, fits):
-            return batch, batch.likelihood.coefficients(np.eye(batch.theta.shape[1]), to_full)
+            to_coef = batch.likelihood.coefficients(np.eye(batch.theta.shape[1]), to_full)
+            return batch, self.among_coefficients(to_coef, candidate)
         raise FitFailed(fits.failures[0])
 
     @property
     def is_clustered(self) -> bool:
         return self.rows.n_units < len(self.rows) or self.rows.cluster is not None
 
+    def influence(self, candidate: Candidate) -> tuple[Batch, Array, Array | None]:
+        """The candidate's fit, its (units, coefficients) influence values, and any floor for their covariance."""
+        batch, to_coef = self.single_fit(self.bases([candidate]), candidate)
+        return batch, batch.influence()[0].T @ to_coef, _floor(batch, to_coef)
+
     def covariance(self, candidate: Candidate, coef: Array) -> Array:
-        batch, to_coef = self._alone(self.bases([candidate]), candidate)
-        expansion = batch.expansion
-        spent = int(np.count_nonzero(expansion.sums.room)) if self.is_clustered else None
-        influence = (expansion.inverse_jacobian @ expansion.scores)[0].T @ to_coef
-        return at_least(sandwich(self.rows, influence, spent), _floor(batch, to_coef))
+        batch, influence, floor = self.influence(candidate)
+        spent = int(np.count_nonzero(batch.expansion.sums.room)) if self.is_clustered else None
+        return at_least(sandwich(self.rows, influence, spent), floor)
 
     def deletion_steps(self, candidate: Candidate, coef: Array, exact: bool) -> Steps:
         return self.steps_in(self.bases([candidate]), candidate, exact)
 
     def steps_in(self, bases: Bases, candidate: Candidate, exact: bool) -> Steps:
         """The jackknife's steps. A unit that alone carries some directions of the design takes no step in them."""
-        (batch, to_coef), rows = self._alone(bases, candidate), self.rows
+        (batch, to_coef), rows = self.single_fit(bases, candidate), self.rows
         lost, skipped, likelihood = lost_axes(bases, rows.unit), self.lone_units.copy(), batch.likelihood
         skipped[list(lost)] = True
         accuracy = None if exact else Accuracy(_STEP_ERROR, np.full(1, _MEAN_STEP_ERROR), rows.cases_represented)
@@ -161,7 +172,7 @@ class LikelihoodEstimator(Estimator):
         directions = None
         if lost:
             in_full = cleaned(bases.coef(np.vstack(list(lost.values())), self.full_width), bases)
-            directions = likelihood.directions(in_full)
+            directions = self.among_coefficients(likelihood.directions(in_full), candidate)
         to_refit = np.zeros(rows.n_units, dtype=bool)
         return Steps(steps @ to_coef, to_refit, rough=rough, lost=directions, floor=_floor(batch, to_coef))
 

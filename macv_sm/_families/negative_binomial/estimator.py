@@ -48,7 +48,8 @@ class _JointFits(LikelihoodEstimator):
 
     grouped: bool
 
-    batch_kind = CountBatch
+    def batch_kind(self, candidate: Candidate) -> type[Batch]:
+        return CountBatch
 
     def likelihood(self, candidate: Candidate) -> NegativeBinomial:
         return NegativeBinomial(self.rows)
@@ -57,7 +58,7 @@ class _JointFits(LikelihoodEstimator):
     def is_clustered(self) -> bool:
         return self.grouped or self.rows.cluster is not None
 
-    def before_fitting(self, bases: Bases, fits: Fits) -> Array:
+    def before_fitting(self, candidates: Sequence[Candidate], bases: Bases, fits: Fits) -> Array:
         """The Poisson fit gives the start, and separates exactly when this one does."""
         guesses, good = np.zeros(bases.axes.shape[:2]), np.flatnonzero(fits.good)
         fits.record("alpha", good, np.nan)

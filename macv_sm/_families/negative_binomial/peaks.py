@@ -144,7 +144,7 @@ class _MeanBounds(LikelihoodBounds):
         first.newton_error[has_rival] = first.seal_error[has_rival] = np.inf
         return first
 
-    def _sensitivity(self, first_size: Array) -> Array:
+    def sensitivity(self, first_size: Array) -> Array:
         """A step of length 1 moves a row's log mean by at most sqrt(a'H^-1 a)."""
         slope = np.sqrt(self.sums.envelope.lengths[0, 0])
         largest = partial(self.expansion.by_unit, combine=np.maximum)

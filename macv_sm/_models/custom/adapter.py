@@ -37,7 +37,7 @@ _REFUSED = {
     "it conditions each group's level away, so it does not predict the response": (
         *("ConditionalLogit", "ConditionalPoisson", "ConditionalMNLogit"),
     ),
-    "it models a hazard, and does not predict the response": ("PHReg",),
+    "it models a hazard, which survival_average serves": ("PHReg",),
     "its rows follow one another in time, so they cannot be left out": (
         *("GLSAR", "RecursiveLS", "RollingOLS", "RollingWLS", "TimeSeriesModel"),
     ),

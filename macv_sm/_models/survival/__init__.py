@@ -1,0 +1,1 @@
+"""Cox and parametric models of a time to an event."""

@@ -1,0 +1,118 @@
+"""Averaged survival curves beside Kaplan and Meier's, above the numbers at risk."""
+
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from macv_sm._checks import in_range
+from macv_sm._engine.survival.risk_sets import RiskSets
+from macv_sm._fitted.predictions import aimed
+from macv_sm._fitted.record import FittedAverage
+from macv_sm._inference.adjusted import AdjustedMeans
+from macv_sm._inference.means import Groups, groups_of, mean_scale, means_with_errors
+from macv_sm._inference.variance import variance_of
+from macv_sm._models.survival.study import SurvivalStudy
+from macv_sm._reports.curves import panel_below
+from macv_sm._reports.plots import DARK, GREY, PALETTE, canvas, colours, figure_of, in_key, text
+from macv_sm._support import Array
+from macv_sm._types import Axes, Column, Figure
+
+_MOST_TIMES = 80
+
+
+def _kaplan_meier(study: SurvivalStudy, members: Array) -> tuple[Array, Array]:
+    """Return the corners of the curve of the rows in a mask, whatever their strata."""
+    rows = study.estimator.rows.take(np.flatnonzero(members))
+    assert rows.further is not None
+    sets, weights = RiskSets(replace(rows, further=rows.further * [1, 1, 0])), rows.weights_or_ones
+    survival = np.cumprod(np.append(1, 1 - sets.of_events(weights) / sets.at_risk(weights)))
+    return np.concatenate([[0], sets.keys.imag, [rows.y.max()]]), np.append(survival, survival[-1])
+
+
+def _grid(study: SurvivalStudy, end: float) -> Array:
+    """The event times or, of many, some at even steps both in their order and in time."""
+    _, stop, event, _ = study.estimator.follow_up
+    times, count = np.unique(stop[event & (stop <= end)]), min(_MOST_TIMES, 1000 // len(study.stratum_labels))
+    if len(times) > count:
+        by_rank = np.quantile(times, np.linspace(0, 1, count // 2 + 1), method="lower")
+        times = np.append(
+            by_rank, times[np.searchsorted(times, np.linspace(times[0], times[-1], count // 2), "right") - 1]
+        )
+    return np.union1d(times, [0, end])
+
+
+def survival_curves(
+    record: FittedAverage, by: Column | None, until: float | None, alpha: float | None, ax: Axes | None
+) -> Figure:
+    study = cast(SurvivalStudy, record.study)
+    groups, stop = groups_of(study, by, len(PALETTE)), study.estimator.rows.y
+    is_adjusted = isinstance(by, str) and by in study.prepared.design.columns
+    # A mean over several strata ends with the shortest of them.
+    last = (
+        np.nanmax(stop) if by is not None and not is_adjusted else np.nanmin(study.estimator.training.pieces.last_times)
+    )
+    times = _grid(study, last if until is None else in_range(until, "until", 0, np.inf))
+    record, labels = aimed(record, {"times": times}, True)[0], ["all"] if groups.labels is None else list(groups.labels)
+    if is_adjusted:
+        found = AdjustedMeans((record,), {cast(str, by): labels}).means
+        curves = np.vstack([found.values, found.bounds(alpha or 0.05)]).reshape(3, len(labels), -1)
+    else:
+        found = variance_of(record).inference(
+            means_with_errors(variance_of(record), record.study.estimator, groups), mean_scale(record)
+        )
+        curves = np.array([found.values, *found.bounds(alpha or 0.05)]).swapaxes(1, 2)
+    ax, codes = canvas(ax, 7.0, 4.4 + 0.22 * len(labels)), groups.codes[study.order]
+    shades = colours(len(labels))
+    for number, (label, colour, (mean, lower, upper)) in enumerate(zip(labels, shades, curves.swapaxes(0, 1))):
+        ax.step(*_kaplan_meier(study, codes == number), where="post", color=colour, linewidth=1, linestyle="dotted")
+        # Between few event times a Cox curve is flat. Between some of many it is better joined directly.
+        is_stepped = "cox" in study.estimator.models and len(np.unique(stop[study.estimator.follow_up.event])) <= len(
+            times
+        )
+        style = "steps-post" if is_stepped else "default"
+        ax.plot(
+            times,
+            mean,
+            color=colour,
+            linewidth=2,
+            drawstyle=style,
+            label=in_key(label) if by is not None else "average",
+        )
+        if alpha is not None:
+            ax.fill_between(
+                times, lower, upper, step="post" if is_stepped else None, color=colour, alpha=0.15, linewidth=0
+            )
+    ax.plot(
+        [],
+        [],
+        color=GREY,
+        linewidth=1,
+        linestyle="dotted",
+        label="Kaplan-Meier, unadjusted" if is_adjusted else "Kaplan-Meier",
+    )
+    band = "" if alpha is None else f"\n({100 * (1 - alpha):g}% pointwise intervals)"
+    ax.set(
+        ylabel=f"{'Adjusted survival' if is_adjusted else 'Survival'}{band}",
+        ylim=(0, 1.02),
+        xlim=(-0.02 * times[-1], times[-1]),
+    )
+    ax.legend(title=None if groups.labels is None else text(groups.labels.name, 30), frameon=False)
+    _numbers_at_risk(panel_below(ax, 0.07 * (len(labels) + 1)), study, groups, shades)
+    return figure_of(ax)
+
+
+def _numbers_at_risk(ax: Axes, study: SurvivalStudy, groups: Groups, shades: list[str]) -> None:
+    start, stop, *_ = study.estimator.follow_up
+    for time in (tick for tick in ax.get_xticks() if 0 <= tick <= ax.get_xlim()[1]):
+        is_at_risk = ((start < time) | (start == 0)) & (stop >= time)
+        for number, count in enumerate(np.bincount(groups.codes[study.order][is_at_risk], minlength=groups.count)):
+            ax.text(time, number, f"{count:,}", ha="center", va="center", color=DARK, fontsize="small")
+    labels = [""] if groups.labels is None else [text(label, 16, 1) for label in groups.labels]
+    ax.set_yticks(range(len(labels)), labels, fontsize="small")
+    for label, colour in zip(ax.get_yticklabels(), shades):
+        label.set_color(colour)
+    ax.set(ylim=(len(labels) - 0.4, -0.6), xlabel=text(study.prepared.formula.response[0], 70))
+    ax.set_title("Number at risk", loc="left", fontsize="small", pad=2)
+    ax.tick_params(axis="y", length=0, pad=12)
+    ax.spines[["top", "right", "left"]].set_visible(False)
