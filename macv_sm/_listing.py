@@ -15,6 +15,8 @@ from macv_sm._inputs.options import MAX_CANDIDATES, Candidates, Keep, read_optio
 from macv_sm._models.ordinal.study import read_links
 from macv_sm._models.spatial.models import read_models, spatial_axes
 from macv_sm._models.spatial.weights.forms import named
+from macv_sm._models.survival import formula as survival
+from macv_sm._models.survival.study import read_models as read_survival_models
 from macv_sm._study.report_text import describe_subsets
 from macv_sm._types import Structures, WeightMatrices
 from macv_sm.exceptions import InputError
@@ -47,18 +49,24 @@ def candidate_set(
         raise InputError("Pass `cov_struct` or `w`, not both.")
     if link is not None and (cov_struct is not None or w is not None):
         raise InputError("`link` is for ordinal models, which take no `cov_struct` or `w`.")
-    if model is not None and w is None:
-        raise InputError("`model` lists spatial models, so it needs `w`.")
+    parsed = parse(formula, response=None)
+    name = parsed.left
     axes: list[Axis] = []
+    if survival.is_survival(parsed):
+        name, parsed, strata = survival.read_formula(formula)
+        options = survival.without_strata(options, strata)
+        axes.append(Axis("model", tuple(read_survival_models("cox" if model is None else model))))
+    elif model is not None and w is None:
+        raise InputError("`model` lists spatial models, so it needs `w`, or survival models, so it needs Surv().")
     if cov_struct is not None:
         axes.append(structure_axis(read_structures(as_list(cov_struct, "cov_struct"))))
     elif w is not None:
         axes += spatial_axes(named(w), read_models("lag" if model is None else model))
     elif link is not None:
         axes.append(Axis("link", tuple(read_links(link))))
-    parsed, levels = parse(formula, response=None), level_sets(axes, ())
+    levels = level_sets(axes, ())
     plan = plan_candidates(parsed, options, len(levels))
     listed = [Candidate(subset, (), chosen) for chosen in levels for subset in plan.subsets or []]
-    columns = describe_subsets(parsed.left, plan.space, axes, listed)
+    columns = describe_subsets(name, plan.space, axes, listed)
     labels = pd.Index(unique_labels(map(str, columns.pop("label"))), name="candidate")
     return pd.DataFrame({**columns, "n_terms": [len(set(candidate.terms) - {0}) for candidate in listed]}, labels)

@@ -31,9 +31,7 @@ def conformal_interval(
 ) -> pd.DataFrame:
     study, estimator = record.study, record.study.estimator
     if not study.continuous:
-        raise UnavailableError(
-            "Prediction intervals need a continuous response. For the mean, use bootstrap().predict()."
-        )
+        raise UnavailableError("Prediction intervals need a continuous response. For the mean, use get_prediction().")
     if newdata is None:
         raise InputError("Prediction intervals are for new rows: pass `newdata`.")
     check_run_options(None, seed)

@@ -133,7 +133,7 @@ class Variance:
     @cached_property
     def unknown(self) -> Array:
         absent = np.arange(len(self.coef)) == np.array([k for k in self.absent if self.coef[k]], dtype=int)[:, None]
-        return np.vstack([part.reshape(-1, len(self.coef)) for part in (self.aliased, self.lost, absent)])
+        return np.vstack([part.reshape(len(part), len(self.coef)) for part in (self.aliased, self.lost, absent)])
 
     def covariance(self, contrasts: Array, centre: Array) -> Array:
         """Return the covariance of ``contrasts @ coef`` about ``contrasts @ centre``; NaN for any not identified."""
@@ -246,7 +246,7 @@ class Variance:
 
 def moves_with(contrasts: Array, directions: Array) -> Array:
     """Whether each contrast changes along any of the directions."""
-    directions = directions.reshape(-1, contrasts.shape[1])
+    directions = directions.reshape(len(directions), contrasts.shape[1])
     return (np.abs(contrasts @ directions.T) > 1e-6 * (np.abs(contrasts) @ np.abs(directions).T)).any(axis=1)
 
 

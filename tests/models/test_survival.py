@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize, stats
+from statsmodels.duration.hazard_regression import PHReg
 
 import macv_sm as macv
 from macv_sm._engine.survival.ties import efron_means
@@ -285,3 +286,26 @@ def test_refusals(formula, keywords, message):
 def test_other_functions_point_here():
     with pytest.raises(InputError, match="use survival_average"):
         macv.glm_average("Surv(stop, event) ~ x", cohort())
+
+
+@pytest.mark.parametrize("side", ["1", "strata(site)"])
+def test_a_model_without_covariates_has_a_summary(side):
+    result = macv.survival_average(f"Surv(stop, event) ~ {side}", cohort(60, kind="strata"))
+    assert "No. events" in str(result.summary()) and result.to_frame().empty
+
+
+def test_listed_candidates_may_name_the_strata():
+    data, listed = cohort(60, kind="strata"), ["x + strata(site)", "z"]
+    assert list(macv.survival_average(FORMULA, data, candidates=listed).weights.index) == ["x", "z"]
+    assert macv.candidate_set(FORMULA).index.equals(macv.survival_average(FORMULA, data).weights.index)
+    with pytest.raises(macv.exceptions.FormulaError, match="the same strata"):
+        macv.survival_average(FORMULA, data, candidates=["x + strata(z)"])
+
+
+@pytest.mark.filterwarnings("ignore::macv_sm.exceptions.MacvWarning")
+def test_matched_pairs_are_refused_unless_there_is_one_model():
+    data, formula = cohort(120).assign(pair=np.arange(120) // 2), "Surv(stop, event) ~ x + strata(pair)"
+    with pytest.raises(macv.exceptions.InputError, match="For matched sets"):
+        macv.survival_average(formula, data)
+    expected = PHReg(data["stop"], data[["x"]], data["event"], strata=data["pair"]).fit().params
+    close(macv.survival_average(formula, data, keep="x").params, expected, 1e-6)

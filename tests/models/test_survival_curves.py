@@ -124,3 +124,23 @@ def test_the_picture_has_the_curves_kaplan_and_meiers_and_the_numbers_at_risk(by
         assert int(label.get_text()) == ((data[by] == level) & (data["stop"] >= time)).sum()
     assert len(numbers.texts) >= 8 and len(curves.collections) == 2
     pyplot.close("all")
+
+
+def test_the_picture_follows_the_curve_beyond_the_data_and_starts_at_the_first_entry():
+    data = cohort(200, kind="late").assign(arm=lambda frame: frame["x"] > 0)
+    data = data[data["start"] > 0]
+    for model, until in (("weibull", 3 * data["stop"].max()), ("cox", None)):
+        result = macv.survival_average("Surv(start, stop, event) ~ arm", data, model=model)
+        line = next(line for line in result.plot_survival("arm", until=until).axes[0].lines if line.get_lw() == 2)
+        times = np.linspace(data["start"].min(), until or data["stop"].max(), 57)
+        assert line.get_xdata()[0] == times[0]
+        close(np.interp(times, *line.get_data()), result.predict(data[~data["arm"]].head(1), times).iloc[0], 0.03)
+
+
+def test_a_short_stratum_is_named_where_it_ends_the_means():
+    data = cohort(90).assign(centre=lambda frame: np.where(frame["stop"].rank() <= 4, "tiny", "large"))
+    result = macv.survival_average("Surv(stop, event) ~ x + strata(centre)", data, keep="strata(centre)")
+    with pytest.warns(macv.exceptions.DataWarning, match="the stratum tiny ends at"):
+        result.get_margeff()
+    with pytest.raises(macv.exceptions.InputError, match="defines the strata"):
+        result.get_means("centre", times=0)

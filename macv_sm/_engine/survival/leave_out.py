@@ -53,7 +53,7 @@ class CurveBounds(LikelihoodBounds):
 
 def _for_low_risks(sensitivity: Array, event: Array, final_hazard: Array) -> Array:
     """A censored row whose cumulative hazard H stays small has a curve and a score that move by H times as little."""
-    return sensitivity * np.where(event, 1.0, np.minimum(np.e * final_hazard, 1.0))
+    return sensitivity * np.where(event, 1.0, np.minimum(np.exp(1) * final_hazard, 1.0))
 
 
 class ParametricBounds(CurveBounds):

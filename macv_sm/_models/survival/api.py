@@ -33,6 +33,11 @@ class SurvivalAverage(ModelAverage):
     def _at(self, times: ArrayLike | None, which: str, with_errors: bool = True) -> ModelAverage:
         return ModelAverage(aimed(record_of(self), {"times": times, "which": which}, with_errors)[0])
 
+    def _over_all_rows(self, times: ArrayLike | None, which: str) -> ModelAverage:
+        found = self._at(times, which)
+        cast(SurvivalStudy, record_of(found).study).warn_of_short_strata()
+        return found
+
     @property
     def model_weights(self) -> pd.Series:
         """The summed weight of the candidates of each kind of model."""
@@ -69,19 +74,19 @@ class SurvivalAverage(ModelAverage):
     @checks_keywords
     def get_means(self, variables: Variables, times: ArrayLike | None = None, *, which: str = "survival") -> Means:
         """Adjusted curves, as in :meth:`ModelAverage.get_means`. Their ``contrast`` gives differences and ratios."""
-        return self._at(times, which).get_means(variables)
+        return self._over_all_rows(times, which).get_means(variables)
 
     def get_margeff(
         self, *arguments: Any, times: ArrayLike | None = None, which: str = "survival", **keywords: Any
     ) -> MarginalEffects:
         """Marginal effects on the prediction at each time. The other arguments are as for any average."""
-        return self._at(times, which).get_margeff(*arguments, **keywords)
+        return self._over_all_rows(times, which).get_margeff(*arguments, **keywords)
 
     def plot_partial(
         self, variable: str, *, times: ArrayLike | None = None, which: str = "survival", **keywords: Any
     ) -> Figure:
         """The mean prediction against one variable, with a line for each time. Other keywords are as usual."""
-        return self._at(times, which).plot_partial(variable, **keywords)
+        return self._over_all_rows(times, which).plot_partial(variable, **keywords)
 
     @checks_keywords
     @may_be_long

@@ -1,28 +1,33 @@
 """``Surv()`` and ``strata()`` in a formula, as in R, and the checks on the times and events that they name."""
 
 import ast
+import re
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from macv_sm._inputs.formula.extent import syntax_of
 from macv_sm._inputs.formula.factors import finite_numbers
-from macv_sm._inputs.formula.parsing import Formula, parse
+from macv_sm._inputs.formula.parsing import Formula, parse, right_side, term_name
 from macv_sm._inputs.formula.scope import names_in, quoted_name
+from macv_sm._inputs.options import Options
 from macv_sm._inputs.sample.sample import Sample
 from macv_sm._inputs.tables.hints import refuse_numbers_as_text
 from macv_sm._support import Array, listing, plain
 from macv_sm.exceptions import FormulaError, InputError
 
 _FORM = "Write 'Surv(time, event) ~ x', or 'Surv(start, stop, event) ~ x' for late entry or covariates that change."
+IN_PERIODS = "Split the rows into periods, with Surv(start, stop, event), and let the effect differ between them."
 _ELSEWHERE = {
     "cluster": "Pass that column as cluster=.",
     "frailty": "There are no frailties. Pass that column as cluster=, or write strata().",
-    "tt": "Split the rows into periods, with Surv(start, stop, event), and let the effect differ between them.",
+    "tt": IN_PERIODS,
 }
 # Times closer than this share of their mean are one time, which arithmetic has rounded in two ways. R does the same.
 _SAME_TIME = 1.5e-8
+_MOST_CODES = 12
 
 
 class SurvivalFormula(NamedTuple):
@@ -42,7 +47,31 @@ def _as_factor(node: ast.expr) -> str:
     return ast.unparse(node) if isinstance(node, ast.Name | ast.Call) else f"I({ast.unparse(node)})"
 
 
+def is_survival(formula: Formula) -> bool:
+    return len(formula.response) == 1 and _call(formula.response[0], "Surv") is not None
+
+
+def without_strata(options: Options, strata: list[str]) -> Options:
+    """Every candidate has the formula's strata, so ``keep`` and listed candidates may name them or not."""
+
+    def terms_of(text: str) -> str:
+        if not isinstance(text, str) or not (text.startswith("Surv") or "strata" in text):
+            return text
+        side = read_formula(text if text.startswith("Surv") else f"Surv(time, event) ~ {text}")
+        if not set(side.strata) <= set(strata):
+            raise FormulaError(f"Every candidate has the same strata, so write those of {text!r} in the formula.")
+        return right_side(list(map(term_name, side.terms.terms)), True)
+
+    def each(given: Any) -> Any:
+        return list(map(terms_of, given)) if isinstance(given, Iterable) and not isinstance(given, str) else given
+
+    keep = [options.keep] if isinstance(options.keep, str) else options.keep
+    return replace(options, candidates=each(options.candidates), keep=each(keep))
+
+
 def read_formula(text: str) -> SurvivalFormula:
+    if re.search(r"\boffset\(", str(text)):
+        raise FormulaError("survival_average takes no offset. Write that column as a term, and put it in keep=.")
     formula = parse(text)
     if len(formula.response) != 1 or (call := _call(formula.response[0], "Surv")) is None:
         raise FormulaError(f"The response must be a call of Surv, not {formula.left}. {_FORM}")
@@ -79,7 +108,9 @@ def _times(code: str, sample: Sample) -> Array:
     if not value.is_numeric or value.data.ndim != 1:
         if value.data.ndim == 1 and value.data.dtype.kind not in "Mm":
             refuse_numbers_as_text(value.data, code)
-        raise InputError(f"The time {code} must be one column of numbers. From dates, take (end - begin).dt.days.")
+        remedy = {"m": f"Take {code}.dt.days.", "M": "From dates, take (end - begin).dt.days."}
+        advice = remedy.get(value.data.dtype.kind, "Convert it with astype(float).")
+        raise InputError(f"The time {code} must be one column of numbers. {advice}")
     if ((times := finite_numbers(value, code, sample.index)[:, 0]) < 0).any():
         raise InputError(
             f"The time {code} is negative in {_first(sample, times < 0)}. Count it from the start of follow-up, and "
@@ -95,9 +126,12 @@ def _events(code: str, sample: Sample) -> Array:
     if (levels := set(values.tolist())) - {0, 1}:
         column = code if code.isidentifier() or quoted_name(syntax_of(code).body) else names_in(code)[0][0]
         listed = sorted(levels, key=str)
+        likely = [code for code in listed if not isinstance(code, str) or re.match("(?i)dea[dt]|died|yes|event", code)]
+        example = repr(likely[-1]) if likely else "..."
+        remedy = f"Say which value is the event, as in Surv(..., {column} == {example})."
         raise InputError(
-            f"The event {code} must be 0 and 1, or False and True, but has {listing(listed)}. Say which value is the "
-            f"event, as in Surv(..., {column} == {listed[-1]!r})."
+            f"The event {code} must be 0 and 1, or False and True, but has {listing(listed)}. "
+            + (remedy if len(listed) <= _MOST_CODES else "The time comes first, and the event last.")
         )
     if 1 not in levels:
         raise InputError(f"There are no events: {code} is 0 or False in every row used.")

@@ -30,16 +30,24 @@ def _kaplan_meier(study: SurvivalStudy, members: Array) -> tuple[Array, Array]:
     return np.concatenate([[0], sets.keys.imag, [rows.y.max()]]), np.append(survival, survival[-1])
 
 
-def _grid(study: SurvivalStudy, end: float) -> Array:
-    """The event times or, of many, some at even steps both in their order and in time."""
+def _grid(study: SurvivalStudy, begin: float, end: float) -> Array:
+    """Return times between which straight lines follow the curves: even steps, the events, and the strata's ends.
+
+    Each of a few events also has the moment before it, so that a Cox curve jumps. Of many events some are taken, among
+    them those on both sides of any long gap.
+    """
     _, stop, event, _ = study.estimator.follow_up
-    times, count = np.unique(stop[event & (stop <= end)]), min(_MOST_TIMES, 1000 // len(study.stratum_labels))
+    times, count = np.unique(stop[event]), max(min(_MOST_TIMES, 400 // len(study.stratum_labels)), 2)
+    even, ends = np.linspace(begin, end, count // 2 + 1), study.estimator.training.pieces.last_times
     if len(times) > count:
-        by_rank = np.quantile(times, np.linspace(0, 1, count // 2 + 1), method="lower")
+        beside = np.searchsorted(times, even)[:, None] - np.arange(2)
         times = np.append(
-            by_rank, times[np.searchsorted(times, np.linspace(times[0], times[-1], count // 2), "right") - 1]
+            np.quantile(times, np.linspace(0, 1, count // 2), method="lower"), times.take(beside, mode="clip")
         )
-    return np.union1d(times, [0, end])
+    else:
+        times = np.append(times, np.nextafter(times, 0))
+    found = np.unique(np.concatenate([times, even, ends[:count]]))
+    return found[(begin <= found) & (found <= end)]
 
 
 def survival_curves(
@@ -47,12 +55,15 @@ def survival_curves(
 ) -> Figure:
     study = cast(SurvivalStudy, record.study)
     groups, stop = groups_of(study, by, len(PALETTE)), study.estimator.rows.y
-    is_adjusted = isinstance(by, str) and by in study.prepared.design.columns
+    is_adjusted = isinstance(by, str) and by in study.prepared.design.columns and not study.why_unidentified(by)
     # A mean over several strata ends with the shortest of them.
     last = (
         np.nanmax(stop) if by is not None and not is_adjusted else np.nanmin(study.estimator.training.pieces.last_times)
     )
-    times = _grid(study, last if until is None else in_range(until, "until", 0, np.inf))
+    begin = float(study.estimator.follow_up.start.min())
+    times = _grid(study, begin, last if until is None else in_range(until, "until", begin, np.inf))
+    if by is None or is_adjusted:
+        study.aimed(False, times=stop.max() if until is None else min(until, stop.max())).warn_of_short_strata()
     record, labels = aimed(record, {"times": times}, True)[0], ["all"] if groups.labels is None else list(groups.labels)
     if is_adjusted:
         found = AdjustedMeans((record,), {cast(str, by): labels}).means
@@ -66,23 +77,9 @@ def survival_curves(
     shades = colours(len(labels))
     for number, (label, colour, (mean, lower, upper)) in enumerate(zip(labels, shades, curves.swapaxes(0, 1))):
         ax.step(*_kaplan_meier(study, codes == number), where="post", color=colour, linewidth=1, linestyle="dotted")
-        # Between few event times a Cox curve is flat. Between some of many it is better joined directly.
-        is_stepped = "cox" in study.estimator.models and len(np.unique(stop[study.estimator.follow_up.event])) <= len(
-            times
-        )
-        style = "steps-post" if is_stepped else "default"
-        ax.plot(
-            times,
-            mean,
-            color=colour,
-            linewidth=2,
-            drawstyle=style,
-            label=in_key(label) if by is not None else "average",
-        )
+        ax.plot(times, mean, color=colour, linewidth=2, label=in_key(label) if by is not None else "average")
         if alpha is not None:
-            ax.fill_between(
-                times, lower, upper, step="post" if is_stepped else None, color=colour, alpha=0.15, linewidth=0
-            )
+            ax.fill_between(times, lower, upper, color=colour, alpha=0.15, linewidth=0)
     ax.plot(
         [],
         [],
@@ -95,7 +92,7 @@ def survival_curves(
     ax.set(
         ylabel=f"{'Adjusted survival' if is_adjusted else 'Survival'}{band}",
         ylim=(0, 1.02),
-        xlim=(-0.02 * times[-1], times[-1]),
+        xlim=(begin - 0.02 * (times[-1] - begin), times[-1]),
     )
     ax.legend(title=None if groups.labels is None else text(groups.labels.name, 30), frameon=False)
     _numbers_at_risk(panel_below(ax, 0.07 * (len(labels) + 1)), study, groups, shades)
@@ -104,7 +101,7 @@ def survival_curves(
 
 def _numbers_at_risk(ax: Axes, study: SurvivalStudy, groups: Groups, shades: list[str]) -> None:
     start, stop, *_ = study.estimator.follow_up
-    for time in (tick for tick in ax.get_xticks() if 0 <= tick <= ax.get_xlim()[1]):
+    for time in (tick for tick in ax.get_xticks() if start.min() <= tick <= ax.get_xlim()[1]):
         is_at_risk = ((start < time) | (start == 0)) & (stop >= time)
         for number, count in enumerate(np.bincount(groups.codes[study.order][is_at_risk], minlength=groups.count)):
             ax.text(time, number, f"{count:,}", ha="center", va="center", color=DARK, fontsize="small")

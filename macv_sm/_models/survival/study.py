@@ -17,7 +17,6 @@ from macv_sm._engine.survival.sample import SurvivalSample
 from macv_sm._families.criteria import why_weights_are_ambiguous
 from macv_sm._inputs.cv.places import SpatialBlocks
 from macv_sm._inputs.formula.design import Design
-from macv_sm._inputs.formula.parsing import right_side_of
 from macv_sm._inputs.options import Options
 from macv_sm._inputs.prepared import Source, prepare
 from macv_sm._inputs.sample.response import Response
@@ -26,16 +25,18 @@ from macv_sm._inputs.tables import table
 from macv_sm._inputs.time.leaks import refuse_own_response
 from macv_sm._models.survival.curves import Quantity, Target
 from macv_sm._models.survival.estimator import COX, MODELS, SurvivalEstimator
-from macv_sm._models.survival.formula import read_follow_up, read_formula
+from macv_sm._models.survival.formula import IN_PERIODS, read_follow_up, read_formula, without_strata
 from macv_sm._study.formula_study import FormulaStudy
 from macv_sm._study.report_text import ReportText
-from macv_sm._support import Array, counted, listing
+from macv_sm._support import Array, counted, listing, warn
 from macv_sm._types import PerRow, Results
 from macv_sm._weights.log_score import LogScore
-from macv_sm.exceptions import InputError, InputTypeError, LimitError, UnavailableError
+from macv_sm.exceptions import DataWarning, FormulaError, InputError, InputTypeError, LimitError, UnavailableError
 
 _WORDS = {"survival": "survival", "risk": "risk", "restricted_mean": "restricted mean survival"}
 _MOST_NODES, _NODES_OF_AN_AREA = 2000, 20
+# Empirical: with fewer events in each of many strata, the averaged coefficients are too small by over a quarter.
+_FEWEST_EVENTS, _MANY_STRATA = 6, 5
 
 
 @dataclass(frozen=True)
@@ -61,10 +62,7 @@ class SurvivalStudy(FormulaStudy[SurvivalSettings]):
 
     def __init__(self, source: Source, options: Options, settings: SurvivalSettings) -> None:
         (name, formula, strata), models = read_formula(settings.formula), tuple(read_models(settings.models))
-        if not isinstance(listed := options.candidates, str):  # the formulas of a table of candidates have a left side
-            options = replace(
-                options, candidates=[right_side_of(text) if str(text).startswith("Surv") else text for text in listed]
-            )
+        options = without_strata(options, strata)
 
         def read(sample: Sample) -> Response:
             start, stop, event = read_follow_up(formula.response, sample)
@@ -111,18 +109,50 @@ class SurvivalStudy(FormulaStudy[SurvivalSettings]):
                 "survival_average takes no SpatialBlocks. Pass the areas as cluster=, to leave them out whole."
             )
         super().check(scheme)
-        event = self.estimator.follow_up.event
+        _, _, event, stratum = self.estimator.follow_up
+        events, has_strata = np.bincount(stratum, event), bool(self.strata.codes)
+        if self.estimator.has_intercept and not events.all():
+            raise InputError(
+                f"The stratum {self.stratum_labels[np.argmin(events)]} has no events, so a parametric model has no "
+                "scale for it. Merge it with another, or write it as an ordinary term."
+            )
+        if has_strata and len(self.prepared.subsets or ()) == len(self.estimator.models) == 1:
+            return  # one candidate has all the weight, however it is scored
+        typical = np.median(events[stratum[event]])
+        if np.count_nonzero(events) >= _MANY_STRATA and typical < _FEWEST_EVENTS:
+            raise InputError(
+                f"A typical stratum has {counted(int(typical), 'event')}. A baseline hazard from so few would favour "
+                "small models, and shrink every coefficient. Use coarser strata. For matched sets, pass them as "
+                "cluster= in place of strata(), or put every term in keep= to fit the one stratified model."
+            )
         if 2 * (lone := int(event[self.estimator.only_events].sum())) > event.sum():
-            remedy = "Use coarser strata." if self.strata.codes else "At least two subjects with events are needed."
+            remedy = "Use coarser strata." if has_strata else "At least two subjects with events are needed."
             raise InputError(
                 f"Of {counted(int(event.sum()), 'event')}, {lone:,} cannot be predicted from the others, as no other "
-                f"{self.unit_word} has an event{' in the same stratum' * bool(self.strata.codes)}. {remedy}"
+                f"{self.unit_word} has an event{' in the same stratum' * has_strata}. {remedy}"
             )
+
+    def warn_of_short_strata(self) -> None:
+        """A mean over all the rows ends with the shortest stratum, which one small centre may be."""
+        ends, times = self.estimator.training.pieces.last_times, np.array(self.estimator.target.times)
+        if COX in self.estimator.models and ((times > ends.min()) & (times <= ends.max())).any():
+            warn(
+                f"Follow-up in the stratum {self.stratum_labels[np.argmin(ends)]} ends at {ends.min():g}, so means "
+                "over all subjects are NaN after that. Merge that stratum with another, or leave it out.",
+                DataWarning,
+            )
+
+    def why_unidentified(self, name: str) -> str:
+        return "it defines the strata, and each row keeps its own" * (name in self.strata.columns)
 
     def refuse_own_response(self) -> None:
         """A term may read the start, as for an effect that changes with time, but neither the stop nor the event."""
         for code in self.prepared.formula.response[:2]:
-            refuse_own_response((code,), [*self.prepared.design.codes, *self.strata.codes], self.sample)
+            try:
+                refuse_own_response((code,), [*self.prepared.design.codes, *self.strata.codes], self.sample)
+            except FormulaError as error:
+                cause = str(error).partition(" For earlier responses")[0]
+                raise FormulaError(f"{cause} For an effect that changes with time: {IN_PERIODS}") from None
 
     @property
     def unit_word(self) -> str:
