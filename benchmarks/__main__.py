@@ -4,6 +4,7 @@ from benchmarks import (
     absorbed,
     categories,
     cliffs,
+    distributions,
     effects,
     growth,
     guard,
@@ -32,6 +33,9 @@ PUBLISHED: pages.Studies = {
     "categories-guard": categories.guard,
     "survival": survival.speed,
     "survival-guard": survival.guard,
+    "distributions": distributions.speed,
+    "distributions-guard": distributions.guard,
+    "distributions-peaks": distributions.peaks,
 }
 PRINTED_ONLY: pages.Studies = {
     "stages": stages.stages,

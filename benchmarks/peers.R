@@ -6,7 +6,7 @@ if (!requireNamespace(arguments[1], quietly = TRUE)) quit(status = 3)
 data <- read.csv(in_folder("data.csv"))
 candidates <- read.csv(in_folder("candidates.csv"))
 options(na.action = "na.fail")
-if (arguments[1] == "survival") library(survival)
+if (arguments[1] %in% c("survival", "AER", "pscl", "betareg")) suppressMessages(library(arguments[1], character.only = TRUE))
 designs <- lapply(candidates$formula, function(text) model.matrix(as.formula(text), data))
 
 geepack_loop <- function() {
@@ -45,7 +45,18 @@ survival_loop <- function() {
   coef(tail(lapply(candidates$formula, function(text) coxph(as.formula(text), data)), 1)[[1]])
 }
 
-if (arguments[1] %in% c("MuMIn", "survival")) invisible(get(paste0(arguments[1], "_loop"))())  # a first call compiles
+# Each call is text. It fits the rows of its own sample, and gives their log likelihood, or NaN if it fails.
+calls_loop <- function() {
+  samples <- split(data, data$sample)
+  mapply(function(text, sample) {
+    d <- samples[[as.character(sample)]]
+    found <- tryCatch(c(logLik(eval(str2lang(text))))[1], error = function(e) NaN)
+    if (is.na(found)) NaN else found
+  }, candidates$call, candidates$sample)
+}
+if (!is.null(candidates$call)) arguments[1] <- "calls"
+
+if (arguments[1] %in% c("MuMIn", "survival", "calls")) invisible(suppressWarnings(get(paste0(arguments[1], "_loop"))()))  # a first call compiles
 if (arguments[1] == "spatialreg") {
   lists <- sapply(unique(candidates$w), simplify = FALSE, function(name) {
     spdep::mat2listw(unname(as.matrix(read.csv(in_folder(paste0(name, ".csv"))))), style = "W")

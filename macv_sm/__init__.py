@@ -13,6 +13,8 @@ from macv_sm._inputs.cv.places import SpatialBlocks
 from macv_sm._inputs.cv.splits import RollingOrigin
 from macv_sm._listing import candidate_set
 from macv_sm._loading import load
+from macv_sm._models.beta.api import beta_average
+from macv_sm._models.conditional_logit.api import ConditionalLogitAverage, conditional_logit_average
 from macv_sm._models.correlation.api import CorrelationAverage, correlation_average
 from macv_sm._models.custom.api import average
 from macv_sm._models.gee.api import gee_average
@@ -25,8 +27,11 @@ from macv_sm._models.quantile.process import QuantileProcess
 from macv_sm._models.spatial.api import SpatialAverage, sar_average
 from macv_sm._models.spatial.post.impacts import Impacts
 from macv_sm._models.survival.api import SurvivalAverage, survival_average
+from macv_sm._models.tobit.api import tobit_average
 from macv_sm._models.variance.api import variance_average
+from macv_sm._models.zero_inflated.api import ZeroInflatedAverage, zero_inflated_average
 from macv_sm._results.column import TableColumn
+from macv_sm._results.distribution import DistributionAverage
 from macv_sm._results.effects import EffectAverage, IVAverage, PooledEffect
 from macv_sm._results.model_average import ModelAverage
 from macv_sm._results.pooled import PooledAverage, pool
@@ -43,8 +48,10 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Bootstrap",
+    "ConditionalLogitAverage",
     "CorrelationAverage",
     "Diagnostics",
+    "DistributionAverage",
     "EffectAverage",
     "EstimatingEquation",
     "Evaluation",
@@ -67,9 +74,12 @@ __all__ = [
     "SpatialBlocks",
     "SurvivalAverage",
     "TableColumn",
+    "ZeroInflatedAverage",
     "__version__",
     "average",
+    "beta_average",
     "candidate_set",
+    "conditional_logit_average",
     "correlation_average",
     "datasets",
     "effect_average",
@@ -93,7 +103,9 @@ __all__ = [
     "simulate",
     "survival_average",
     "table_info",
+    "tobit_average",
     "variance_average",
+    "zero_inflated_average",
 ]
 
 

@@ -10,7 +10,7 @@ from macv_sm._checks import as_list, checks_keywords
 from macv_sm._core.candidates.candidate import Axis, Candidate, level_sets
 from macv_sm._families.structures import read_structures, structure_axis
 from macv_sm._inputs.candidates import DATA_DRIVEN, plan_candidates, unique_labels
-from macv_sm._inputs.formula.parsing import parse
+from macv_sm._inputs.formula.parsing import parse, with_second_part
 from macv_sm._inputs.options import MAX_CANDIDATES, Candidates, Keep, read_options
 from macv_sm._models.ordinal.study import read_links
 from macv_sm._models.spatial.models import read_models, spatial_axes
@@ -33,12 +33,15 @@ def candidate_set(
     w: WeightMatrices = None,
     model: str | Iterable[str] | None = None,
     link: str | Iterable[str] | None = None,
+    zero: str | None = None,
+    precision: str | None = None,
     max_candidates: int = MAX_CANDIDATES,
 ) -> pd.DataFrame:
     """List the candidates that an averaging function would fit, by label; ``len`` counts them.
 
     The keywords are those of the averaging functions. Pass ``cov_struct``, an ordinal ``link``, or ``w`` (of
-    which only the names are read, and which are None) and ``model``, to cross the subsets with them.
+    which only the names are read, and which are None) and ``model``, to cross the subsets with them. ``zero`` or
+    ``precision`` adds the terms of a second part.
     """
     options = read_options(locals())
     if isinstance(candidates, str) and candidates in DATA_DRIVEN:
@@ -51,6 +54,10 @@ def candidate_set(
         raise InputError("`link` is for ordinal models, which take no `cov_struct` or `w`.")
     parsed = parse(formula, response=None)
     name = parsed.left
+    if zero is not None and precision is not None:
+        raise InputError("Pass `zero` or `precision`, not both.")
+    if (side := precision if zero is None else zero) is not None:
+        parsed = with_second_part(parsed, "precision" if zero is None else "zero", side)
     axes: list[Axis] = []
     if survival.is_survival(parsed):
         name, parsed, strata = survival.read_formula(formula)
@@ -69,4 +76,6 @@ def candidate_set(
     listed = [Candidate(subset, (), chosen) for chosen in levels for subset in plan.subsets or []]
     columns = describe_subsets(name, plan.space, axes, listed)
     labels = pd.Index(unique_labels(map(str, columns.pop("label"))), name="candidate")
-    return pd.DataFrame({**columns, "n_terms": [len(set(candidate.terms) - {0}) for candidate in listed]}, labels)
+    return pd.DataFrame(
+        {**columns, "n_terms": [len(set(candidate.terms) - plan.space.intercepts) for candidate in listed]}, labels
+    )

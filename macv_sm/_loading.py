@@ -9,6 +9,9 @@ from typing import Any
 from macv_sm._checks import checks_keywords
 from macv_sm._corrections import corrections_of
 from macv_sm._fitted.record import OUTDATED, FittedAverage
+from macv_sm._models.beta.model import BetaStudy
+from macv_sm._models.conditional_logit.api import ConditionalLogitAverage
+from macv_sm._models.conditional_logit.study import ConditionalLogitStudy
 from macv_sm._models.correlation.api import CorrelationAverage
 from macv_sm._models.correlation.study import CorrelationStudy
 from macv_sm._models.custom.api import GenericAverage
@@ -27,8 +30,12 @@ from macv_sm._models.spatial.api import SpatialAverage
 from macv_sm._models.spatial.study import SpatialStudy
 from macv_sm._models.survival.api import SurvivalAverage
 from macv_sm._models.survival.study import SurvivalStudy
+from macv_sm._models.tobit.model import TobitStudy
 from macv_sm._models.variance.study import VarianceStudy
+from macv_sm._models.zero_inflated.api import ZeroInflatedAverage
+from macv_sm._models.zero_inflated.study import ZeroInflatedStudy
 from macv_sm._process import quiet
+from macv_sm._results.distribution import DistributionAverage
 from macv_sm._results.effects import EffectTable, result_for
 from macv_sm._results.model_average import ModelAverage
 from macv_sm._results.pooled import PooledAverage, pool
@@ -53,6 +60,10 @@ _FAMILIES: dict[type[Study], type[ModelAverage]] = {
     OrdinalStudy: OrdinalAverage,
     MultinomialStudy: MultinomialAverage,
     SurvivalStudy: SurvivalAverage,
+    TobitStudy: DistributionAverage,
+    BetaStudy: DistributionAverage,
+    ZeroInflatedStudy: ZeroInflatedAverage,
+    ConditionalLogitStudy: ConditionalLogitAverage,
     CustomStudy: GenericAverage,
 }
 

@@ -4,6 +4,7 @@ from benchmarks import pages
 from replication import (
     coverage,
     designs,
+    distributions,
     effects,
     imputation,
     league,
@@ -40,6 +41,7 @@ pages.run_chosen(
         "effect-instruments": effects.instruments,
         "survival-league": survival.league,
         "survival-coverage": survival.coverage,
+        "distributions-coverage": distributions.coverage,
         "coverage-impacts": spatial.coverage,
         "coverage-logit": coverage.logit_bias,
         "coverage-bootstrap": coverage.bootstrap,

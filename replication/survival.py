@@ -100,12 +100,11 @@ def _brier(survival: np.ndarray, at: float, time: np.ndarray, event: np.ndarray)
 
 
 def _one_split(rng: np.random.Generator, formula: str, data: pd.DataFrame, size: int) -> pd.DataFrame:
-    is_training = rng.permutation(len(data)) < size
-    train, test, x = (
-        data[is_training],
-        data[~is_training],
-        np.asarray(patsy.dmatrix(formula.split("~")[1], data))[:, 1:],
-    )
+    """A split is drawn again if the full model cannot be fitted to it, as when a rare level is missing."""
+    x, is_training = np.asarray(patsy.dmatrix(formula.split("~")[1], data))[:, 1:], np.zeros(len(data), dtype=bool)
+    while not is_training.any() or np.linalg.matrix_rank(x[is_training] - x[is_training].mean(axis=0)) < x.shape[1]:
+        is_training = rng.permutation(len(data)) < size
+    train, test = data[is_training], data[~is_training]
     (time, event), outcomes = (rows[["time_", "event_"]].to_numpy().T for rows in (train, test))
     knots = np.array(knots_of(time[event == 1], np.arange(event.sum()), time.max()))
     at, result = np.append(knots[1:], np.median(time[event == 1])), macv.survival_average(formula, train, n_jobs=1)

@@ -77,6 +77,18 @@ def _survival(formula, data, **keywords):
     return macv.survival_average(formula.replace("y ~", "Surv(y, t > 0) ~"), data, **{"cluster": "id", **keywords})
 
 
+def _of_response(function, response, **fixed):
+    return lambda formula, data, **more: function(
+        formula.replace("y ~", f"I({response}) ~"), data, **{"groups": "id", **fixed, **more}
+    )
+
+
+_censored = _of_response(macv.tobit_average, "y + (4 - y) * (y < 4)", left=4)
+_shares = _of_response(macv.beta_average, "(y + 1) / (y + 5)")
+_with_zeros = _of_response(macv.zero_inflated_average, "y ** 2 // 2 * (t > 0)")
+_cases = _of_response(macv.conditional_logit_average, "y * 7 // 1 % 2")
+
+
 @dataclass(frozen=True)
 class Family:
     """What the property tests need: the ``keywords`` under which one candidate is what ``reference`` gives.
@@ -111,6 +123,10 @@ FAMILIES = {
     "ordinal": Family(macv.ordinal_average, _categories(macv.ordinal_average), references.ordinal),
     "multinomial": Family(macv.multinomial_average, _categories(macv.multinomial_average), references.multinomial),
     "survival": Family(macv.survival_average, _survival, references.cox),
+    "tobit": Family(macv.tobit_average, _censored, references.tobit),
+    "beta": Family(macv.beta_average, _shares, references.beta),
+    "zero-inflated": Family(macv.zero_inflated_average, _with_zeros, references.zero_inflated),
+    "conditional": Family(macv.conditional_logit_average, _cases, references.conditional, predicts_some_rows=False),
     "average": Family(macv.average, _models, references.least_squares, reads_any_table=False),
 }
 
@@ -150,6 +166,8 @@ WITH_OPTIONS = {
     "ordinal-links": _with("ordinal", link=["probit", "cloglog"], weights="size", groups=None),
     "multinomial-rows": _with("multinomial", groups=None),
     "survival-models": _with("survival", model=["weibull", "cox"], weights="size", cluster=None),
+    "hurdle": _with("zero-inflated", hurdle=True, zero="size", family=["poisson", "nb2"], groups=None),
+    "beta-precision": _with("beta", precision="t", weights="size"),
     "glm-nb2": replace(_with("glm", family="nb2"), call=_counts),
 }
 

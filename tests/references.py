@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 import patsy
 import statsmodels.api as sm
-from scipy import optimize
+from scipy import optimize, special, stats
 
 from tests.helpers import adjusted_squares, close, highs_quantile, ring
 from tests.models.categories import Reference
+from tests.models.distributions import sets
 
 
 def zscore(values):
@@ -115,3 +116,50 @@ def cox(model, data, result):
     fit = sm.PHReg(model.endog, model.exog[:, 1:] / size, data["t"].to_numpy() > 0, ties="efron").fit()
     close(result.params[model.exog_names[1:]] * size, fit.params, 1e-5 * np.abs(fit.params).max())
     return None, None
+
+
+def _is_stationary(model, result, log_likelihood, constant=None):
+    """``log_likelihood`` takes the linear predictor and any constant. Its slopes on an orthonormal design are 0."""
+    slopes = result.params.reindex(model.exog_names, fill_value=0.0).to_numpy()
+    q, value = _scaled(model)[0], result.params[constant] if constant else 0.0
+    moves = [(1e-5 * column, 0.0) for column in q.T / np.abs(q).max(axis=0)[:, None]] + [(0.0, 1e-5)]
+    for move, change in moves:
+        above, below = (log_likelihood(model.exog @ slopes + by * move, value + by * change) for by in (1, -1))
+        close((above - below).sum() / 2e-5, 0, 1e-3)
+    return None, None
+
+
+def tobit(model, data, result):
+    def log_likelihood(eta, log_scale):
+        law = stats.norm(eta, np.exp(log_scale))
+        return np.where(model.endog <= 4, law.logcdf(4), law.logpdf(model.endog))
+
+    return _is_stationary(model, result, log_likelihood, "log_scale")
+
+
+def beta(model, data, result):
+    def log_likelihood(eta, log_precision):
+        return stats.beta.logpdf(
+            (model.endog + 1) / (model.endog + 5), *special.expit([eta, -eta]) * np.exp(log_precision)
+        )
+
+    return _is_stationary(model, result, log_likelihood, "precision:Intercept")
+
+
+def zero_inflated(model, data, result):
+    y = model.endog**2 // 2 * (data["t"].to_numpy() > 0)
+
+    def log_likelihood(eta, log_odds):
+        return np.log(np.exp(log_odds) * (y == 0) + stats.poisson.pmf(y, np.exp(eta))) - np.logaddexp(0, log_odds)
+
+    return _is_stationary(model, result, log_likelihood, "zero:Intercept")
+
+
+def conditional(model, data, result):
+    def log_likelihood(eta, constant):
+        return sets(
+            np.array([1, 0]),
+            pd.DataFrame({"x": eta, "z": 0, "y": model.endog * 7 // 1 % 2, "id": data["id"].to_numpy()}),
+        )
+
+    return _is_stationary(model, result, log_likelihood)

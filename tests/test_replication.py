@@ -8,6 +8,7 @@ import macv_sm as macv
 from replication import (
     coverage,
     designs,
+    distributions,
     effects,
     imputation,
     league,
@@ -108,6 +109,10 @@ def test_studies_of_survival_run():
     found = survival.contest("Surv(time, status) ~ trt + karno + celltype", veterans, 80, 2)
     assert found["log"].between(8, 14).all() and found["brier"].between(0.1, 0.3).all()
     assert leading_numbers(survival.coverage(2)["Hazard ratio, strong"]).mean() > 70
+
+
+def test_the_coverage_of_distributions_runs():
+    assert leading_numbers(distributions.coverage(2)["Strong"]).mean() > 70
 
 
 def test_the_rival_lasso_meets_its_conditions_of_optimality():

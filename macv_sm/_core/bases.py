@@ -27,6 +27,7 @@ class Bases:
     """For B candidates, K coordinates, at most p columns each and P columns in all.
 
     q (rows, K), r (K, P), axes (B, K, p) and to_coef (B, P, K); ``axes`` is 0 past a candidate's width.
+    The coordinates of a second predictor begin at ``second``, and are at right angles only among themselves.
     """
 
     union: Array
@@ -37,6 +38,20 @@ class Bases:
     widths: Array
     failures: list[str]
     nested: bool
+    second: int | None = None
+
+    def beside(self, other: "Bases") -> "Bases":
+        """Return these bases with the ``other`` ones as those of a second predictor."""
+        pairs = ((one.r, one.axes, one.to_coef) for one in (self, other))
+        r, axes, to_coef = map(_on_diagonal, *pairs)
+        failures = [ours or theirs for ours, theirs in zip(self.failures, other.failures)]
+        union, q, widths = np.append(self.union, other.union), np.hstack([self.q, other.q]), self.widths + other.widths
+        return Bases(union, q, r, axes, to_coef, widths, failures, False, self.q.shape[1])
+
+    def of_rows(self, rows: Array | slice) -> Array:
+        """Return those rows of q, with a row for each of their predictors."""
+        q = self.q[rows]
+        return q if self.second is None else _on_diagonal(q[:, : self.second], q[:, self.second :])
 
     def select(self, chosen: Array) -> "Bases":
         return replace(
@@ -87,12 +102,26 @@ class Bases:
         gaps = []
         total_leverage = rows.unit_sums(np.einsum("nk,nk->n", self.q, self.q))
         for unit in np.flatnonzero(total_leverage > LEVERAGE_OF_ONE).tolist():
-            unit_rows = self.q[rows.of_unit(unit)]
+            unit_rows = self.of_rows(rows.of_unit(unit))
             largest = np.linalg.eigvalsh(self.axes.swapaxes(1, 2) @ (unit_rows.T @ unit_rows) @ self.axes)[:, -1]
             gaps += [
                 (int(position), int(unit), UNPREDICTABLE) for position in np.flatnonzero(largest > LEVERAGE_OF_ONE)
             ]
         return gaps
+
+
+def _on_diagonal(first: Array, second: Array) -> Array:
+    """Return the block diagonal matrix of two, or of each pair in two stacks."""
+    rows, columns = first.shape[-2:]
+    found = np.zeros((*first.shape[:-2], rows + second.shape[-2], columns + second.shape[-1]))
+    found[..., :rows, :columns], found[..., rows:, columns:] = first, second
+    return found
+
+
+def bases_after_constant(rows: Rows, candidates: Sequence[Candidate]) -> Bases:
+    """The bases with a constant before the full design's columns, for a model in which something else stands for it."""
+    rows = replace(rows, x=np.column_stack([np.ones(len(rows)), rows.x]), magnitude=np.append(1.0, rows.magnitude))
+    return orthonormal_bases(rows, [one._replace(columns=(0, *(k + 1 for k in one.columns))) for one in candidates])
 
 
 def orthonormal_bases(rows: Rows, candidates: Sequence[Candidate], row_scale: Array | None = None) -> Bases:

@@ -27,11 +27,19 @@ class Scoring(Protocol):
 
 
 class Weighted(NamedTuple):
-    """An average, reduced to the candidates that have weight."""
+    """An average, reduced to the candidates that have weight. ``is_defined`` masks ``coef``, if not all are."""
 
     candidates: list[Candidate]
     coef: Array
     weights: Array
+    is_defined: Array | None = None
+
+    @property
+    def mean_coef(self) -> Array:
+        """Each coefficient's mean over the candidates in which it is defined or, if it is in none, over all."""
+        if self.is_defined is None:
+            return self.weights @ self.coef
+        return np.average(self.coef, 0, self.weights[:, None] * (self.is_defined | ~self.is_defined.any(axis=0)))
 
     def predict(self, estimator: "Estimator") -> Array:
         average, total = self.for_predicting(estimator), np.zeros(estimator.shape)
@@ -84,6 +92,15 @@ class Estimator(ABC):
     def width_of(self, candidate: Candidate) -> int:
         """Its number of columns, with any that the estimator adds."""
         return len(candidate.columns)
+
+    @property
+    def has_one_predictor(self) -> bool:
+        """Whether a row's prediction is about one contrast of the coefficients, that of its own columns."""
+        return len(self.shape) == 1 and not any(self.companions)
+
+    def defined(self, coef: Array) -> Array | None:
+        """A mask of the candidates' coefficients that mean something, if a fit can leave some arbitrary."""
+        return None
 
     @property
     def spreads(self) -> Array:

@@ -94,7 +94,8 @@ class LeaveOutMatrix:
 
     def weighted(self, weights: Array) -> Weighted:
         chosen = np.flatnonzero(weights)
-        return Weighted(self.candidates(chosen), self.scored.fits.coef[chosen], weights[chosen])
+        coef = self.scored.fits.coef[chosen]
+        return Weighted(self.candidates(chosen), coef, weights[chosen], self.estimator.defined(coef))
 
 
 def admit(estimator: Estimator, scored: Scored, scheme: Scheme, loss: NamedLoss) -> LeaveOutMatrix:

@@ -11,6 +11,7 @@ from macv_sm._core.estimator import Estimator
 from macv_sm._fitted.record import FittedAverage
 from macv_sm._support import Array
 from macv_sm._types import PerRow, Table
+from macv_sm._weights.log_score import LogScore, log_mixture
 from macv_sm.exceptions import InputError, InputTypeError
 
 
@@ -112,8 +113,14 @@ def leave_out_average(record: FittedAverage) -> Array:
 
 
 def leave_out_residuals(record: FittedAverage) -> pd.Series:
-    """The response less the averaged leave-out prediction; NaN for a row that is not in the criterion."""
-    study = record.study
-    values = study.estimator.scored(study.estimator.responses) - leave_out_average(record)
+    """The response less the averaged leave-out prediction; NaN for a row that is not in the criterion.
+
+    The log score keeps no predictions of the response, so there it is each row's loss.
+    """
+    study, logs = record.study, record.fits.leave_out
+    if isinstance(record.recipe.loss, LogScore) and logs is not None:
+        name, values = "log score", np.where(record.matrix.used, -2 * log_mixture(logs, record.weights), np.nan)
+    else:
+        name, values = "residual", study.estimator.scored(study.estimator.responses) - leave_out_average(record)
     values = study.sample.table_means(study.in_callers_order(values))
-    return pd.Series(values, study.table_labels, name="leave-out residual")
+    return pd.Series(values, study.table_labels, name=f"leave-out {name}")

@@ -52,6 +52,8 @@ def read_grid(record: FittedAverage, variables: Variables) -> dict[str, list[Has
         if reason := study.why_unidentified(name):
             raise InputError(f"The means at values of {name} are not identified, as {reason}.")
         variable = Variable(design, choose(name, design.columns, "variable"))
+        if reason := study.why_no_overall_mean(name):
+            raise InputError(reason)
         if (given := variables[name] if isinstance(variables, Mapping) else None) is not None:
             grid[name] = list(dict.fromkeys(given_values(design, {name: one})[name] for one in as_list(given, name)))
         elif variable.is_discrete or variable.values.nunique() <= _MOST_VALUES_OF_A_NUMBER:

@@ -78,7 +78,7 @@ class Draws:
         return None if choose(method, ("encompassing", "percentile"), "method") == "percentile" else self.variance
 
     def params(self) -> pd.DataFrame:
-        coef = np.array([average.weights @ average.coef for average in self.averages])
+        coef = np.array([average.mean_coef for average in self.averages])
         return pd.DataFrame(self.record.study.to_params(coef), columns=param_index(self.record))
 
     def standard_errors(self) -> pd.Series:

@@ -27,8 +27,9 @@ def param_index(record: FittedAverage) -> pd.Index:
 
 
 def params(record: FittedAverage) -> pd.Series:
-    names, chosen = param_index(record), record.heaviest
-    return pd.Series(record.study.to_params(record.weights[chosen] @ record.fits.coef[chosen]), names, name="coef")
+    names, values = param_index(record), record.study.to_params(record.average.mean_coef)
+    values[record.study.infinite_params(record.matrix.scored, record.weights)] = np.nan
+    return pd.Series(values, names, name="coef")
 
 
 def candidate_params(record: FittedAverage) -> pd.DataFrame:
@@ -86,7 +87,9 @@ def of_coefficients(record: FittedAverage, variance: Variance) -> Inference:
         found = variance.inference(variance.of_parameters(), scale)
     else:
         found = variance.of_contrasts(param_contrasts(record), scale)
-    return replace(found, values=params(record).to_numpy()).without_errors(without_own_test(record, variance))
+    values = params(record).to_numpy()
+    found = replace(found, values=values, errors=np.where(np.isnan(values), np.nan, found.errors))
+    return found.without_errors(without_own_test(record, variance))
 
 
 def coefficient_estimates(record: FittedAverage, variance: Variance, alpha: float, eform: bool) -> Estimates:

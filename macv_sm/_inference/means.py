@@ -89,7 +89,8 @@ class Groups:
 
 def groups_of(study: Study, by: Column | None, most: int) -> Groups:
     """Observation weights and numbers of cases weight the means."""
-    weights, size = study.in_callers_order(study.weights_in_means), len(study.order)
+    weights = study.in_callers_order(study.weights_in_means * (study.rows_in_overall_mean if by is None else 1.0))
+    size = len(study.order)
     positions, responses, certain = _certain_rows(study.sample)
     codes, certain_codes, labels = np.zeros(size, dtype=int), np.zeros(len(positions), dtype=int), None
     if by is not None:
@@ -135,7 +136,7 @@ def mean_scale(record: FittedAverage) -> Scale:
 def row_contrasts(estimator: Estimator, variance: Variance) -> Array | None:
     """The rows of the full design, where an error may be lacking and each prediction is about one such row."""
     full_design = estimator.rows.x
-    if not (len(variance.unknown) and full_design.shape[1]) or len(estimator.shape) > 1 or any(estimator.companions):
+    if not (len(variance.unknown) and full_design.shape[1]) or not estimator.has_one_predictor:
         return None
     return np.pad(full_design, [(0, 0), (0, len(variance.coef) - full_design.shape[1])])
 

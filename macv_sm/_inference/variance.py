@@ -123,7 +123,7 @@ class Variance:
 
     @cached_property
     def coef(self) -> Array:
-        return self.average.weights @ self.average.coef
+        return self.average.mean_coef
 
     @cached_property
     def tested_coef(self) -> Array:
@@ -349,7 +349,7 @@ def candidate_covariances(record: FittedAverage, positions: Iterable[int]) -> It
 
 def _unconditional(record: FittedAverage) -> Variance:
     average, covariances = record.average, candidate_covariances(record, np.flatnonzero(record.weights).tolist())
-    anchors = list(map(Anchor, *average, covariances))
+    anchors = list(map(Anchor, *average[:3], covariances))
     # The cosines are few however long the series, so it always needs the t distribution.
     df = cosine_count(record.nobs) if is_serial(record) else np.inf
     return Variance("unconditional", average, anchors, df, is_serial=is_serial(record))
@@ -375,11 +375,16 @@ def inflation_across_blocks(record: FittedAverage, model: Encompassing) -> Infla
         return None
     if not (isinstance(scheme, Blocks) and isinstance(scheme.geography, Points)):
         return None
-    bases = orthonormal_bases(rows, [model.candidate], rows.root_weights) if rows.x.shape[1] else None
+    if is_stacked := len(rows) > len(model.estimator.rows):  # of two parts, the first has the residuals
+        rows = rows.take(np.arange(0, len(rows), 2))
+    candidate = model.candidate._replace(columns=tuple(k for k in model.candidate.columns if rows.x[:, k].any()))
+    bases = orthonormal_bases(rows, [candidate], rows.root_weights) if rows.x.shape[1] else None
     design = np.full((len(rows), 1), len(rows) ** -0.5) if bases is None else bases.q
     residuals = np.atleast_2d(_residuals(model))[-1]  # of categories, the last level's
-    points = scheme.geography.coordinates[rows.places]
-    return block_inflation(points, scheme.of_row, residuals, design, _to_coef(record, model, bases))
+    points = scheme.geography.coordinates[model.estimator.rows.places]
+    return block_inflation(
+        points, scheme.of_row, residuals, design, None if is_stacked else _to_coef(record, model, bases)
+    )
 
 
 def _residuals(model: Encompassing) -> Array:

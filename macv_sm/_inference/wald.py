@@ -113,7 +113,8 @@ class Inference:
         reach = np.sign(reach) * np.hypot(reach, np.sqrt(further_reach(t, self.pull, self.pseudo_variance)))
         lower, upper = self.scale.interval(self.tested, reach)
         lower, upper = lower - self._bias(lower), upper + self._bias(upper)
-        return np.array([np.minimum(lower, self.values), np.maximum(upper, self.values)])
+        held = np.where(np.isnan(self.values), self.tested, self.values)
+        return np.array([np.minimum(lower, held), np.maximum(upper, held)])
 
     def _bias(self, bounds: Array) -> Array | float:
         return self.bias_share * np.abs(bounds) if self.bias_share else 0.0

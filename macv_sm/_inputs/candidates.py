@@ -38,8 +38,8 @@ def plan_candidates(formula: Formula, options: Options, levels: int = 1) -> Cand
 
     written = _distinct([(), *formula.terms, *(term for side in listed or [] for term in side.terms)])
     position = {frozenset(term): k for k, term in enumerate(written)}
-    outline = TermSpace(tuple(written), tuple(written), frozenset())
-    kept = {0} if formula.intercept else set()
+    outline = TermSpace(tuple(written), tuple(written), frozenset(), part=formula.part)
+    kept = set(outline.intercepts) if formula.intercept else set()
     for term in kept_terms(options.keep):
         if frozenset(term) not in position:
             hint = suggestion(term_name(term), outline.names[1:])
@@ -100,6 +100,8 @@ def _listed_side(text: str, formula: Formula) -> Formula:
     side = parse(text, response=None)
     if side.response and side.response != formula.response:
         raise FormulaError(f"The candidate {text!r} has another response than the formula, {formula.left}.")
+    if formula.part and not side.intercept:
+        raise FormulaError(f"A model in two parts needs its intercept, which the candidate {text!r} lacks.")
     return side
 
 
@@ -120,7 +122,7 @@ def _with_sizes(outline: TermSpace) -> TermSpace:
                 kept.add(len(terms))
             terms.append(concrete)
             written.append(term)
-    return TermSpace(tuple(terms), tuple(written), frozenset(kept), outline.max_terms, outline.min_terms)
+    return replace(outline, terms=tuple(terms), written=tuple(written), kept=frozenset(kept))
 
 
 def _sized(outline: TermSpace, space: TermSpace, outlines: Iterable[Subset]) -> Iterator[Subset]:
@@ -187,7 +189,7 @@ def _refuse_above(count: int, limit: int, space: TermSpace, exact: bool) -> None
 
 
 def subset_side(space: TermSpace, subset: Subset) -> str:
-    return right_side([space.names[k] for k in subset if k], 0 in subset)
+    return right_side([space.names[k] for k in subset if k not in space.intercepts], 0 in subset)
 
 
 def unique_labels(labels: Iterable[str]) -> list[str]:

@@ -150,7 +150,7 @@ def formula_entry(function: Callable[P, R]) -> Callable[P, R]:
         except FormulaError as error:
             # A name such as Sepal.Length fails in many ways, some before the table is read.
             given = signature.bind(*args, **kwargs).arguments
-            parts = [given.get(name) for name in ("formula", "variance", "keep", "candidates")]
+            parts = [given.get(name) for name in ("formula", "variance", "zero", "precision", "keep", "candidates")]
             texts = [text for part in parts for text in (part if isinstance(part, list | tuple) else [part])]
             hint = quoting_hint(
                 [text for text in texts if isinstance(text, str)], table.as_frame(given["data"]).columns

@@ -82,7 +82,8 @@ def prepare(
     if lacks_intercept:
         space = replace(space, absorbed=frozenset({0}))
         subsets = subsets and [tuple(sorted({0, *subset})) for subset in subsets]
-    sample = source([*formula.response, *itertools.chain(*space.terms), *also_reads])
+    codes = [code for code in itertools.chain(*space.terms) if code != formula.part]
+    sample = source([*formula.response, *codes, *also_reads])
     if subsets is not None:
         check_matrix(len(subsets) * levels, len(sample.index))
 
@@ -139,7 +140,7 @@ def assemble(
     """Build the full design, without the ``omitted`` columns, and sort the rows."""
     sample, response, order = inputs.sample, inputs.response, inputs.sample.order
     codes = itertools.chain(*_terms_in_use(space, subsets), *(cells.codes for cells in sample.zero_cells))
-    design = Design(codes, sample, omitted)
+    design = Design(codes, sample, omitted, space.part)
     full_design, space = full_design_for(design, space, subsets, may_centre=not inputs.absorbed)
     weights = sample.numbers("weights")
     _require_positive(weights, "weights", sample.extra_names)
@@ -171,7 +172,7 @@ def assemble(
 def _main_effects(design: Design, space: TermSpace) -> Factors:
     columns: dict[str, frozenset[int]] = {}
     for block, places in space.places.items():
-        if len(block) == 1 and (code := block[0][0]) in space.categorical:
+        if len(block) == 1 + ((space.part, False) in block) and (code := block[-1][0]) in space.categorical:
             columns[code] = columns.get(code, frozenset()).union(places)
     order = design.sample.order
     levels = np.array([design.encoded(code)[order] for code in columns], dtype=int).reshape(-1, len(order))

@@ -121,7 +121,7 @@ def _without_errors(record: FittedAverage, variance: Variance) -> list[str]:
     outside[without_own_test(record, variance)] = True
     reasons: dict[str, Array] = {
         "collinear with other terms in the encompassing model": aliased,
-        f"not identified without some {_unit_of_errors(record)}": moves_with(contrasts, variance.lost) & ~aliased,
+        record.text.lost_reason.format(unit=_unit_of_errors(record)): moves_with(contrasts, variance.lost) & ~aliased,
         _OUTSIDE: outside & ~aliased,
     }
     for place in variance.absent:

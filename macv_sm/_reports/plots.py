@@ -157,7 +157,8 @@ def candidate_map(record: FittedAverage, top: int, ax: Axes | None) -> Figure:
 def coefficients(record: FittedAverage, names: str | Iterable[str] | None, alpha: float, ax: Axes | None) -> Figure:
     table, by_candidate = coefficient_table(record, alpha).to_frame(), candidate_params(record)
     if names is None:
-        others = table.drop(index=["Intercept", *record.study.estimator.constant_names], errors="ignore")
+        others = table.drop(index=record.study.estimator.constant_names, errors="ignore")
+        others = others[[name.rpartition(":")[2] != "Intercept" for name in others.index]]
         names = list((others if len(others) else table)["z"].abs().fillna(0).nlargest(25).index)
         names = [name for name in table.index if name in names]
     names = [choose(name, table.index, "coefficient") for name in ([names] if isinstance(names, str) else names)]
@@ -247,7 +248,7 @@ def choropleth(
     import geopandas
 
     values = leave_out_residuals(record) if column is None else sample.per_row(column, "column")
-    name = f"Leave-out residual of {record.study.response_name}" if column is None else _name(column)
+    name = f"{str(values.name).capitalize()} of {record.study.response_name}" if column is None else _name(column)
     shapes, values = shapes.iloc[sample.table_rows], values if column is None else values.iloc[sample.table_rows]
     if values.isna().all():
         raise UnavailableError(f"{name or 'The column'} has no value for any row in use.")
@@ -387,10 +388,10 @@ def partial(
     else:
         rug = values.unique()[:2000]
         ax.plot(rug, np.zeros(len(rug)), "|", color=GREY, transform=ax.get_xaxis_transform(), markersize=10)
-    shown = f"Mean prediction of {study.response_name}"
+    name = record.text.prediction_name
+    shown = f"Averaged {name}" if name else f"Mean prediction of {study.response_name}"
     if study.levels is not None:
-        name = record.text.prediction_name
-        of_level = "at time" if name else f"of {study.response_name} ="
+        of_level = f"at {study.levels.name}" if name else f"of {study.response_name} ="
         shown = f"Mean {name or 'probability'}" + ("" if column is None else f" {of_level} {study.levels[column]}")
     ax.set(xlabel=text(variable, 70), ylabel=text(shown, 40))
     legend: dict[str, Any] = {"frameon": False}

@@ -76,7 +76,7 @@ def _coefficients(record: FittedAverage, variance: Variance, alpha: float, eform
     rows, contrasts = [], term_contrasts(record)
     for name in filter(contrasts.__contains__, rivals):
         test = joint_test_of_term(variance, contrasts[name])
-        weight = sum(share for model, _, share in zip(*variance.average) if set(model.columns) & set(rivals[name]))
+        weight = sum(share for model, _, share in zip(*variance.average[:3]) if set(model.columns) & set(rivals[name]))
         shown = [f"{test.f:.2f}", f"{test.p_value:.3f}"]
         rows.append([name, str(test.rank), *(["", ""] if test.refusal else shown), f"{weight:.2f}"])
     return [*tables, TableCells(["Joint test of rival spline bases", "df", "F", "P>F", "weight"], rows, "lrrrr")]
@@ -335,7 +335,8 @@ def summarise_effects(
     title += {"mean": " at the Means", "median": " at the Medians", "zero": " at Zero", "all": " by Row"}.get(at, "")
     notes = ["name[T.level] is the change from the reference level."] * any("[T." in name for name in table.labels)
     if name := record.text.prediction_name:
-        notes.append(f"An effect is on the {name} at the time that ends its name.")
+        at_level = "" if study.levels is None else f" at the {study.levels.name} that ends its name"
+        notes.append(f"An effect is on the {name}{at_level}.")
     elif study.levels is not None:
         notes.append(f"An effect is on the probability of the level of {response} that ends its name.")
     notes += [*on_errors, *remarks]

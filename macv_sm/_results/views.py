@@ -232,7 +232,7 @@ class Bootstrap:
 
         Other keywords are as in ``ModelAverage.predict``.
         """
-        if self._drawn.record.study.target_keywords:
+        if "times" in self._drawn.record.study.target_keywords:
             raise UnavailableError(
                 "A draw keeps no baseline hazard. For the intervals of a curve use get_prediction()."
             )

@@ -24,7 +24,7 @@ def _alike(names: str) -> dict[str, str]:
 OPTIONS = _alike("candidates keep max_terms min_terms guard engine missing seed rule max_candidates")
 SETTINGS = _alike("""
     formula family cov_struct penalties q bandwidth w method standardize spatial_models predictor links variance models
-    response_name absorb alpha leverages param_names row_weight ties
+    response_name absorb alpha leverages param_names row_weight ties left right zero families hurdle precision
 """)
 """The fields of every family's settings."""
 

@@ -167,17 +167,19 @@ class FormulaStudy(Study[Settings]):
         return describe_subsets(self.response_name, self.prepared.space, self.estimator.axes, candidates)
 
     def term_table(self, candidates: Sequence[Candidate]) -> tuple[list[str], Array]:
-        written = [":".join(term) for term in self.prepared.space.written]
-        live = {name for k, name in enumerate(written) if k not in self.prepared.space.absorbed}
+        space = self.prepared.space
+        written = [":".join(term) for term in space.written]
+        live = {name for k, name in enumerate(written) if k not in space.absorbed | space.intercepts}
         position = {name: k for k, name in enumerate(dict.fromkeys(name for name in written[1:] if name in live))}
         holds = np.zeros((len(candidates), len(position)), dtype=bool)
         for row, candidate in enumerate(candidates):
-            holds[row, [position[written[k]] for k in candidate.terms if k]] = True
+            holds[row, [position[written[k]] for k in candidate.terms if k not in space.intercepts]] = True
         return list(position), holds
 
     def term_columns(self, candidate: Candidate) -> dict[str, list[int]]:
         space = self.prepared.space
-        owners = {frozenset(space.terms[k]): ":".join(space.written[k]) for k in candidate.terms if k}
+        terms = [k for k in candidate.terms if k not in space.intercepts]
+        owners = {frozenset(space.terms[k]): ":".join(space.written[k]) for k in terms}
         columns: dict[str, list[int]] = {}
         for block in space.blocks(candidate.terms):
             if owner := owners.get(frozenset(code for code, _ in block)):
@@ -223,7 +225,7 @@ class FormulaStudy(Study[Settings]):
 
     def kept_note(self) -> list[str]:
         space = self.prepared.space
-        kept = dict.fromkeys(":".join(space.written[position]) for position in sorted(space.kept - {0}))
+        kept = dict.fromkeys(":".join(space.written[position]) for position in sorted(space.kept - space.intercepts))
         return [f"Kept in every candidate: {', '.join(kept)}."] if kept else []
 
     def _sample_lines(self) -> list[tuple[str, str]]:

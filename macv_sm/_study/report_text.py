@@ -40,6 +40,8 @@ class ReportText:
         What a reader must know of the losses of held-out rows. It is not shown under a forward scheme.
     covariance_name, spread_name
         The names of a candidate's covariance estimator, and of the encompassing model's.
+    lost_reason
+        Why a coefficient has no error if the jackknife knows nothing of it. '{unit}' stands for the unit's word.
     axis_headings
         A heading for each axis whose levels get a table of summed weights, by the name of the axis.
     table_lines
@@ -59,6 +61,7 @@ class ReportText:
     held_out_note: str = ""
     covariance_name: str = "robust"
     spread_name: str = "jackknife"
+    lost_reason: str = "not identified without some {unit}"
     axis_headings: Mapping[str, str] = field(default_factory=dict)
     table_lines: Mapping[str, str] = field(default_factory=dict)
     ratio_name: str = ""

@@ -56,6 +56,7 @@ class Study(ABC, Generic[Settings]):
     A subclass is built from (source, options, settings), which is also how a saved one is restored.
     ``kind`` names it in saved files. ``levels`` labels the columns of a prediction that has several.
     ``target_keywords`` are those by which the user says what to predict, if a family offers a choice.
+    Where ``rows_compete``, a row's prediction depends on the others of its unit.
     """
 
     kind: ClassVar[str]
@@ -66,6 +67,7 @@ class Study(ABC, Generic[Settings]):
     no_params_because: str = ""
     no_mean_errors_because: str = ""
     can_forecast: ClassVar[bool] = True
+    rows_compete: ClassVar[bool] = False
     levels: pd.Index | None = None
     target_keywords: ClassVar[tuple[str, ...]] = ()
 
@@ -240,6 +242,10 @@ class Study(ABC, Generic[Settings]):
         """Return the coefficients of the user's own, uncentred columns, along the last axis."""
         return self.uncentred(coef, self.centres)
 
+    def infinite_params(self, scored: Scored, weights: Array) -> list[int]:
+        """The parameters that have no average, as they are infinite in some of the weighted candidates."""
+        return []
+
     def level_text(self, candidate: Candidate) -> str:
         """What sets the candidate apart from others with the same terms."""
         return ""
@@ -297,9 +303,9 @@ class Study(ABC, Generic[Settings]):
         units = self.sample.units
         if self.estimator.ties_rows and (unit := split_unit(units.codes, clustering.codes)) is not None:
             raise InputError(
-                f"Subject {plain(units.labels[unit])!r} lies in more than one {clustering.name or 'cluster'}, but the "
-                "fit ties a subject's rows together, so each cluster must hold whole subjects. A model with "
-                "independent rows, as in glm_average, takes any clusters."
+                f"{self.unit_word.title()} {plain(units.labels[unit])!r} lies in more than one "
+                f"{clustering.name or 'cluster'}, but the fit ties its rows together, so each cluster must hold whole "
+                f"{self.unit_word}s. A model with independent rows, as in glm_average, takes any clusters."
             )
         if self.cluster_codes(clustering).max() == 0:
             raise InputError("All the rows that the fit uses lie in one cluster. At least two are needed.")
@@ -339,6 +345,20 @@ class Study(ABC, Generic[Settings]):
         At other values those counts would not be 0, so a mean that sets such a variable is over the fitted rows alone.
         """
         return set()
+
+    @property
+    def rows_in_overall_mean(self) -> Array | float:
+        """1 for each of the estimator's rows that counts in a mean without ``by``, and 0 for the others."""
+        return 1.0
+
+    def why_no_overall_mean(self, name: str) -> str:
+        """Why a mean over all the rows says nothing of that variable, with the remedy, or ''."""
+        return ""
+
+    @property
+    def changed_rows(self) -> Array | slice:
+        """For each of the estimator's rows, the one to whose change its marginal effect is the response."""
+        return slice(None)
 
     def effect_factors(self) -> Array | float:
         """What multiplies each of the estimator's rows' marginal effects, to remove a known bias."""

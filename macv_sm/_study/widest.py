@@ -41,7 +41,7 @@ def widest_terms(
         return widened if widened in terms else term
 
     def name(term: tuple[str, ...]) -> str:
-        return ":".join(family_of.get(code, code) for code in term) or "Intercept"
+        return space.name_of(tuple(family_of.get(code, code) for code in term)) or "Intercept"
 
     subset = tuple(position for position in used if at_largest(space.terms[position]) == space.terms[position])
     blocks = space.blocks(subset)
@@ -51,13 +51,17 @@ def widest_terms(
     by_size = sorted((space.terms[position] for position in subset), key=len)
     columns: dict[str, list[int]] = {}
     for block in blocks:
-        owner = next(term for term in by_size if {code for code, _ in block} <= set(term))
+        owner = next(term for term in by_size if _owns(space, term, {code for code, _ in block}))
         columns.setdefault(name(owner), []).extend(space.places[block])
     rivals: dict[str, list[int]] = {}
     for block, places in space.places.items() if family_of else ():
         if any(code in family_of for code, _ in block):
             rivals.setdefault(name(tuple(code for code, _ in block)), []).extend(places)
     return Candidate(subset, tuple(dict.fromkeys(itertools.chain(*columns.values())))), columns, rivals
+
+
+def _owns(space: TermSpace, term: tuple[str, ...], codes: set[str]) -> bool:
+    return codes <= set(term) and (space.part in codes) == (space.part in term)
 
 
 def _rival_bases(space: TermSpace, used: list[int], subsets: Sequence[Subset]) -> dict[str, str]:

@@ -19,6 +19,10 @@ NAMES = (
     "schooling",
     "veteran",
     "breast",
+    "affairs",
+    "articles",
+    "reading",
+    "travel",
 )
 
 

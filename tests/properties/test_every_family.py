@@ -29,6 +29,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::macv_sm.exceptions.DataWarning"
 every_family = pytest.mark.parametrize("family", FAMILIES.values(), ids=FAMILIES)
 SETTINGS = FAMILIES | WITH_OPTIONS
 every_setting = pytest.mark.parametrize("family", SETTINGS.values(), ids=SETTINGS)
+_WITH_OWN_SEPARATION = (macv.tobit_average, macv.conditional_logit_average)
 
 
 def test_every_entry_function_is_listed():
@@ -105,9 +106,11 @@ def test_one_candidate_is_statsmodels(family):
             assert "not positive definite" in str(result), result
             return False
         if "firth" in result.candidates:
-            assert is_separable(family, model, data.iloc[used])
+            assert family.function in _WITH_OWN_SEPARATION or is_separable(family, model, data.iloc[used])
             return False
-        assert result.nobs == len(used) and list(result.diagnostics.rows_dropped) == list(data.index.delete(used))
+        uninformative = len(result.diagnostics.rows_uninformative)
+        assert result.nobs + uninformative == len(used)
+        assert uninformative or list(result.diagnostics.rows_dropped) == list(data.index.delete(used))
         with unwarned():
             params, mean = family.reference(model, data.iloc[used], result)
         if params is not None:

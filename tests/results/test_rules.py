@@ -20,6 +20,7 @@ from tests.helpers import close, on_simplex, panel, trial
 NOISE = 8.3619
 
 
+@pytest.mark.filterwarnings("ignore:.*in sets whose response does not vary")
 @pytest.mark.parametrize("family", FAMILIES.values(), ids=FAMILIES)
 def test_a_rule_from_the_start_is_that_of_reweight(family):
     data = panel("count", 15).assign(place=np.arange(60), w=np.arange(60) % 7)

@@ -178,6 +178,13 @@ SINCE_9 = {
     "survival_models": lambda: macv.survival_average(
         "Surv(t, t + size / 2, x > 0) ~ z", panel(), model=["cox", "lognormal"], groups="id", cv=3
     ),
+    "tobit": lambda: macv.tobit_average("np.clip(y, 3, 5) ~ x + z", _with_gaps(), left=3, right=5),
+    "beta": lambda: macv.beta_average("I(y / 20) ~ x + g", _with_gaps(), precision="x", keep="precision:x"),
+    "zero_inflated": lambda: macv.zero_inflated_average(
+        "I(y * t) ~ x", panel("count", 12), zero="z", family=["poisson", "nb2"], exposure="size"
+    ),
+    "hurdle": lambda: macv.zero_inflated_average("I(y * t) ~ x", panel("count", 12), zero="x", hurdle=True, cv=3),
+    "conditional_logit": lambda: macv.conditional_logit_average("y ~ x + t", panel("binomial"), groups="id"),
     "cases_in_parts": lambda: macv.ordinal_average("y ~ x + g", _grades(), freq_weights=_grades()["t"] * 1000),
 }
 """Those that format 8 cannot hold either."""

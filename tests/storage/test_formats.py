@@ -63,6 +63,8 @@ LATER_KINDS = {
     *("Rolling", "Blocks", "PooledAverage"),
 }
 """Those that format 1 cannot hold."""
+NEWEST_KINDS = {"Stretches", "SurvivalStudy", "TobitStudy", "BetaStudy", "ZeroInflatedStudy", "ConditionalLogitStudy"}
+"""Those that format 8 cannot hold."""
 
 
 def schemes_under(base):
@@ -84,7 +86,7 @@ def kinds_in(result):
 def test_each_format_has_a_file_of_every_family_and_scheme(version):
     kinds = [kind.__name__ for kind in (*_FAMILIES, *schemes_under(Scheme), macv.QuantileProcess, macv.PooledAverage)]
     wanted = {kind for kind in (*kinds, "exact", "guarded", "plain") if version > 1 or kind not in LATER_KINDS}
-    wanted -= {"Stretches", "SurvivalStudy"} if version < 9 else set()
+    wanted -= NEWEST_KINDS if version < 9 else set()
     wanted |= {"EffectAverage", "PooledEffect"} if version >= 9 else set()
     stored = [macv.load(path, namespace=NAMESPACE) for path in (FILES / f"v{version}").glob("*.macv")]
     assert set().union(*map(kinds_in, stored)) == wanted

@@ -19,6 +19,9 @@ class TermSpace:
     A candidate has from ``min_terms`` to ``max_terms`` optional terms. A first stage needs one, an instrument.
 
     The ``absorbed`` terms, the intercept among them, have no columns. Factors are coded as if they were always there.
+
+    A model may have a second ``part``, such as 'zero'. Its terms have that name as a further factor, which stands for
+    1, so the name by itself is that part's intercept.
     """
 
     terms: tuple[tuple[str, ...], ...]
@@ -30,10 +33,18 @@ class TermSpace:
     categorical: frozenset[str] = frozenset()
     places: dict[Block, tuple[int, ...]] = field(default_factory=dict)
     absorbed: frozenset[int] = frozenset()
+    part: str = ""
 
     @cached_property
     def names(self) -> list[str]:
-        return [":".join(term) for term in self.terms]
+        return list(map(self.name_of, self.terms))
+
+    def name_of(self, term: tuple[str, ...]) -> str:
+        return f"{self.part}:Intercept" if term == (self.part,) else ":".join(term)
+
+    @cached_property
+    def intercepts(self) -> frozenset[int]:
+        return frozenset(k for k, term in enumerate(self.terms) if term in ((), (self.part,)))
 
     @cached_property
     def optional(self) -> list[int]:
@@ -41,10 +52,15 @@ class TermSpace:
 
     @cached_property
     def margins(self) -> list[frozenset[int]]:
-        """Return, for each term, the formula's other terms whose factors it contains."""
-        position = {frozenset(term): k for k, term in enumerate(self.terms) if k not in self.absorbed}
+        """Return, for each term, the other terms of its part whose factors it contains."""
+        left_out = self.absorbed | self.intercepts
+        position = {frozenset(term): k for k, term in enumerate(self.terms) if k not in left_out}
         return [
-            frozenset(position[part] for part in _parts(term) if part in position and 0 < len(part) < len(term))
+            frozenset(
+                position[factors]
+                for factors in _subterms(term)
+                if factors in position and len(factors) < len(term) and (self.part in factors) == (self.part in term)
+            )
             for term in self.terms
         ]
 
@@ -135,6 +151,6 @@ class TermSpace:
         return set(self.columns(tuple(sorted(self.kept.union(terms)))))
 
 
-def _parts(term: tuple[str, ...]) -> Iterator[frozenset[str]]:
+def _subterms(term: tuple[str, ...]) -> Iterator[frozenset[str]]:
     for size in range(len(term) + 1):
         yield from map(frozenset, itertools.combinations(term, size))

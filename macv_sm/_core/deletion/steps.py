@@ -71,7 +71,7 @@ def lost_axes(bases: Bases, clusters: Array) -> dict[int, Array]:
     found = {}
     leverage = np.bincount(clusters, np.einsum("nk,nk->n", bases.q, bases.q))
     for cluster in np.flatnonzero(leverage > LEVERAGE_OF_ONE).tolist():
-        _, sizes, axes = np.linalg.svd(bases.q[clusters == cluster], full_matrices=False)
+        _, sizes, axes = np.linalg.svd(bases.of_rows(clusters == cluster), full_matrices=False)
         if (is_lost := sizes**2 > LEVERAGE_OF_ONE).any():
             found[cluster] = axes[is_lost]
     return found

@@ -17,8 +17,6 @@ from macv_sm._engine.likelihood.likelihood import PRECISION, Likelihood, Point, 
 from macv_sm._support import Array
 
 _MOST_ITERATIONS, _MOST_HALVINGS = 200, 50
-# No step moves a predictor further than this, plus twice its present size.
-_FIRST_RADIUS = 10.0
 # Under separation the predictors keep moving while the likelihood gains next to nothing.
 _DRIFT = 1e-3
 
@@ -64,6 +62,9 @@ def maximise(
         step = _step_within(theta - limits, information, score, fixed, likelihood.is_concave)
         move, gain = (np.abs(step) * entries).sum(axis=1), np.einsum("bq,bq->b", step, score)
         done = move <= precisions[number] * np.where(move**3 < foreseen * last_move[number] ** 2, 100, 1)
+        if likelihood.least_gain:
+            is_level = ~done & (gain < likelihood.least_gain)
+            done, step = done | is_level, np.where((is_level & (move > _DRIFT))[:, None], 0.0, step)
         last_move[number], is_stuck = move, ~np.isfinite(move) | (iteration == _MOST_ITERATIONS - 1)
         found.theta[number[done]], found.heights[number[done]] = (theta + step)[done], (value + gain / 2)[done]
         for k in number[done].tolist():
@@ -78,7 +79,7 @@ def maximise(
                 found.failures[number[k]], done[k] = SEPARATED, True
         if not (going := ~done & ~is_stuck).any():
             break
-        step *= np.minimum(1, (_FIRST_RADIUS + 2 * (np.abs(theta) * entries).sum(axis=1)) / move)[:, None]
+        step *= np.minimum(1, (likelihood.first_radius + 2 * (np.abs(theta) * entries).sum(axis=1)) / move)[:, None]
         if not going.all():
             number, theta, step, value = number[going], theta[going], step[going], value[going]
             design, weights, entries = (some_problems(values, going) for values in (design, weights, entries))

@@ -31,6 +31,8 @@ mixed second derivative. A value is (B, n), or broadcasts to that."""
 
 # The step of the central differences, in a predictor's natural unit.
 _NUDGE = 1e-3
+# Parameters. With more, forming T for every candidate costs more than the refits that it saves.
+_MOST_FOR_SHARP = 40
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,12 @@ class RowLikelihood(Likelihood):
 
     rows: Rows
     takes_padding, batch_elements = True, 1 << 19
+    has_sharp_guard: ClassVar[bool] = False
+    """Whether the guard forms T itself, which pays where the rows' third derivatives largely cancel."""
+
+    ridge: ClassVar[float] = 0.0
+    """What is added to the information, so that no step is taken in a direction that has next to none."""
+
     looseness: ClassVar[float] = 1.0
     """M is divided by this. Raise it only where hostile samples show that the bound is always so much too large."""
 
@@ -162,9 +170,6 @@ class RowLikelihood(Likelihood):
                 found[_key(k, *key)], found[_key(k, k, *key)] = upper_slope - second * nudge / 2, second
         return found
 
-    def largest_entries(self, design: Array) -> Array:
-        return np.maximum(design.max(axis=2), -design.min(axis=2))
-
     def separating_rows(self, design: Array, rows: Array) -> tuple[Array, Array]:
         sides = np.broadcast_to(self.open_sides(), len(rows))[rows]
         is_free = design.any(axis=1) & (np.arange(len(design)) < self.blocks(len(design))[0].stop)
@@ -257,7 +262,7 @@ class RowTerms(Local):
         """A column of padding gets the information 1, and with no score it takes no step."""
         found = -self._outer({key: self.weighted[key] for key in _keys(len(self.eta), 2)})
         diagonal = np.einsum("bii->bi", found)
-        diagonal += diagonal == 0
+        diagonal += (diagonal == 0) + self.likelihood.ridge
         return found
 
     def cubic(self) -> Array:
@@ -274,6 +279,14 @@ class RowTerms(Local):
                 left = [z * self.weighted[_key(j, k, m)][:, None, part] for j, z in enumerate(columns)]
                 total[:, :, pairs.ravel()] += np.concatenate(left, axis=1) @ products.swapaxes(1, 2)
         return total
+
+    def contracted_cubic(self, matrix: Array) -> Array:
+        """The vector whose product with any step d is the trace of ``matrix`` T[d], without forming T."""
+        pairs, forms = _keys(len(self.eta), 2), self.forms(matrix)
+        counted = [often * forms[key] for key, often in pairs.items()]
+        return self._total(
+            [_inner([self.weighted[_key(m, *key)] for key in pairs], counted) for m in range(len(self.eta))]
+        )
 
     def half_square_by_rows(self, steps: Array) -> Array:
         return self._total(_applied(self.weighted, self.likelihood.predictors(self.design, steps), 2)) / 2
@@ -314,24 +327,53 @@ class RowTerms(Local):
         (d, d, e), and f r(d)^3 r(e) along (d, d, d, e). With sum w r(d)^2 <= c d'Hd over the rows, the conditions in
         ``error_bounds.py`` then hold for d'Md = sum w L (c t^2 + f / 2) r(d)^2. The part that f has in the trace of
         H^-1 M is taken to be its share in every direction, which is an approximation.
+
+        The sharp guard takes the squared norm of the matrix T[d] itself. The rows' bounds are then needed only for a
+        row's own part in T, for which w L takes the place of c.
         """
         found, lengths, count = self.derivatives, self.forms(inverse), len(self.eta)
         # An empirical choice: near the curvature, and not 0 where that only changes its sign.
         scales = [
             np.abs(found[k, k]) + np.abs(found[k, k, k]) + np.minimum(found[k,] ** 2, 1) + 1e-50 for k in range(count)
         ]
+        if is_sharp := self.likelihood.has_sharp_guard:
+            # A row may say nothing of one predictor and much of another, so each gets an equal share of its L.
+            squares = [np.maximum(lengths[k, k], 1e-30) for k in range(count)]
+            scales = [_inner(scales, squares) / count / square for square in squares]
+        cubic = self.cubic() if is_sharp and inverse.shape[1] <= _MOST_FOR_SHARP else None
         weighted = scales if self.weighted is found else [self.weights * scale for scale in scales]
         ratio = inverse @ self._outer({(k, k): scale for k, scale in enumerate(weighted)})
         # The trace of a high power bounds the largest eigenvalue.
         c = np.einsum("bii->b", np.linalg.matrix_power(ratio, 8))[:, None] ** (1 / 8)
         longest = _inner(scales, [lengths[k, k] for k in range(count)])
         of_fourth = longest * self.likelihood.fourth_bound(self.eta, found, scales) / 2
-        mass, trace = longest * c * squared_norm(found, 3, scales) + of_fourth, longest * self.weights
+        trace = longest * self.weights
+        mass = longest * (c if cubic is None else trace) * squared_norm(found, 3, scales) + of_fourth
         share = (np.einsum("bn,bn->b", of_fourth, trace) / np.einsum("bn,bn->b", mass, trace))[:, None]
         roots = [np.sqrt(lengths[k, k]) for k in range(count)]
         curvature = _inner(roots, _applied({key: np.abs(found[key]) for key in _keys(count, 2)}, roots, 1))
         matrix = self._outer({(k, k): mass * scale for k, scale in enumerate(weighted)}) / self.likelihood.looseness
-        return Envelope(self.weights * curvature, curvature, matrix, share, lengths)
+        if cubic is not None:
+            turned = inverse[:, None] @ cubic[:, :, pair_places(inverse.shape[1])]
+            of_rows, matrix = matrix, matrix + np.einsum("bijk,blkj->bil", turned, turned, optimize=True)
+            share = share * ((inverse * of_rows).sum(axis=(1, 2)) / (inverse * matrix).sum(axis=(1, 2)))[:, None]
+        return Envelope(self.weights * curvature, curvature, matrix, share, lengths, cubic)
+
+
+def in_location_and_scale(r: Array, slopes: Sequence[Array], scale: Array) -> Derivatives:
+    """Return the derivatives of f(r), r = (y - mean) / scale, in the mean and the log scale. ``slopes`` are f, f', ...
+
+    One that is a times in the mean and b times in the log scale is (-1 / scale)^a (-a - r d/dr)^b f^(a). The operator
+    takes the term r^k f^(a + k) to -(a + k) times itself, less the next such term.
+    """
+    found, powers = {}, [np.ones(1), *itertools.accumulate([r] * (len(slopes) - 1), np.multiply)]
+    for a in range(len(slopes)):
+        terms, factors = [slopes[a], *map(np.multiply, powers[1:], slopes[a + 1 :])], np.ones(1)
+        for b in range(len(terms)):
+            total = reduce(np.add, (term if c == 1 else c * term for c, term in zip(factors, terms) if c))
+            found[(0,) * a + (1,) * b] = total / (-scale) ** a if a else total
+            factors = -np.append((a + np.arange(b + 1)) * factors, 0) - np.append(0, factors)
+    return found
 
 
 def _key(*predictors: int) -> tuple[int, ...]:

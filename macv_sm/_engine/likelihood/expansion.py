@@ -35,11 +35,12 @@ def inner(left: Array, right: Array) -> Array:
 class SampleSums:
     """What all rows give together, found when it is first needed. ``room``, (B, q), is how far each parameter may fall.
 
-    It is 0 for one on its limit, which has 0 in the ``inverse``.
+    It is 0 for one on its limit, which has 0 in the ``inverse``. So have the directions on which ``idle`` projects.
     """
 
     local: SampleTerms
     room: Array
+    idle: Array | float = 0.0
     cubics: dict[int, Array] = field(default_factory=dict)
 
     @cached_property
@@ -49,11 +50,15 @@ class SampleSums:
     @cached_property
     def inverse(self) -> Array:
         is_free = self.room > 0
-        return solve_each(with_fixed(self.information, ~is_free), np.eye(is_free.shape[1]) * is_free[:, None])
+        free = np.eye(is_free.shape[1]) * is_free[:, None] - self.idle
+        # The last term keeps rounding from making a variance negative.
+        return solve_each(with_fixed(self.information, ~is_free) + self.idle, free) + 1e-12 * self.idle
 
     @cached_property
     def envelope(self) -> Envelope:
-        return self.local.envelope(self.inverse)
+        if (found := self.local.envelope(self.inverse)).cubic is not None:
+            self.cubics.update(enumerate(found.cubic))
+        return found
 
     def off_limit(self, j: int) -> Array:
         """The step of length 1 in which parameter j leaves its limit and the free ones follow. It is 0 if j is free."""

@@ -75,6 +75,10 @@ class Batch:
         """A floor for the covariance of the first candidate's parameters, if it needs one."""
         return None
 
+    def open_directions(self) -> Array:
+        """Orthonormal rows along which the first candidate's likelihood has its supremum at infinity."""
+        return np.zeros((0, self.theta.shape[1]))
+
     def scored(self, steps: Array) -> Array:
         """What the loss sees of each row after its unit's step, (B, rows)."""
         return cast(Local, self.expansion.local).scored_after(self.expansion.by_row(steps))
@@ -110,15 +114,31 @@ class Batch:
         tiers[skipped] = Tier.EXACT
         pairs = np.column_stack(np.divmod(np.flatnonzero((tiers == Tier.EXACT) & ~skipped), tiers.shape[1]))
 
+        distinct, twins = self._distinct(pairs)
+
         def refit(part: slice) -> list[str]:
-            candidates, units = pairs[part].T
+            candidates, units = distinct[part].T
             found, failures = self.refit(candidates, units, steps[candidates, :, units], precision)
             good = np.isfinite(found).all(axis=1)
             steps[candidates[good], :, units[good]] = found[good]
             return failures
 
-        gaps = refit_pairs(pairs, refit, batch_size(self.likelihood, self.theta.shape[1], len(self.rows)))
-        return Deletions(steps, tiers, gaps)
+        gaps = refit_pairs(distinct, refit, batch_size(self.likelihood, self.theta.shape[1], len(self.rows)))
+        steps[pairs[:, 0], :, pairs[:, 1]] = steps[distinct[twins, 0], :, distinct[twins, 1]]
+        reasons = {gap[:2]: gap[2] for gap in gaps}
+        both = zip(pairs.tolist(), map(tuple, distinct[twins].tolist())) if gaps else ()
+        return Deletions(steps, tiers, [(k, unit, reasons[twin]) for (k, unit), twin in both if twin in reasons])
+
+    def signatures(self, pairs: Array) -> Array | None:
+        """A row of numbers for each pair, which are equal only where the refits are, if the family can tell."""
+        return None
+
+    def _distinct(self, pairs: Array) -> tuple[Array, Array]:
+        """The pairs that need a refit of their own, in order, and for each pair the place of its twin among them."""
+        if not len(pairs) or (signatures := self.signatures(pairs)) is None:
+            return pairs, np.arange(len(pairs))
+        first, twins = np.unique(np.column_stack([pairs[:, 0], signatures]), True, True, axis=0)[1:]
+        return pairs[first], twins.ravel()
 
     def samples_without(self, candidates: Array, units: Array) -> tuple[Array, Array]:
         """The designs and the weights of some pairs, in ascending order of candidate."""

@@ -35,7 +35,7 @@ class Envelope(NamedTuple):
     ``leverage``, (B, n), bounds a row's share of H in any direction. ``curvature``, (B, n), is the most that the slope
     of its unweighted log likelihood changes over a step of length 1. ``matrix``, (B, q, q), is M.
     Only the ``fourth_share`` of it, (B, 1), is needed for the fourth derivatives, and the rest is for the third.
-    ``lengths`` may keep a_j'H^-1 a_k for each row and each pair of its predictors.
+    ``lengths`` may keep a_j'H^-1 a_k for each row and each pair of its predictors, and ``cubic`` T.
     """
 
     leverage: Array
@@ -43,6 +43,7 @@ class Envelope(NamedTuple):
     matrix: Array
     fourth_share: Array | float = 1.0
     lengths: Mapping[tuple[int, ...], Array] = {}
+    cubic: Array | None = None
 
 
 class Newton(NamedTuple):
@@ -155,6 +156,12 @@ class Likelihood(ABC):
     no_gain: ClassVar[float] = 1e-11
     """A long step that gains less than this may be one of a search without end."""
 
+    least_gain: ClassVar[float] = 0.0
+    """A search ends at a gain below this, for a family whose supremum at infinity is an ordinary result."""
+
+    first_radius: ClassVar[float] = 10.0
+    """No step moves a predictor further than this, plus twice its present size."""
+
     guarded_precision: ClassVar[float] = PRECISION
     """The precision of a guarded refit. An outlier's log likelihood can be steep without limit, so it is the full
     one."""
@@ -184,9 +191,9 @@ class Likelihood(ABC):
         """The least value of each of ``count`` parameters."""
         return np.full(count, -np.inf)
 
-    @abstractmethod
     def largest_entries(self, design: Array) -> Array:
         """The most that a step of 1 in each parameter moves a predictor, (B, q)."""
+        return np.maximum(design.max(axis=2), -design.min(axis=2))
 
     def separating_rows(self, design: Array, rows: Array) -> tuple[Array, Array]:
         """Matrices A and C for one problem, such that the masked ``rows`` lose nothing however far the parameters go
@@ -201,9 +208,36 @@ class Likelihood(ABC):
     def directions(self, columns: Array) -> Array:
         """The steps that add one of these combinations of z's columns, (k, p), to a predictor."""
 
+    def as_reported(self, theta: Array) -> Array:
+        """The parameters, with any that is searched for on a more convenient scale put on the user's."""
+        return theta
+
     @abstractmethod
     def coefficients(self, theta: Array, to_full: Array) -> Array:
         """A linear map to the coefficients. ``to_full``, (B, columns, p), has z in terms of the full design."""
+
+
+class ConstantFree(Likelihood):
+    """A concave likelihood from which the first column of z, a constant, cancels."""
+
+    takes_padding, is_concave = True, True
+
+    def design(self, z: Array) -> Array:
+        return np.ascontiguousarray(z[:, 1:]) if z.shape[1] > 1 else np.zeros(z.shape)
+
+    def start(self, z: Array, weights: Array) -> Array:
+        return np.zeros((len(z), max(z.shape[1] - 1, 1)))
+
+    def has_no_maximum(self, design: Array, rows: Array, hint: Array) -> bool:
+        """The likelihood is concave, so a long step that gains nothing shows it to be monotone."""
+        return not np.ptp(hint @ design[:, rows]) < 0.3
+
+    def directions(self, columns: Array) -> Array:
+        return columns[:, 1:]
+
+    def coefficients(self, theta: Array, to_full: Array) -> Array:
+        slopes = to_full[:, 1:, 1:]
+        return (slopes @ theta[:, : slopes.shape[2], None])[:, :, 0]
 
 
 def some_problems(values: Array, chosen: Array | slice) -> Array:

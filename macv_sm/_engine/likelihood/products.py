@@ -1,11 +1,11 @@
 """Symmetric arrays, held by the distinct pairs of their indices so that no product is computed twice."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import lru_cache
 
 import numpy as np
 
-from macv_sm._support import Array
+from macv_sm._support import Array, slices
 
 _ELEMENTS = 1 << 17
 
@@ -50,3 +50,15 @@ def half_square(cubic: Array, steps: Array) -> Array:
         products[:, pair_places(stack.shape[1]).diagonal()] /= 2
         found[..., part] = cubic @ products
     return found
+
+
+def cubic_by_polarisation(half_squares: Callable[[Array], Array], size: int, cost: int) -> Array:
+    """Return T from a function that gives T[d, d] / 2 for (1, k, size) steps, and holds ``cost`` numbers for each.
+
+    T[a, b] is T[a + b, a + b] / 2, less T[a, a] / 2 and T[b, b] / 2.
+    """
+    first, second = pairs_of(size)
+    steps, at_once = np.eye(size)[first] + np.eye(size)[second], max(size, 4 * _ELEMENTS // cost)
+    found = np.hstack([half_squares(steps[None, part]) for part in slices(len(steps), at_once)])
+    alone = found[:, pair_places(size).diagonal()] / 4
+    return (found - alone[:, first] - alone[:, second]).swapaxes(1, 2)

@@ -11,18 +11,16 @@ import numpy as np
 
 from macv_sm._engine.likelihood.likelihood import (
     HIGHEST_RATE,
+    ConstantFree,
     Envelope,
-    Likelihood,
     Newton,
     SampleTerms,
     UnitTerms,
 )
-from macv_sm._engine.likelihood.products import pair_places, pairs_of
+from macv_sm._engine.likelihood.products import cubic_by_polarisation
 from macv_sm._engine.survival.risk_sets import RiskSets
 from macv_sm._engine.survival.ties import EventTimes
-from macv_sm._support import Array, slices
-
-_ELEMENTS = 1 << 19
+from macv_sm._support import Array
 
 
 def forms(vectors: Array, matrix: Array) -> Array:
@@ -31,23 +29,18 @@ def forms(vectors: Array, matrix: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Cox(Likelihood):
+class Cox(ConstantFree):
     risk_sets: RiskSets
     is_efron: bool
 
-    batch_elements, takes_padding, is_concave = 1 << 18, True, True
+    batch_elements = 1 << 18
     # Sums over strata and late entries lose digits once the risks differ by a factor of 1e10.
     no_gain = 1e-7
 
     def design(self, z: Array) -> Array:
         """The baseline takes the place of the first column, a constant, and of each stratum's means."""
-        columns, stratum = z[:, 1:] if z.shape[1] > 1 else np.zeros(z.shape), self.risk_sets.follow_up.stratum
-        if not np.ptp(stratum):
-            return np.ascontiguousarray(columns)
-        return columns - stratum_means(columns, stratum)
-
-    def start(self, z: Array, weights: Array) -> Array:
-        return np.zeros((len(z), max(z.shape[1] - 1, 1)))
+        columns, stratum = super().design(z), self.risk_sets.follow_up.stratum
+        return columns - stratum_means(columns, stratum) if np.ptp(stratum) else columns
 
     def at(self, design: Array, theta: Array, weights: Array) -> "CoxTerms":
         return self._terms(design, (theta[:, None] @ design)[:, 0], weights)[0]
@@ -62,20 +55,6 @@ class Cox(Likelihood):
         """Return the event times with their hazards, and the (B, 1) value of ``eta`` that has those hazards."""
         terms, shift = self._terms(np.zeros((1, 0, eta.shape[1])), eta, weights)
         return terms.times, shift
-
-    def largest_entries(self, design: Array) -> Array:
-        return np.maximum(design.max(axis=2), -design.min(axis=2))
-
-    def has_no_maximum(self, design: Array, rows: Array, hint: Array) -> bool:
-        """The likelihood is concave, so a long step that gains nothing shows it to be monotone."""
-        return not np.ptp(hint @ design[:, rows]) < 0.3
-
-    def directions(self, columns: Array) -> Array:
-        return columns[:, 1:]
-
-    def coefficients(self, theta: Array, to_full: Array) -> Array:
-        slopes = to_full[:, 1:, 1:]
-        return (slopes @ theta[:, : slopes.shape[2], None])[:, :, 0]
 
 
 def stratum_means(values: Array, stratum: Array) -> Array:
@@ -153,13 +132,7 @@ class CoxTerms(SampleTerms):
         return self._half_squares(steps[None])[0]
 
     def cubic(self) -> Array:
-        """By polarisation: T[a, b] is T[a + b, a + b] / 2, less T[a, a] / 2 and T[b, b] / 2."""
-        size = self.design.shape[1]
-        first, second = pairs_of(size)
-        steps, at_once = np.eye(size)[first] + np.eye(size)[second], max(size, _ELEMENTS // self.risk.size)
-        found = np.hstack([self._half_squares(steps[None, part]) for part in slices(len(steps), at_once)])
-        alone = found[:, pair_places(size).diagonal()] / 4
-        return (found - alone[:, first] - alone[:, second]).swapaxes(1, 2)
+        return cubic_by_polarisation(self._half_squares, self.design.shape[1], self.risk.size)
 
     @cached_property
     def centred(self) -> Array:

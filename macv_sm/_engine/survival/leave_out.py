@@ -11,13 +11,12 @@ import numpy as np
 
 from macv_sm._core.fits import Tier
 from macv_sm._core.rows import rows_in_runs
-from macv_sm._engine.likelihood.ascent import Maxima, keep_higher, maximise
 from macv_sm._engine.likelihood.by_rows import RowTerms
 from macv_sm._engine.likelihood.error_bounds import LikelihoodBounds
 from macv_sm._engine.likelihood.expansion import SampleSums, ScoreExpansion
-from macv_sm._engine.likelihood.jeffreys import Jeffreys
-from macv_sm._engine.likelihood.leave_out import Batch, Deletions, batch_size
-from macv_sm._engine.likelihood.likelihood import ROUGH_PRECISION, Likelihood
+from macv_sm._engine.likelihood.firth import FirthBatch, PenaltyBounds
+from macv_sm._engine.likelihood.leave_out import Deletions, batch_size
+from macv_sm._engine.likelihood.likelihood import ROUGH_PRECISION
 from macv_sm._engine.survival.cox import Cox, CoxRows, CoxTerms, forms
 from macv_sm._engine.survival.deletion import CoxDeletion, DeletionPlan
 from macv_sm._engine.survival.parametric import FailureTimes
@@ -25,30 +24,9 @@ from macv_sm._engine.survival.risk_sets import FollowUp
 from macv_sm._engine.survival.sample import PlannedCox
 from macv_sm._support import Array, slices
 
-# Below this leverage, a unit's part in Firth's penalty changes no jackknife that the inverse information bounds.
-_SLIGHT_LEVERAGE = 0.02
 # Empirical: a variance's largest eigenvalue is taken to be its trace over this power of the number of columns.
 _OF_TRACE = 0.1
 _MANY_EVENTS = 200
-
-
-class CurveBounds(LikelihoodBounds):
-    def __init__(self, batch: "SurvivalBatch", for_steps: bool) -> None:
-        super().__init__(batch.expansion, for_steps, batch.rows.cases_represented)
-        self.batch = batch
-
-    def further_errors(self, scale: Array, m: Array, newton_error: Array) -> Array | float:
-        """Without a row of leverage h and length |a|, the gradient of Firth's penalty changes by about h |a| / 2."""
-        envelope, nonlinearity = self.sums.envelope, self.expansion.by_row(m / (self.length + 1e-300))
-        return self.of_penalty(scale, envelope.leverage * (np.sqrt(envelope.lengths[0, 0]) + nonlinearity) / 2)
-
-    def of_penalty(self, scale: Array, changes: Array) -> Array | float:
-        """The errors from the rows' ``changes`` in that gradient, if there is a penalty."""
-        if not isinstance(self.batch.likelihood, Jeffreys):
-            return 0.0
-        by_unit = self.expansion.by_unit
-        matters = by_unit(self.sums.envelope.leverage) > _SLIGHT_LEVERAGE if self.for_steps else 1.0
-        return scale * by_unit(changes) * matters
 
 
 def _for_low_risks(sensitivity: Array, event: Array, final_hazard: Array) -> Array:
@@ -56,7 +34,7 @@ def _for_low_risks(sensitivity: Array, event: Array, final_hazard: Array) -> Arr
     return sensitivity * np.where(event, 1.0, np.minimum(np.exp(1) * final_hazard, 1.0))
 
 
-class ParametricBounds(CurveBounds):
+class ParametricBounds(PenaltyBounds):
     def sensitivity(self, first_size: Array) -> Array:
         """Survival moves by the density at r times the move in r, and neither f(r) nor |r| f(r) passes 0.4."""
         local = cast(RowTerms, self.expansion.local)
@@ -68,7 +46,7 @@ class ParametricBounds(CurveBounds):
         return np.maximum(super().sensitivity(first_size), self.expansion.by_unit(of_curve, np.maximum))
 
 
-class CoxBounds(CurveBounds):
+class CoxBounds(PenaltyBounds):
     """The sizes of the terms that ``CoxTerms`` and ``CoxDeletion`` leave out. Their factors are empirical."""
 
     batch: "CoxBatch"
@@ -117,12 +95,7 @@ class CoxBounds(CurveBounds):
 
 
 @dataclass(frozen=True)
-class SurvivalBatch(Batch):
-    @property
-    def plain(self) -> Likelihood:
-        """The likelihood without any penalty."""
-        return self.likelihood.plain if isinstance(self.likelihood, Jeffreys) else self.likelihood
-
+class SurvivalBatch(FirthBatch):
     def bounds(self, for_steps: bool) -> LikelihoodBounds:
         return ParametricBounds(self, for_steps)
 
@@ -132,33 +105,6 @@ class SurvivalBatch(Batch):
         if for_steps or (is_penalised and FollowUp.of(self.rows).event.sum() < _MANY_EVENTS):
             return super().guarded_precision(for_steps)
         return ROUGH_PRECISION / 5 if is_penalised else ROUGH_PRECISION
-
-    def highest_log_likelihood(self) -> Array:
-        return (
-            self.heights
-            if self.plain is self.likelihood
-            else self.plain.at(self.design, self.theta, self.weights).value()
-        )
-
-    def least_covariance(self) -> Array | None:
-        """No unit's absence shows how little a monotone direction is known, but the inverse information does."""
-        return None if self.plain is self.likelihood else self.expansion.sums.inverse[0]
-
-    def maxima(
-        self,
-        candidates: Array,
-        samples: tuple[Array, Array],
-        guesses: Array,
-        precision: Array | float,
-        idle: Array | None,
-    ) -> Maxima:
-        """The search starts at a guess that is near, and otherwise at the whole sample's maximum."""
-        is_near = (np.abs(guesses) * self.likelihood.largest_entries(samples[0])).sum(axis=1, keepdims=True) < 2
-        theta = self.theta[candidates]
-        found = maximise(self.likelihood, *samples, theta + np.where(is_near, guesses, 0.0), precision, idle)
-        if idle is None:  # whether there is a fit must not depend on the guess
-            keep_higher(self.likelihood, *samples, found.diverged, theta[found.diverged], found)
-        return found
 
 
 @dataclass(frozen=True)

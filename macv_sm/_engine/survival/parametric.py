@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from macv_sm._engine.likelihood.by_rows import Derivatives, RowLikelihood
+from macv_sm._engine.likelihood.by_rows import Derivatives, RowLikelihood, in_location_and_scale
 from macv_sm._engine.survival.pieces import Exposure, Pieces
 from macv_sm._engine.survival.risk_sets import FollowUp
 from macv_sm._support import Array
@@ -89,20 +89,6 @@ class Logistic(Law):
 LAWS = {"weibull": ExtremeValue(), "lognormal": Normal(), "loglogistic": Logistic()}
 
 
-def _in_predictors(r: Array, slopes: Sequence[Array], scale: Array) -> Derivatives:
-    """By the chain rule, as r falls by 1 / scale with the mean and by r with the log scale."""
-    value, first, second = slopes
-    mixed = second * r + first
-    return {
-        (): value,
-        (0,): -first / scale,
-        (1,): -first * r,
-        (0, 0): second / scale**2,
-        (0, 1): mixed / scale,
-        (1, 1): mixed * r,
-    }
-
-
 @dataclass(frozen=True)
 class FailureTimes(RowLikelihood):
     """The predictors are the mean of log T, less e, and the log scale. ``pieces`` are those of the training rows."""
@@ -163,12 +149,12 @@ class FailureTimes(RowLikelihood):
             failed = np.log(-np.expm1(early[0])), -early[1] * odds, -(early[2] + early[1] ** 2 * (1 + odds)) * odds
             for values, of_failure in zip(slopes, failed):
                 values[:, at_zero] = of_failure * event[at_zero]
-        found, has_density = _in_predictors(r, slopes, scale), event & ~at_zero
+        found, has_density = in_location_and_scale(r, slopes, scale), event & ~at_zero
         found[()] = found[()] - has_density * (eta[1] + self._log_stop)
         found[1,] = found[1,] - has_density
         if (is_late := start > 0).any():
             r = (np.log(np.where(is_late, start, 1.0)) - eta[0]) / scale * is_late
-            before = _in_predictors(r, [values * is_late for values in self.law.both(r)[0]], scale)
+            before = in_location_and_scale(r, [values * is_late for values in self.law.both(r)[0]], scale)
             found = {key: values - before[key] for key, values in found.items()}
         return found
 

@@ -38,6 +38,10 @@ class LikelihoodEstimator(Estimator):
     def batch_kind(self, candidate: Candidate) -> type[Batch]:
         return Batch
 
+    def for_batch(self, likelihood: Likelihood, bases: Bases, axes: Array) -> Likelihood:
+        """The likelihood of a batch whose columns have these ``axes``."""
+        return likelihood
+
     def among_coefficients(self, values: Array, candidate: Candidate) -> Array:
         """Put rows of the likelihood's own coefficients in their places, if other candidates have further ones."""
         return values
@@ -90,11 +94,11 @@ class LikelihoodEstimator(Estimator):
         fits.failures = [why or (TOO_WIDE if size >= len(rows) else "") for why, size in zip(bases.failures, sizes)]
         guesses, columns = self.before_fitting(candidates, bases, fits), np.ascontiguousarray(root * bases.q.T)
         for chosen in _in_batches(np.flatnonzero(fits.good), sizes, likelihood, len(rows)):
-            axes = bases.axes[chosen, :, : bases.widths[chosen].max()]
+            axes = bases.axes[chosen].compress(bases.axes[chosen].any(axis=(0, 1)), axis=2)
             axes = axes * np.where(axes[:, :1] < 0, -1, 1)  # so that a constant column is 1 and not -1
             starts = None if guesses is None else (guesses[chosen, None] @ axes)[:, 0] / root
             batch, failures = self.batch_kind(candidates[0]).fitted(
-                rows, likelihood, axes.swapaxes(1, 2) @ columns, starts
+                rows, self.for_batch(likelihood, bases, axes), axes.swapaxes(1, 2) @ columns, starts
             )
             for k, failure in zip(chosen.tolist(), failures):
                 fits.failures[k] = failure
@@ -115,7 +119,7 @@ class LikelihoodEstimator(Estimator):
         with np.errstate(all="ignore"):
             for chosen, batch, to_full in self._batches(candidates, bases, fits):
                 fits.coef[chosen] = self.among_coefficients(
-                    batch.likelihood.coefficients(batch.theta, to_full), candidates[0]
+                    batch.likelihood.coefficients(batch.likelihood.as_reported(batch.theta), to_full), candidates[0]
                 )
                 self.record(fits, chosen, batch)
                 if leave_out is None or fits.leave_out is None:
@@ -142,15 +146,14 @@ class LikelihoodEstimator(Estimator):
     def is_clustered(self) -> bool:
         return self.rows.n_units < len(self.rows) or self.rows.cluster is not None
 
-    def influence(self, candidate: Candidate) -> tuple[Batch, Array, Array | None]:
-        """The candidate's fit, its (units, coefficients) influence values, and any floor for their covariance."""
-        batch, to_coef = self.single_fit(self.bases([candidate]), candidate)
-        return batch, batch.influence()[0].T @ to_coef, _floor(batch, to_coef)
-
     def covariance(self, candidate: Candidate, coef: Array) -> Array:
-        batch, influence, floor = self.influence(candidate)
+        batch, to_coef = self.single_fit(self.bases([candidate]), candidate)
+        influence, floor = influence_of(batch, to_coef)
         spent = int(np.count_nonzero(batch.expansion.sums.room)) if self.is_clustered else None
-        return at_least(sandwich(self.rows, influence, spent), floor)
+        # Nothing bounds a direction that runs to infinity, so its error is taken to be as large as its estimate.
+        open_ = batch.open_directions()
+        unknown = open_ * (1 + np.abs(open_ @ batch.theta.T)) * _slopes_of_reported(batch) @ to_coef
+        return at_least(sandwich(self.rows, influence, spent), floor) + unknown.T @ unknown
 
     def deletion_steps(self, candidate: Candidate, coef: Array, exact: bool) -> Steps:
         return self.steps_in(self.bases([candidate]), candidate, exact)
@@ -169,10 +172,11 @@ class LikelihoodEstimator(Estimator):
                 np.zeros(1, int), np.array([unit]), 0 * batch.theta, PRECISION, span @ span.T
             )
             steps[unit], rough = steps[unit] if failure else step[0], rough + bool(failure)
-        directions = None
+        directions = batch.open_directions() @ to_coef
         if lost:
             in_full = cleaned(bases.coef(np.vstack(list(lost.values())), self.full_width), bases)
-            directions = self.among_coefficients(likelihood.directions(in_full), candidate)
+            directions = np.vstack([directions, self.among_coefficients(likelihood.directions(in_full), candidate)])
+        steps = likelihood.as_reported(batch.theta + steps) - likelihood.as_reported(batch.theta)
         to_refit = np.zeros(rows.n_units, dtype=bool)
         return Steps(steps @ to_coef, to_refit, rough=rough, lost=directions, floor=_floor(batch, to_coef))
 
@@ -194,6 +198,17 @@ def _in_batches(positions: Array, sizes: Array, likelihood: Likelihood, rows: in
         positions = positions[count:]
 
 
+def influence_of(batch: Batch, to_coef: Array) -> tuple[Array, Array | None]:
+    """One fit's (units, coefficients) influence values, and any floor for their covariance."""
+    return batch.influence()[0].T * _slopes_of_reported(batch) @ to_coef, _floor(batch, to_coef)
+
+
+def _slopes_of_reported(batch: Batch) -> Array:
+    """The slope of each reported parameter in the one that is searched for, by the complex step."""
+    return batch.likelihood.as_reported(batch.theta + 1e-20j).imag / 1e-20
+
+
 def _floor(batch: Batch, to_coef: Array) -> Array | None:
     least = batch.least_covariance()
+    to_coef = to_coef * _slopes_of_reported(batch).T
     return None if least is None else to_coef.T @ least @ to_coef

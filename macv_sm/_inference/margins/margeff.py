@@ -100,7 +100,7 @@ def _contrasts(study: Study, name: str, held: Held, request: _Request, reported:
             request.note(f"The effect of {name} is its slope between the jumps of {', '.join(stepwise)}.")
         if variable.is_time:
             request.note(f"The effect of {name} is per {'period' if 'period' in values.dtype.name else 'day'}.")
-        yield variable.slope_contrast(bool(kinds), evenly=request.at in ("mean", "median"))
+        yield variable.slope_contrast(bool(kinds), evenly=request.at in ("mean", "median") or study.rows_compete)
 
 
 class _Reported(NamedTuple):
@@ -142,7 +142,9 @@ def _effect(variance: Variance, contrast: Contrast, base: _Base, request: _Reque
         factor = factor * (np.nan if contrast.values is None else contrast.values)
         if contrast.values is None:
             request.note("Factors and dates have no logarithm, and so no elasticity. Use method='dydx' or 'eydx'.")
-    factor = factor[study.order] * (1.0 if request.method.startswith("ey") else study.effect_factors())
+    factor = factor[study.order][study.changed_rows] * (
+        1.0 if request.method.startswith("ey") else study.effect_factors()
+    )
 
     def quantity(predict: Predict) -> Array:
         above, below = predict(upper), base.predicted(predict)
@@ -196,7 +198,9 @@ def _effects_at(
     for name in with_progress(list(study.explanatory_design().columns), "Variables"):
         shares = np.ones(groups.count) if lacks_certain or name in zeroing else groups.fitted_share
         mean, base = _Reported(study, None if request.at == "all" else groups, shares, shown), None
-        for contrast in _contrasts(study, name, held, request, reported):
+        if reason := request.at == "overall" and groups.labels is None and study.why_no_overall_mean(name):
+            request.note(reason)
+        for contrast in [name] if reason else _contrasts(study, name, held, request, reported):
             if isinstance(contrast, str):
                 found[contrast] = mean(np.full((ARRAYS, *study.estimator.shape), np.nan))
                 continue

@@ -15,6 +15,7 @@ from macv_sm._core.memory import spare_after
 from macv_sm._inputs.candidates import unique_labels
 from macv_sm._inputs.formula.evaluating import Value
 from macv_sm._inputs.formula.factors import Factor, learn_factor
+from macv_sm._inputs.formula.learnt import Learnt
 from macv_sm._inputs.formula.rounding import Rounding, is_rounded
 from macv_sm._inputs.formula.scope import PenalisedSpline, names_in
 from macv_sm._inputs.sample.absorbed import warn_of_lost_levels
@@ -36,10 +37,14 @@ class Design:
 
     With an intercept in every candidate the full design is centred by ``shift``. That changes no fit,
     and keeps three more digits in terms such as a raw cubic in the year. It lacks the columns named in ``omitted``.
+    The columns of a second ``part`` come last, and start with its intercept.
     """
 
-    def __init__(self, codes: Iterable[str], sample: Sample, omitted: frozenset[str] = frozenset()) -> None:
-        self.codes, self.sample, self.omitted = list(dict.fromkeys(codes)), sample, omitted
+    def __init__(
+        self, codes: Iterable[str], sample: Sample, omitted: frozenset[str] = frozenset(), part: str = ""
+    ) -> None:
+        self.codes = [code for code in dict.fromkeys(codes) if code != part]
+        self.sample, self.omitted, self.part = sample, omitted, part
         used = dict.fromkeys(name for code in self.codes for name in names_in(as_columns(code, sample.namespace))[0])
         self.columns = {name: sample.columns[name] for name in used if name in sample.columns}
         self.blocks: list[Block] = []
@@ -52,7 +57,10 @@ class Design:
 
     def _learn(self) -> dict[str, tuple[Factor, Array]]:
         sample = self.sample
-        return {code: learn_factor(sample.learnt(code), sample.value(code), sample.index) for code in self.codes}
+        learnt = {code: learn_factor(sample.learnt(code), sample.value(code), sample.index) for code in self.codes}
+        if self.part:  # one row stands for all
+            learnt[self.part] = Factor(Learnt(self.part, {}, Value(np.ones(1))), None), np.ones((1, 1))
+        return learnt
 
     @cached_property
     def _learnt(self) -> dict[str, tuple[Factor, Array]]:
@@ -83,7 +91,7 @@ class Design:
 
     def build(self, blocks: Iterable[Block], centre: bool) -> tuple[Array, dict[Block, tuple[int, ...]]]:
         """Fix the full design's columns. Returns its training values and where each block lies."""
-        self.blocks = sorted(dict.fromkeys(blocks), key=lambda block: block != _INTERCEPT)
+        self.blocks = sorted(dict.fromkeys(blocks), key=self._place_of)
         self._check_memory()
         places = self._lay_out()
         self.names, self.shift = unique_labels(self.patsy_names), np.zeros(len(self.patsy_names))
@@ -92,10 +100,15 @@ class Design:
         if self.sample.conventions.exact_float32:
             self.rounding = replace(self.rounding, errors=np.zeros(len(self.names)))
         if centre and self.names:
-            slopes = slice(int(_INTERCEPT in self.blocks), None)
-            self.shift[slopes] = full_design[:, slopes].mean(axis=0)
+            self.shift = full_design.mean(axis=0)
+            self.shift[[k for block in (_INTERCEPT, ((self.part, False),)) for k in places.get(block, ())]] = 0.0
             full_design -= self.shift
         return full_design, places
+
+    def _place_of(self, block: Block) -> tuple[bool, bool]:
+        """Sort by part, and put each part's intercept first."""
+        is_second = (self.part, False) in block
+        return is_second, len(block) > is_second
 
     def _width_of(self, block: Block) -> int:
         return math.prod(self.factor(code).width(self.encoded(code), full) for code, full in block)
@@ -145,6 +158,7 @@ class Design:
             for picks in itertools.product(*map(range, map(len, reversed(labels)))):
                 chosen = [of_factor[k] for of_factor, k in zip(labels, reversed(picks))]
                 name = ":".join(label.name for label in chosen) or "Intercept"
+                name += ":Intercept" * (name == self.part)
                 if name in self.omitted:
                     continue
                 # One name may stand for two columns: Diff calls its column of ones by its first contrast's name.

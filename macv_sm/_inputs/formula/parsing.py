@@ -5,7 +5,7 @@ import functools
 import itertools
 import keyword
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import patsy
 from patsy.parse_formula import ParseNode, parse_formula
@@ -23,9 +23,12 @@ _SPLINES = ("bs", "cr", "cc", "ps")
 
 @dataclass(frozen=True)
 class Formula:
+    """``TermSpace`` says how the terms of a second ``part`` are written."""
+
     response: tuple[str, ...]
     terms: tuple[Term, ...]
     intercept: bool
+    part: str = ""
 
     @property
     def left(self) -> str:
@@ -88,6 +91,25 @@ def parse(text: str, *, response: bool | None = True) -> Formula:
     for factor in dict.fromkeys(factor for term in every_term for factor in term.factors):
         _check_factor(factor.code, factor.origin.relevant_code())
     return Formula(tuple(term[0] for term in left), tuple(term for term in right if term), () in right)
+
+
+def with_second_part(formula: Formula, part: str, text: str) -> Formula:
+    """Add the terms of ``text``, a right-hand side that was given as the keyword ``part``."""
+    if not isinstance(text, str):
+        raise InputTypeError(f"`{part}` must be a right-hand side such as 'a + b', not {text!r}.")
+    side = parse(text, response=False)
+    for code in itertools.chain(*formula.terms, *side.terms):
+        if code == part:
+            raise FormulaError(
+                f"{part!r} is the name of the model's second part, whose terms go in {part}=. If you have a column of "
+                f"that name, write Q({part!r})."
+            )
+        node = syntax_of(code).body if "|" in code else None
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitOr) and not isinstance(node.left, ast.Compare):
+            raise FormulaError(f"Pass the terms after the bar in {code!r} as {part}='...'. A logical or needs I().")
+    if not (formula.intercept and side.intercept):
+        raise FormulaError(f"The formula and `{part}` each need their intercept. Take out the 0 or the -1.")
+    return replace(formula, terms=(*formula.terms, (part,), *((part, *term) for term in side.terms)), part=part)
 
 
 def _shallow(node: ParseNode) -> ParseNode:

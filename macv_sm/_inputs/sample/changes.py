@@ -23,10 +23,11 @@ class Move(NamedTuple):
 
 
 class Changed(NamedTuple):
-    """The full design, in the caller's order, and the ``moves`` that an offset may follow."""
+    """The full design, in the caller's order, the ``moves`` that an offset may follow, and the variables changed."""
 
     full_design: Array
     moves: tuple[Move, ...] = ()
+    names: frozenset[str] = frozenset()
 
 
 class Held(NamedTuple):
@@ -37,7 +38,9 @@ class Held(NamedTuple):
     moves: tuple[Move, ...]
 
     def changed(self, design: Design, encoded: Mapping[str, Array], *moves: Move) -> Changed:
-        return Changed(design.with_encodings({**self.encoded, **encoded}), (*self.moves, *moves))
+        moved = [move.name for move in moves] or [name for code in encoded for name in design.factor(code).term.columns]
+        full_design = design.with_encodings({**self.encoded, **encoded})
+        return Changed(full_design, (*self.moves, *moves), frozenset([*self.columns, *moved]))
 
 
 AS_OBSERVED = Held({}, {}, ())

@@ -34,9 +34,8 @@ _REFUSED = {
     "it predicts several columns. Use ordinal_average or multinomial_average, with groups= for repeated measures": (
         *("MNLogit", "OrderedModel", "OrdinalGEE", "NominalGEE"),
     ),
-    "it conditions each group's level away, so it does not predict the response": (
-        *("ConditionalLogit", "ConditionalPoisson", "ConditionalMNLogit"),
-    ),
+    "it conditions each group's level away. Use conditional_logit_average": ("ConditionalLogit", "ConditionalMNLogit"),
+    "it conditions each group's level away. Use glm_average with absorb=": ("ConditionalPoisson",),
     "it models a hazard, which survival_average serves": ("PHReg",),
     "its rows follow one another in time, so they cannot be left out": (
         *("GLSAR", "RecursiveLS", "RollingOLS", "RollingWLS", "TimeSeriesModel"),
@@ -44,7 +43,7 @@ _REFUSED = {
     "its splines cannot be rebuilt. Use glm_average with ps(x, df=...) terms": ("GLMGam", "LogitGam"),
     "its weights come from another method than fit(). Pass them to WLS": ("GLSHet", "GLSHet2"),
     "its random effects cannot be left out. Use GEE or MixedLM": ("BinomialBayesMixedGLM", "PoissonBayesMixedGLM"),
-    "it does not keep its distributions, so it cannot be rebuilt. Use a zero-inflated model": ("HurdleCountModel",),
+    "it cannot be rebuilt. Use zero_inflated_average with hurdle=True": ("HurdleCountModel",),
 }
 _REASONS = {name: reason for reason, names in _REFUSED.items() for name in names}
 HELD_DEPENDENCE = "dep_params"

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from macv_sm._core.bases import Bases, orthonormal_bases
+from macv_sm._core.bases import Bases, bases_after_constant
 from macv_sm._core.candidates.candidate import Axis, Candidate
 from macv_sm._core.deletion.tiers import LeaveOut
 from macv_sm._core.fits import Fits
@@ -52,10 +52,7 @@ class OrdinalEstimator(CategoryEstimator):
         return Cumulative(self.codes, self.count, LINKS[self.links[candidate.levels[0]]])
 
     def bases(self, candidates: Sequence[Candidate]) -> Bases:
-        """The bases with a constant before the full design's columns, for which the cut points stand."""
-        rows = self.rows
-        rows = replace(rows, x=np.column_stack([np.ones(len(rows)), rows.x]), magnitude=np.append(1.0, rows.magnitude))
-        return orthonormal_bases(rows, [one._replace(columns=(0, *(k + 1 for k in one.columns))) for one in candidates])
+        return bases_after_constant(self.rows, candidates)
 
     def is_always_exact(self, candidate: Candidate) -> bool:
         return not candidate.columns

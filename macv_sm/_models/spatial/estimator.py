@@ -364,7 +364,7 @@ class Spatial(DependentUnits):
         size = len(self.rows)
         residuals, errors, signs = np.zeros((3, size))
         system = sparse.csr_array(sparse.identity(size))
-        for candidate, coef, weight in zip(*fitted):
+        for candidate, coef, weight in zip(*fitted[:3]):
             fit = self._filtered(candidate, coef)
             residuals, errors = residuals + weight * fit.residuals, errors + weight * fit.errors(1)
             if rho := self.parameters.autoregression(self.model_of(candidate), coef).item():

@@ -3,19 +3,18 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self, cast
+from typing import Self
 
 import numpy as np
 
-from macv_sm._core.bases import Bases, orthonormal_bases
+from macv_sm._core.bases import Bases, bases_after_constant, orthonormal_bases
 from macv_sm._core.candidates.candidate import Axis, Candidate
 from macv_sm._core.deletion.covariance import at_least, sandwich
 from macv_sm._core.deletion.steps import Steps
 from macv_sm._core.deletion.tiers import Accuracy, LeaveOut
 from macv_sm._core.estimator import Weighted
-from macv_sm._core.fits import COLLINEAR, FIRTH, Fits
+from macv_sm._core.fits import COLLINEAR, Fits
 from macv_sm._core.information import information_criteria
-from macv_sm._core.matrix import with_firth_where_separated
 from macv_sm._core.memory import spare_after
 from macv_sm._core.rows import Rows
 from macv_sm._engine.likelihood.jeffreys import Jeffreys
@@ -26,7 +25,8 @@ from macv_sm._engine.survival.leave_out import CoxBatch, SurvivalBatch
 from macv_sm._engine.survival.parametric import LAWS, FailureTimes
 from macv_sm._engine.survival.risk_sets import FollowUp
 from macv_sm._engine.survival.sample import SurvivalSample
-from macv_sm._families.likelihood.estimator import LikelihoodEstimator
+from macv_sm._families.likelihood.estimator import influence_of
+from macv_sm._families.likelihood.firth import FirthEstimator
 from macv_sm._models.survival.curves import Baseline, Target
 from macv_sm._support import Array
 from macv_sm._weights.log_score import log_mixture
@@ -39,7 +39,7 @@ _SPREAD = 2.0
 
 
 @dataclass(frozen=True, kw_only=True)
-class SurvivalEstimator(LikelihoodEstimator):
+class SurvivalEstimator(FirthEstimator):
     """The baseline and the knots come from the ``training`` rows. ``scale_names`` has a name for each stratum.
 
     The design has an intercept only if some model is parametric. The coefficients are then followed by the log scales,
@@ -52,8 +52,6 @@ class SurvivalEstimator(LikelihoodEstimator):
     by_subject: bool
     scale_names: tuple[str, ...]
     target: Target
-
-    takes_firth = True
 
     @property
     def axes(self) -> tuple[Axis, ...]:
@@ -117,14 +115,7 @@ class SurvivalEstimator(LikelihoodEstimator):
 
     def bases(self, candidates: Sequence[Candidate]) -> Bases:
         """Every candidate has a constant first, so that a column which adds nothing to the baseline is collinear."""
-        rows, shift = self.rows, int(not self.has_intercept)
-        if shift:
-            rows = replace(
-                rows, x=np.column_stack([np.ones(len(rows)), rows.x]), magnitude=np.append(1.0, rows.magnitude)
-            )
-        return orthonormal_bases(
-            rows, [one._replace(columns=(*[0] * shift, *(k + shift for k in one.columns))) for one in candidates]
-        )
+        return (orthonormal_bases if self.has_intercept else bases_after_constant)(self.rows, candidates)
 
     def among_coefficients(self, values: Array, candidate: Candidate) -> Array:
         before = int(self.has_intercept and self.is_cox(candidate))
@@ -146,22 +137,17 @@ class SurvivalEstimator(LikelihoodEstimator):
             is_flat = np.linalg.eigvalsh(within).min(axis=1, initial=1.0) < 1e-11
             fits.failures = [why or COLLINEAR * flat for why, flat in zip(fits.failures, is_flat.tolist())]
 
-    def record(self, fits: Fits, chosen: Array, batch: Batch) -> None:
-        super().record(fits, chosen, batch)
-        if self.by_firth:
-            fits.record(FIRTH, chosen, 1.0)
-
     def accuracy(self, leave_out: LeaveOut, batch: Batch, widths: Array) -> Accuracy | None:
         return leave_out.accuracy(_SPREAD, np.full(1, _SPREAD), widths, self.rows.sizes)
 
-    def fit(self, candidates: Sequence[Candidate], leave_out: LeaveOut | None) -> Fits:
-        fits = super().fit(candidates, leave_out)
+    def fit_alike(self, candidates: Sequence[Candidate], leave_out: LeaveOut | None) -> Fits:
+        fits = super().fit_alike(candidates, leave_out)
         if fits.leave_out is not None:
             fits.leave_out = self._by_subject(fits.leave_out)
             if (unscored := self.only_events).any():
                 fits.leave_unscored(unscored)
                 fits.leave_out[:, unscored] = np.nan
-        return fits if self.by_firth else with_firth_where_separated(self, candidates, leave_out, fits)
+        return fits
 
     def _of_units_with(self, chosen: Array) -> Array:
         return (self.rows.unit_sums(1 * chosen) > 0)[self.rows.unit]
@@ -265,15 +251,9 @@ class SurvivalEstimator(LikelihoodEstimator):
         steps = super().deletion_steps(candidate, coef, exact)
         return replace(steps, values=self._with_baseline(steps.values, candidate, coef))
 
-    def pseudo_events(self, candidate: Candidate) -> tuple[Array, Array]:
-        """A cell is a row at one time, so a group may have events in all and yet none while another is at risk."""
-        batch, to_coef = self.single_fit(self.bases([candidate]), candidate)
-        pull, covariance = cast(Jeffreys, batch.likelihood).pseudo_events(batch.design, batch.theta, batch.weights)
-        return pull @ to_coef, to_coef.T @ covariance @ to_coef
-
     def covariance(self, candidate: Candidate, coef: Array) -> Array:
         """As in R's survival, the sandwich has no factor for a small sample."""
-        influence, floor = self.influence(candidate)[1:]
+        influence, floor = influence_of(*self.single_fit(self.bases([candidate]), candidate))
         return at_least(sandwich(self.rows, self._with_baseline(-influence, candidate, coef)), floor)
 
     def criteria(self, candidates: Sequence[Candidate], coef: Array, stats: dict[str, Array]) -> dict[str, Array]:

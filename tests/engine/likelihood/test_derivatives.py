@@ -1,6 +1,6 @@
 """The derivatives of the likelihoods, by differences, and the kernel against NumPy."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -15,9 +15,12 @@ from macv_sm._engine.likelihood.ascent import maximise
 from macv_sm._engine.likelihood.by_rows import RowLikelihood
 from macv_sm._engine.likelihood.products import half_square
 from macv_sm._families.negative_binomial.likelihood import NegativeBinomial
+from macv_sm._models.beta.model import Beta
 from macv_sm._models.multinomial.compiled import multinomial
 from macv_sm._models.ordinal.likelihood import Cumulative
 from macv_sm._models.ordinal.links import LINKS
+from macv_sm._models.tobit.model import CensoredNormal
+from macv_sm._models.zero_inflated.likelihood import TwoPartCounts
 from tests.helpers import close, panel
 from tests.models.categories import DISTRIBUTIONS, MODELS, graded
 
@@ -39,6 +42,9 @@ class UnequalSpread(RowLikelihood):
         return found | dict.fromkeys([(1, 1), (1, 2), (2, 2)], -2 * r**2)
 
 
+COUNTS = ["inflated", "inflated nb2", "hurdle", "hurdle nb2"]
+
+
 def rows_of(y):
     return Rows(y * 1.0, np.ones((len(y), 1)), np.arange(len(y)), np.ones(1))
 
@@ -48,10 +54,16 @@ def likelihood_of(model, y):
         return Cumulative(y, 4, LINKS[model])
     if model == "nb2":
         return NegativeBinomial(rows_of(y**2))
+    if model == "tobit":
+        return CensoredNormal(replace(rows_of(y), further=(y[:, None] == 3) - 1.0 * (y[:, None] == 0)))
+    if model == "beta":
+        return Beta(rows_of((y + 0.3) / 4))
+    if model in COUNTS:
+        return TwoPartCounts(rows_of(y**2), is_nb2="nb2" in model, is_hurdle="hurdle" in model)
     return multinomial(y, 4) if model == "multinomial" else UnequalSpread(rows_of(y))
 
 
-@pytest.mark.parametrize("model", [*MODELS, "nb2", "unequal spread"])
+@pytest.mark.parametrize("model", [*MODELS, "nb2", "unequal spread", "tobit", "beta", *COUNTS])
 @pytest.mark.parametrize("kernel", ["auto", "numpy"])
 def test_derivatives(model, kernel, monkeypatch):
     monkeypatch.setenv("MACV_KERNEL", kernel)

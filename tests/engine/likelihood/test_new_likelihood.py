@@ -45,10 +45,10 @@ class CensoredNormal(RowLikelihood):
 class Tobit(DistributionEstimator):
     extra_names = ("log_sigma",)
 
-    def likelihood(self, candidate):
+    def row_likelihood(self, candidate):
         return CensoredNormal(self.rows)
 
-    def mean(self, candidate, eta):
+    def mean(self, eta):
         z = eta[0] / np.exp(eta[1])
         return eta[0] * stats.norm.cdf(z) + np.exp(eta[1]) * stats.norm.pdf(z)
 
@@ -59,7 +59,7 @@ class TobitSettings:
 
 
 class TobitStudy(DistributionStudy):
-    kind, title, settings_class, mean_range = "tobit", "Tobit Model Averaging", TobitSettings, (0, np.inf)
+    kind, title, settings_class, mean_range = "censored", "Tobit Model Averaging", TobitSettings, (0, np.inf)
 
     def __init__(self, source, options, settings):
         self.adopt(prepare(parse(settings.formula), source, options, response_columns=2), options, settings)
@@ -243,7 +243,7 @@ def test_a_file_keeps_the_average(tmp_path):
     result.save(tmp_path / "tobit.macv")
     [record] = restore(tmp_path / "tobit.macv", {TobitStudy.kind: TobitStudy}, {}, False).records
     assert said(macv.ModelAverage(record)) == said(result)
-    with pytest.raises(macv.exceptions.StorageError, match="a kind of model that this version lacks, 'tobit'"):
+    with pytest.raises(macv.exceptions.StorageError, match="a kind of model that this version lacks, 'censored'"):
         macv.load(tmp_path / "tobit.macv")
 
 

@@ -1,0 +1,1 @@
+"""The conditional logit, for matched sets and for choices in long form."""

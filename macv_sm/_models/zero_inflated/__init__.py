@@ -1,0 +1,1 @@
+"""Counts with a part for their zeros: zero-inflated and hurdle models."""
