@@ -9,6 +9,7 @@ from benchmarks import (
     growth,
     guard,
     memory,
+    mixed,
     overdispersion,
     pages,
     peers,
@@ -36,6 +37,9 @@ PUBLISHED: pages.Studies = {
     "distributions": distributions.speed,
     "distributions-guard": distributions.guard,
     "distributions-peaks": distributions.peaks,
+    "mixed": mixed.speed,
+    "mixed-guard": mixed.guard,
+    "mixed-peaks": mixed.peaks,
 }
 PRINTED_ONLY: pages.Studies = {
     "stages": stages.stages,

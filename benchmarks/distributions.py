@@ -12,7 +12,7 @@ from scipy import stats
 from scipy.special import expit
 
 import macv_sm as macv
-from benchmarks.guard import Found, compared, guard_table
+from benchmarks.guard import Found, compared, error_of_logs, guard_table
 from benchmarks.peers import in_r
 from benchmarks.timing import duration, in_turn
 
@@ -164,7 +164,7 @@ def peaks(samples: int = 200) -> pd.DataFrame:
 
 
 def one_sample(name: str, number: int) -> Found | None:
-    """The error is that of a log likelihood, or its share if that is below -1. Some samples have weights or groups."""
+    """Some samples have weights or groups."""
     model, rng = MODELS[name], np.random.default_rng([62, list(MODELS).index(name), number])
     data, keywords = awkward(model, rng), {}
     if rng.random() < 0.3:
@@ -172,14 +172,7 @@ def one_sample(name: str, number: int) -> Found | None:
     if rng.random() < 0.3 and not model.size:
         keywords["groups"] = np.arange(len(data)) // rng.integers(2, 5)
 
-    def error(guarded: Any, exact: Any) -> float:
-        if not guarded.candidates["status"].equals(exact.candidates["status"]):
-            return np.inf
-        with np.errstate(divide="ignore", invalid="ignore"):
-            ours, theirs = np.log(guarded.cv_predictions.to_numpy()), np.log(exact.cv_predictions.to_numpy())
-            return float(np.nanmax(np.abs(ours - theirs) / np.maximum(-theirs, 1)))
-
-    return compared(lambda cv: model.fit(data, "a + b + c", "a + c", keep=["b"], cv=cv, **keywords), error)
+    return compared(lambda cv: model.fit(data, "a + b + c", "a + c", keep=["b"], cv=cv, **keywords), error_of_logs)
 
 
 def guard(samples: int = 60) -> pd.DataFrame:

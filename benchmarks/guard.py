@@ -78,6 +78,15 @@ def worst_error(seal: Any, exact: Any, spread: float) -> float:
     return float(errors.mask(errors.isna() & seal.cv_predictions.loc[:, kept].notna(), np.inf).max().max() / spread)
 
 
+def error_of_logs(seal: Any, exact: Any) -> float:
+    """The worst error of a log likelihood, or its share of one below -1. It is infinite if they exclude differently."""
+    if not seal.candidates["status"].equals(exact.candidates["status"]):
+        return np.inf
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ours, theirs = np.log(seal.cv_predictions.to_numpy()), np.log(exact.cv_predictions.to_numpy())
+        return float(np.nanmax(np.abs(ours - theirs) / np.maximum(-theirs, 1)))
+
+
 def compared(average: Callable[[str], Any], y: pd.Series | float | Callable[[Any, Any], float]) -> Found | None:
     """Errors are in standard deviations of ``y``, in that unit, or by that function. None if nothing can be fitted."""
     with warnings.catch_warnings():

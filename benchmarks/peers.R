@@ -6,7 +6,7 @@ if (!requireNamespace(arguments[1], quietly = TRUE)) quit(status = 3)
 data <- read.csv(in_folder("data.csv"))
 candidates <- read.csv(in_folder("candidates.csv"))
 options(na.action = "na.fail")
-if (arguments[1] %in% c("survival", "AER", "pscl", "betareg")) suppressMessages(library(arguments[1], character.only = TRUE))
+if (arguments[1] %in% c("survival", "AER", "pscl", "betareg", "lme4")) suppressMessages(library(arguments[1], character.only = TRUE))
 designs <- lapply(candidates$formula, function(text) model.matrix(as.formula(text), data))
 
 geepack_loop <- function() {

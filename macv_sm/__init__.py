@@ -20,6 +20,7 @@ from macv_sm._models.custom.api import average
 from macv_sm._models.gee.api import gee_average
 from macv_sm._models.glm.api import glm_average
 from macv_sm._models.linear.api import ols_average
+from macv_sm._models.mixed.api import MixedAverage, mixed_average
 from macv_sm._models.multinomial.api import MultinomialAverage, multinomial_average
 from macv_sm._models.ordinal.api import OrdinalAverage, ordinal_average
 from macv_sm._models.quantile.api import quantile_process, quantreg_average
@@ -60,6 +61,7 @@ __all__ = [
     "Loss",
     "MarginalEffects",
     "Means",
+    "MixedAverage",
     "ModelAverage",
     "MultinomialAverage",
     "OptimalWeights",
@@ -90,6 +92,7 @@ __all__ = [
     "iv_average",
     "load",
     "losses",
+    "mixed_average",
     "multinomial_average",
     "ols_average",
     "optimal_weights",

@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterable
 
 import pandas as pd
 
 from macv_sm._checks import as_list, checks_keywords
 from macv_sm._core.candidates.candidate import Axis, Candidate, level_sets
+from macv_sm._core.candidates.terms import TermSpace
 from macv_sm._families.structures import read_structures, structure_axis
 from macv_sm._inputs.candidates import DATA_DRIVEN, plan_candidates, unique_labels
-from macv_sm._inputs.formula.parsing import parse, with_second_part
+from macv_sm._inputs.formula.parsing import parse, term_name, with_second_part
 from macv_sm._inputs.options import MAX_CANDIDATES, Candidates, Keep, read_options
+from macv_sm._models.mixed import formula as mixed
 from macv_sm._models.ordinal.study import read_links
 from macv_sm._models.spatial.models import read_models, spatial_axes
 from macv_sm._models.spatial.weights.forms import named
 from macv_sm._models.survival import formula as survival
 from macv_sm._models.survival.study import read_models as read_survival_models
-from macv_sm._study.report_text import describe_subsets
+from macv_sm._study.report_text import Description, describe_subsets
 from macv_sm._types import Structures, WeightMatrices
 from macv_sm.exceptions import InputError
 
@@ -52,8 +55,11 @@ def candidate_set(
         raise InputError("Pass `cov_struct` or `w`, not both.")
     if link is not None and (cov_struct is not None or w is not None):
         raise InputError("`link` is for ordinal models, which take no `cov_struct` or `w`.")
-    parsed = parse(formula, response=None)
+    fixed, bars = mixed.split_bars(formula)
+    parsed = parse(fixed if bars else formula, response=None)
     name = parsed.left
+    if bars and "|" in str(keep) + str(candidates):
+        raise InputError("candidate_set takes no random terms in `keep` or `candidates`. Filter its table instead.")
     if zero is not None and precision is not None:
         raise InputError("Pass `zero` or `precision`, not both.")
     if (side := precision if zero is None else zero) is not None:
@@ -75,7 +81,24 @@ def candidate_set(
     plan = plan_candidates(parsed, options, len(levels))
     listed = [Candidate(subset, (), chosen) for chosen in levels for subset in plan.subsets or []]
     columns = describe_subsets(name, plan.space, axes, listed)
+    if bars:
+        listed, columns = _with_random_terms(name, plan.space, listed, bars)
     labels = pd.Index(unique_labels(map(str, columns.pop("label"))), name="candidate")
     return pd.DataFrame(
         {**columns, "n_terms": [len(set(candidate.terms) - plan.space.intercepts) for candidate in listed]}, labels
+    )
+
+
+def _with_random_terms(
+    response: str, space: TermSpace, fixed: list[Candidate], bars: list[mixed.Bar]
+) -> tuple[list[Candidate], Description]:
+    """Cross each candidate with the random slopes of the terms that it has."""
+    outer, inner = mixed.two_levels(bars)
+    names, listed = list(map(term_name, outer.slopes)), []
+    for chosen in itertools.product((0, 1), repeat=len(names)):
+        slopes = list(itertools.compress(names, chosen))
+        listed += [(one, slopes) for one in fixed if {*slopes} <= {space.names[k] for k in one.terms}]
+    candidates, groupings = [one for one, _ in listed], [bar.columns for bar in (outer, inner) if bar]
+    return candidates, mixed.with_bars(
+        describe_subsets(response, space, (), candidates), [slopes for _, slopes in listed], groupings
     )

@@ -20,6 +20,8 @@ from macv_sm._models.gee.study import GeeStudy
 from macv_sm._models.glm.absorbed import AbsorbedGlmStudy
 from macv_sm._models.glm.study import GlmStudy
 from macv_sm._models.linear.study import AbsorbedOlsStudy, OlsStudy
+from macv_sm._models.mixed.api import MixedAverage
+from macv_sm._models.mixed.study import MixedStudy
 from macv_sm._models.multinomial.api import MultinomialAverage
 from macv_sm._models.multinomial.study import MultinomialStudy
 from macv_sm._models.ordinal.api import OrdinalAverage
@@ -64,6 +66,7 @@ _FAMILIES: dict[type[Study], type[ModelAverage]] = {
     BetaStudy: DistributionAverage,
     ZeroInflatedStudy: ZeroInflatedAverage,
     ConditionalLogitStudy: ConditionalLogitAverage,
+    MixedStudy: MixedAverage,
     CustomStudy: GenericAverage,
 }
 

@@ -13,6 +13,7 @@ from replication import (
     imputation,
     league,
     league_data,
+    mixed,
     paper,
     regularized,
     spatial,
@@ -113,6 +114,7 @@ def test_studies_of_survival_run():
 
 def test_the_coverage_of_distributions_runs():
     assert leading_numbers(distributions.coverage(2)["Strong"]).mean() > 70
+    assert leading_numbers(mixed.coverage(2)["Within"]).mean() > 70
 
 
 def test_the_rival_lasso_meets_its_conditions_of_optimality():

@@ -68,7 +68,7 @@ def scale_of(record: FittedAverage, variance: Variance, matrix: Array | None) ->
             low[place], high[place] = np.fmin(low[place], ends[0]), np.fmax(high[place], ends[1])
         for place, exponent in estimator.powers(anchor.candidate).items() if isinstance(estimator, HasPowers) else ():
             power[place] = exponent
-    places = np.arange(len(power)) if matrix is None else matrix.argmax(axis=1)
+    places = np.arange(len(record.study.param_names)) if matrix is None else matrix.argmax(axis=1)
     is_bounded = ~np.isnan(low[places])
     if matrix is not None:
         is_bounded &= (np.count_nonzero(matrix, axis=1) == 1) & (matrix.max(axis=1) == 1)

@@ -214,7 +214,7 @@ def term_contrasts(record: FittedAverage) -> dict[str, Array]:
     is_of_average = record.errors.cov_type == "unconditional"
     if others and is_of_average:
         scale = np.where(rows.magnitude > 0, rows.magnitude, 1.0)
-        projection = np.eye(len(contrasts))
+        projection = np.eye(contrasts.shape[1])
         fitted = np.linalg.lstsq(rows.x[:, inside] / scale[inside], rows.x[:, others], rcond=1e-12)[0]
         projection[:, others] = 0.0
         projection[np.ix_(inside, others)] = fitted / scale[inside, None]

@@ -47,6 +47,7 @@ def summarise(record: FittedAverage, alpha: float, top: int | None, title: str |
         tables.append(frame_table(level_weights(record, axis).rename_axis(heading).to_frame()))
     if variance is not None:
         tables += _coefficients(record, variance, alpha, eform)
+    tables += map(frame_table, on_average.blocks)
     tables += [] if record.widest else [_comparison(record)]
     notes = _notes(record, variance, on_average)
     title = title or (f"{record.study.title}: the Full Model" if record.widest else f"{record.study.title} Results")
@@ -87,7 +88,7 @@ def _coefficient_weights(record: FittedAverage) -> Array:
     held = scored.fits.coef[chosen] != 0
     for row, position in enumerate(chosen):
         held[row, list(scored.candidates[position].columns)] = True
-    return record.weights[chosen] @ held
+    return record.weights[chosen] @ held[:, : len(record.study.param_names)]
 
 
 def _setup(record: FittedAverage, variance: Variance | None, on_average: ReportText) -> TableCells:
@@ -208,6 +209,11 @@ def _gap_note(record: FittedAverage) -> str:
     return f"Optimality gap {record.optimality_gap:.1e}{meaning}."
 
 
+def _mean_blocks(pool: Pool) -> list[pd.DataFrame]:
+    of_each = (record.study.text_on_average(record.matrix.scored, record.weights).blocks for record in pool.records)
+    return [pd.concat(blocks).groupby(level=0, sort=False).mean() for blocks in zip(*of_each)]
+
+
 def summarise_pool(pool: Pool, alpha: float, top: int | None, title: str | None, eform: bool) -> Report:
     first, study, table = pool.first, pool.first.study, pool.estimates(alpha, eform)
     table = table._replace(name=first.text.ratio_name) if eform else table
@@ -223,6 +229,7 @@ def summarise_pool(pool: Pool, alpha: float, top: int | None, title: str | None,
         side_by_side(left, method_lines(first, pool.weights().to_numpy())),
         _mean_weights(pool, None if top is None else whole_number(top, "top", 1)),
         *estimates_tables(table, alpha, "Pooled coefficients", None, first.widest is not None),
+        *map(frame_table, _mean_blocks(pool)),
         _missing_information(pool),
     ]
     notes = [

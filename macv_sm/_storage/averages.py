@@ -96,7 +96,7 @@ def _state(record: FittedAverage) -> State:
         "terms": [[space.names[k] for k in candidate.terms] if space else [] for candidate in record.candidates],
         "variants": [(*candidate.levels, 0)[0] for candidate in record.candidates],
         "later_levels": [list(axis) for axis in zip(*(candidate.levels[1:] for candidate in record.candidates))],
-        "param_names": study.param_names,
+        "param_names": study.coef_names,
         "centres": study.centres,
         "coef": fits.coef,
         "failures": fits.failures,
@@ -263,9 +263,9 @@ def _record(state: State, study: Study) -> FittedAverage:
     planned, loss, criteria = study.candidate_set(), state["loss"], state["own"]
     require(len(state["used"]) == len(study.order), "its results are for other rows than its sample")
     place = {name: column for column, name in enumerate(state["param_names"])}
-    require(place.keys() >= set(study.param_names), "its coefficients are not those of its formula")
-    is_unmoved = state["param_names"] == study.param_names  # two parameters may have one name
-    columns = list(range(len(study.param_names))) if is_unmoved else [place[name] for name in study.param_names]
+    require(place.keys() >= set(study.coef_names), "its coefficients are not those of its formula")
+    is_unmoved = state["param_names"] == study.coef_names  # two parameters may have one name
+    columns = list(range(len(study.coef_names))) if is_unmoved else [place[name] for name in study.coef_names]
     coef, centres = state["coef"][:, columns], study.centres
     if len(centres):  # the stored intercept is that of the columns as they were centred then
         coef = study.uncentred(coef, state["centres"][columns[: len(centres)]] - centres)

@@ -22,6 +22,7 @@ from macv_sm._core.rows import Rows
 from macv_sm._core.schemes.predictable import unpredictable_rows
 from macv_sm._core.schemes.scheme import Folds, GivenSplits, Scheme, SplitScheme
 from macv_sm._core.schemes.stretches import Stretches, plan_stretches
+from macv_sm._inputs.cv.places import SpatialBlocks
 from macv_sm._inputs.cv.splits import refuse_unsorted_table
 from macv_sm._inputs.formula.design import Design
 from macv_sm._inputs.options import GivenByName, Options
@@ -129,6 +130,16 @@ class FormulaStudy(Study[Settings]):
             refuse_table_of_counts(prepared)
         if sentence := uninformative_note(self.sample):
             warn(sentence, DataWarning)
+
+    def refuse_split_units(self, scheme: Scheme) -> None:
+        """A likelihood of whole units cannot score a part of one."""
+        rows, splits = self.estimator.rows, scheme.given if isinstance(scheme, GivenSplits) else []
+        is_cut = any(len(rows.of_units(rows.unit[part])) > len(part) for split in splits for part in split)
+        if is_cut or isinstance(self.options.cv, SpatialBlocks):
+            raise InputError(
+                f"{self.unit_word.title()}s are left out whole, so `cv` must be 'seal', 'exact', folds, or splits of "
+                f"whole {self.unit_word}s."
+            )
 
     def refuse_own_response(self) -> None:
         """The sample has also learnt the factors of any model behind this one, as of the mean for a variance."""

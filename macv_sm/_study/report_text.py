@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from macv_sm._core.candidates.candidate import NONE, Axis, Candidate
 from macv_sm._core.candidates.terms import TermSpace
@@ -32,6 +33,8 @@ class ReportText:
         Pairs of a name and a value, for the top of the summary.
     notes
         Sentences for the foot of the summary.
+    blocks
+        Further tables, which follow the coefficients.
     effect_notes
         Sentences for the foot of a table of marginal effects.
     encompassing_note
@@ -56,6 +59,7 @@ class ReportText:
 
     setup: Sequence[tuple[str, str]] = ()
     notes: Sequence[str] = ()
+    blocks: Sequence[pd.DataFrame] = ()
     effect_notes: Sequence[str] = ()
     encompassing_note: str = ""
     held_out_note: str = ""

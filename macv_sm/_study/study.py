@@ -238,6 +238,11 @@ class Study(ABC, Generic[Settings]):
     @abstractmethod
     def param_names(self) -> list[str]: ...
 
+    @property
+    def coef_names(self) -> list[str]:
+        """The parameters, and after them any others that the estimator has, such as variance components."""
+        return self.param_names
+
     def to_params(self, coef: Array) -> Array:
         """Return the coefficients of the user's own, uncentred columns, along the last axis."""
         return self.uncentred(coef, self.centres)

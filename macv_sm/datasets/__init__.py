@@ -23,6 +23,8 @@ NAMES = (
     "articles",
     "reading",
     "travel",
+    "sleep",
+    "cattle",
 )
 
 

@@ -57,7 +57,9 @@ def maximise(
     step, last_move = np.maximum(step, limits - start), np.zeros(len(start))
     precisions = np.broadcast_to(precision, len(start))
     for iteration in range(_MOST_ITERATIONS):
-        theta, local, value = _uphill(partial(likelihood.at, design, weights=weights), theta, step, value)
+        theta, local, value = _uphill(
+            partial(likelihood.at, design, weights=weights), theta, step, value - likelihood.roughness
+        )
         score, information = local.score(), local.information() + (0.0 if idle is None else idle)
         step = _step_within(theta - limits, information, score, fixed, likelihood.is_concave)
         move, gain = (np.abs(step) * entries).sum(axis=1), np.einsum("bq,bq->b", step, score)

@@ -22,7 +22,7 @@ import numpy as np
 
 from macv_sm._core.rows import Rows
 from macv_sm._engine.likelihood.likelihood import HIGHEST_RATE, Envelope, Likelihood, Local, Newton
-from macv_sm._engine.likelihood.products import pair_places, pair_products, pairs_of, stretches
+from macv_sm._engine.likelihood.products import pair_places, pair_products, pairs_of, squared_slices, stretches
 from macv_sm._support import Array
 
 Derivatives: TypeAlias = dict[tuple[int, ...], Array]
@@ -354,8 +354,7 @@ class RowTerms(Local):
         curvature = _inner(roots, _applied({key: np.abs(found[key]) for key in _keys(count, 2)}, roots, 1))
         matrix = self._outer({(k, k): mass * scale for k, scale in enumerate(weighted)}) / self.likelihood.looseness
         if cubic is not None:
-            turned = inverse[:, None] @ cubic[:, :, pair_places(inverse.shape[1])]
-            of_rows, matrix = matrix, matrix + np.einsum("bijk,blkj->bil", turned, turned, optimize=True)
+            of_rows, matrix = matrix, matrix + squared_slices(cubic, inverse)
             share = share * ((inverse * of_rows).sum(axis=(1, 2)) / (inverse * matrix).sum(axis=(1, 2)))[:, None]
         return Envelope(self.weights * curvature, curvature, matrix, share, lengths, cubic)
 

@@ -21,7 +21,7 @@ from macv_sm._support import Array
 def batch_size(likelihood: Likelihood, parameters: int, rows: int) -> int:
     # The derivatives of a narrow problem take as much room as a design of about 8 columns.
     parameters = max(parameters, 8) if likelihood.takes_padding else parameters
-    return max(1, likelihood.batch_elements // (parameters * max(rows, parameters**2 // 8)))
+    return max(1, likelihood.batch_elements // (parameters * likelihood.numbers_per_parameter(parameters, rows)))
 
 
 class Deletions(NamedTuple):

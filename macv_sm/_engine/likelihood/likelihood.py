@@ -159,6 +159,9 @@ class Likelihood(ABC):
     least_gain: ClassVar[float] = 0.0
     """A search ends at a gain below this, for a family whose supremum at infinity is an ordinary result."""
 
+    roughness: ClassVar[float] = 0.0
+    """How far the error of a quadrature may make an uphill step seem to fall."""
+
     first_radius: ClassVar[float] = 10.0
     """No step moves a predictor further than this, plus twice its present size."""
 
@@ -186,6 +189,10 @@ class Likelihood(ABC):
     def for_second_attempt(self) -> Self:
         """The same likelihood, with any approximation of its information made exact."""
         return self
+
+    def numbers_per_parameter(self, parameters: int, rows: int) -> int:
+        """About the room that one problem takes for each of its parameters."""
+        return max(rows, parameters**2 // 8)
 
     def lower_limits(self, count: int) -> Array:
         """The least value of each of ``count`` parameters."""

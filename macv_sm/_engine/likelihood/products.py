@@ -62,3 +62,9 @@ def cubic_by_polarisation(half_squares: Callable[[Array], Array], size: int, cos
     found = np.hstack([half_squares(steps[None, part]) for part in slices(len(steps), at_once)])
     alone = found[:, pair_places(size).diagonal()] / 4
     return (found - alone[:, first] - alone[:, second]).swapaxes(1, 2)
+
+
+def squared_slices(cubic: Array, inverse: Array) -> Array:
+    """Return the matrix M for which d'Md is the squared norm of the matrix T[d], in the metric of H."""
+    turned = inverse[:, None] @ cubic[:, :, pair_places(inverse.shape[1])]
+    return np.einsum("bijk,blkj->bil", turned, turned, optimize=True)

@@ -152,7 +152,7 @@ class LikelihoodEstimator(Estimator):
         spent = int(np.count_nonzero(batch.expansion.sums.room)) if self.is_clustered else None
         # Nothing bounds a direction that runs to infinity, so its error is taken to be as large as its estimate.
         open_ = batch.open_directions()
-        unknown = open_ * (1 + np.abs(open_ @ batch.theta.T)) * _slopes_of_reported(batch) @ to_coef
+        unknown = open_ * (1 + np.abs(open_ @ batch.theta.T)) @ _slopes_of_reported(batch) @ to_coef
         return at_least(sandwich(self.rows, influence, spent), floor) + unknown.T @ unknown
 
     def deletion_steps(self, candidate: Candidate, coef: Array, exact: bool) -> Steps:
@@ -200,15 +200,15 @@ def _in_batches(positions: Array, sizes: Array, likelihood: Likelihood, rows: in
 
 def influence_of(batch: Batch, to_coef: Array) -> tuple[Array, Array | None]:
     """One fit's (units, coefficients) influence values, and any floor for their covariance."""
-    return batch.influence()[0].T * _slopes_of_reported(batch) @ to_coef, _floor(batch, to_coef)
+    return batch.influence()[0].T @ _slopes_of_reported(batch) @ to_coef, _floor(batch, to_coef)
 
 
 def _slopes_of_reported(batch: Batch) -> Array:
-    """The slope of each reported parameter in the one that is searched for, by the complex step."""
-    return batch.likelihood.as_reported(batch.theta + 1e-20j).imag / 1e-20
+    """For each parameter of the search, the slopes of the reported ones, by the complex step."""
+    return batch.likelihood.as_reported(batch.theta + 1e-20j * np.eye(batch.theta.shape[1])).imag / 1e-20
 
 
 def _floor(batch: Batch, to_coef: Array) -> Array | None:
     least = batch.least_covariance()
-    to_coef = to_coef * _slopes_of_reported(batch).T
+    to_coef = _slopes_of_reported(batch) @ to_coef
     return None if least is None else to_coef.T @ least @ to_coef

@@ -39,6 +39,22 @@ def _by_gamma(y: Array, alpha: Array, order: int) -> list[Array]:
         d = _by_recurrence(y, r, order)
     else:
         d = [values[:, 1:] - values[:, :1] for values in _stirling(np.append(0.0, y) + r, order)]
+    return _in_alpha(r, d, order)
+
+
+def saturated_by_row(y: Array, alpha: Array) -> Array:
+    """S and its first two derivatives, stacked, for counts and alphas that broadcast together."""
+    y, alpha = np.broadcast_arrays(y, alpha)
+    values, is_small = np.empty((3, *y.shape)), alpha < 1 / _LARGE
+    if is_small.any():
+        values[:, is_small] = _by_series(y[is_small], alpha[is_small], 2)
+    r = 1 / alpha[~is_small]
+    values[:, ~is_small] = _in_alpha(r, list(map(np.subtract, _stirling(y[~is_small] + r, 2), _stirling(r, 2))), 2)
+    return values
+
+
+def _in_alpha(r: Array, d: list[Array], order: int) -> list[Array]:
+    """Turn derivatives in r = 1 / alpha into those in alpha."""
     found = [d[0], -(r**2) * d[1], r**3 * (2 * d[1] + r * d[2])]
     return found if order < 3 else [*found, -(r**4) * (6 * d[1] + r * (6 * d[2] + r * d[3]))]
 

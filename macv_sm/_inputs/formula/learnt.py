@@ -209,9 +209,10 @@ def refuse_bar(code: str, columns: Columns, labels: pd.Index, namespace: Namespa
     sides = [ast.unparse(side) for side in (node.left, node.right)]
     if not all(_is_condition(side, columns, labels, namespace) for side in sides):
         raise FormulaError(
-            f"In {code!r}, | is a logical or, which needs True or False on both sides. For fixed effects, take the bar "
-            "and all that follows it out of the formula, and pass those columns to ols_average or glm_average, as "
-            f"absorb={sides[1].replace(' ^ ', ':')!r} or a list. {INSTRUMENTAL_FORM}"
+            f"In {code!r}, | is a logical or, which needs True or False on both sides. For random effects use "
+            "mixed_average. For fixed effects, take the bar and all that follows it out of the formula, and pass "
+            f"those columns to ols_average or glm_average, as absorb={sides[1].replace(' ^ ', ':')!r} or a list. "
+            f"{INSTRUMENTAL_FORM}"
         )
 
 

@@ -145,6 +145,10 @@ def _check_factor(code: str, written: str) -> None:
     try:
         tree = syntax_of(code)
     except SyntaxError:
+        if "||" in written:
+            raise FormulaError(
+                f"Cannot read {written!r}. For random effects use mixed_average, with one bar."
+            ) from None
         raise FormulaError(
             f"Cannot read the term {written!r}. If it is a column's name, write Q({written!r})."
         ) from None

@@ -61,7 +61,7 @@ class AbsorbedFactor:
 
     def new_codes(self, frame: pd.DataFrame, is_wanted: Array, lost: pd.Index | None) -> Array:
         """-1 where the level is missing, or is among those ``lost`` as uninformative."""
-        given = {name: table.column(frame, name, "`absorb`") for name in self.columns}
+        given = {name: table.column(frame, name, "The prediction") for name in self.columns}
         rows = np.flatnonzero(is_wanted & ~pd.DataFrame(given).isna().any(axis=1).to_numpy())
         codes = np.full(len(frame), -1)
         if not len(rows):
@@ -75,7 +75,7 @@ class AbsorbedFactor:
         absent = levels[codes[rows] < 0]
         if len(unseen := absent if lost is None else absent[~absent.isin(lost)]):
             raise InputError(
-                f"The absorbed factor {self.name!r} has the level {listing(unseen.unique())}, which was not among the "
+                f"The factor {self.name!r} has the level {listing(unseen.unique())}, which was not among the "
                 "rows fitted, so it has no effect to predict with. Leave those rows out."
             )
         warn_of_lost_levels(self.name, absent)
@@ -92,18 +92,18 @@ def warn_of_lost_levels(name: str, levels: pd.Index) -> None:
 
 
 def absorbed_factors(names: Iterable[str], sample: Sample) -> list[AbsorbedFactor]:
-    given, factors = {name for key, name in sample.extra_names.items() if key == _key(name)}, []
-    for name in names:
-        columns = {part: sample.extras[_key(part)] for part in _parts(name, given)}
-        first, *others = coded = [code_groups(values, part) for part, values in columns.items()]
-        codes, labels = first.codes, pd.Index(first.labels.infer_objects(), name=name, tupleize_cols=False)
-        for other in others:
-            _, rows, codes = np.unique(codes * len(other.labels) + other.codes, return_index=True, return_inverse=True)
-            labels = pd.MultiIndex.from_arrays(
-                [column.labels[column.codes[rows]] for column in coded], names=list(columns)
-            )
-        factors.append(AbsorbedFactor(name, columns, codes, labels))
-    return factors
+    given = {name for key, name in sample.extra_names.items() if key == _key(name)}
+    return [factor_of(name, {part: sample.extras[_key(part)] for part in _parts(name, given)}) for name in names]
+
+
+def factor_of(name: str, columns: dict[str, pd.Series]) -> AbsorbedFactor:
+    """The factor whose levels are the cells of these columns, in the order of the first and then of the next."""
+    first, *others = coded = [code_groups(values, part) for part, values in columns.items()]
+    codes, labels = first.codes, pd.Index(first.labels.infer_objects(), name=name, tupleize_cols=False)
+    for other in others:
+        _, rows, codes = np.unique(codes * len(other.labels) + other.codes, return_index=True, return_inverse=True)
+        labels = pd.MultiIndex.from_arrays([column.labels[column.codes[rows]] for column in coded], names=list(columns))
+    return AbsorbedFactor(name, columns, codes, labels)
 
 
 def level_starts(factors: list[AbsorbedFactor]) -> Array:

@@ -15,13 +15,12 @@ from macv_sm._core.candidates.candidate import Candidate
 from macv_sm._core.estimator import Estimator, Weighted
 from macv_sm._core.information import information_criteria
 from macv_sm._core.rows import Rows
-from macv_sm._core.schemes.scheme import GivenSplits, Scheme
+from macv_sm._core.schemes.scheme import Scheme
 from macv_sm._engine.likelihood.jeffreys import Jeffreys
 from macv_sm._engine.likelihood.likelihood import Likelihood
 from macv_sm._families.criteria import why_weights_are_ambiguous
 from macv_sm._families.likelihood.firth import FirthEstimator
 from macv_sm._inputs.candidates import kept_terms
-from macv_sm._inputs.cv.places import SpatialBlocks
 from macv_sm._inputs.formula.parsing import Formula, Term, basis_choices, parse, term_name
 from macv_sm._inputs.options import Options
 from macv_sm._inputs.prepared import Source, prepare
@@ -190,15 +189,7 @@ class ConditionalLogitStudy(FormulaStudy[ConditionalLogitSettings]):
             raise FormulaError(f"No term varies within the sets, so none is left. {' '.join(self.cautions())}".strip())
         if rows.weights is not None and np.abs(_within_sets(rows, rows.weights) / rows.weights).max() > 1e-9:
             raise InputError("A weight is for a whole set, so all the rows of a set must have the same one.")
-        is_cut = isinstance(scheme, GivenSplits) and any(
-            len(rows.of_units(rows.unit[part])) > len(part) or rows.share_a_unit(*split)
-            for split in scheme.given
-            for part in split
-        )
-        if is_cut or isinstance(self.options.cv, SpatialBlocks):
-            raise InputError(
-                "Sets are left out whole, so `cv` must be 'seal', 'exact', folds, or splits of whole sets."
-            )
+        self.refuse_split_units(scheme)
         super().check(scheme)
         for sentence in self.cautions():
             warn(sentence, DataWarning)

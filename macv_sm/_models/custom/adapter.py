@@ -42,7 +42,7 @@ _REFUSED = {
     ),
     "its splines cannot be rebuilt. Use glm_average with ps(x, df=...) terms": ("GLMGam", "LogitGam"),
     "its weights come from another method than fit(). Pass them to WLS": ("GLSHet", "GLSHet2"),
-    "its random effects cannot be left out. Use GEE or MixedLM": ("BinomialBayesMixedGLM", "PoissonBayesMixedGLM"),
+    "its random effects cannot be left out. Use mixed_average": ("BinomialBayesMixedGLM", "PoissonBayesMixedGLM"),
     "it cannot be rebuilt. Use zero_inflated_average with hurdle=True": ("HurdleCountModel",),
 }
 _REASONS = {name: reason for reason, names in _REFUSED.items() for name in names}

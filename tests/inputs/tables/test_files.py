@@ -113,7 +113,9 @@ def test_date_spellings(spelling):
 
 def test_data_sets_ship_with_credits():
     shapes = [macv.datasets.load(name).shape[0] for name in macv.datasets.NAMES]
-    np.testing.assert_array_equal(shapes, [444, 236, 49, 230, 526, 4596, 1566, 3010, 137, 686, 601, 915, 44, 840])
+    np.testing.assert_array_equal(
+        shapes, [444, 236, 49, 230, 526, 4596, 1566, 3010, 137, 686, 601, 915, 44, 840, 180, 56]
+    )
     assert all(f"`{name}`" in macv.datasets.credits() for name in macv.datasets.NAMES)
     with pytest.raises(InputError, match="Did you mean 'wages'"):
         macv.datasets.load("wage")

@@ -1,0 +1,1 @@
+"""Likelihoods that are sums over clusters, each integrated over its random effects."""
