@@ -89,6 +89,14 @@ _with_zeros = _of_response(macv.zero_inflated_average, "y ** 2 // 2 * (t > 0)")
 _cases = _of_response(macv.conditional_logit_average, "y * 7 // 1 % 2")
 
 
+def _mixed(formula, data, random="(1 | id)", **keywords):
+    return macv.mixed_average(f"{formula} + {random}", data, **keywords)
+
+
+def _mixed_counts(formula, data, **keywords):
+    return _mixed(formula.replace("y ~", "I(y ** 2 // 2) ~"), data, family="poisson", **keywords)
+
+
 @dataclass(frozen=True)
 class Family:
     """What the property tests need: the ``keywords`` under which one candidate is what ``reference`` gives.
@@ -127,6 +135,7 @@ FAMILIES = {
     "beta": Family(macv.beta_average, _shares, references.beta),
     "zero-inflated": Family(macv.zero_inflated_average, _with_zeros, references.zero_inflated),
     "conditional": Family(macv.conditional_logit_average, _cases, references.conditional, predicts_some_rows=False),
+    "mixed": Family(macv.mixed_average, _mixed, references.mixed),
     "average": Family(macv.average, _models, references.least_squares, reads_any_table=False),
 }
 
@@ -168,6 +177,8 @@ WITH_OPTIONS = {
     "survival-models": _with("survival", model=["weibull", "cox"], weights="size", cluster=None),
     "hurdle": _with("zero-inflated", hurdle=True, zero="size", family=["poisson", "nb2"], groups=None),
     "beta-precision": _with("beta", precision="t", weights="size"),
+    "mixed-slope": _with("mixed", random="t + (t | id)"),
+    "mixed-counts": replace(FAMILIES["mixed"], call=_mixed_counts),
     "glm-nb2": replace(_with("glm", family="nb2"), call=_counts),
 }
 

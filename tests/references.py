@@ -163,3 +163,11 @@ def conditional(model, data, result):
         )
 
     return _is_stationary(model, result, log_likelihood)
+
+
+def mixed(model, data, result):
+    """Generalised least squares at the estimated variances."""
+    between, within = result.variance_components**2
+    ids, (q, r) = data["id"].to_numpy(), np.linalg.qr(model.exog)
+    fit = sm.GLS(model.endog, q, between * np.equal.outer(ids, ids) + within * np.eye(len(ids))).fit()
+    return np.linalg.solve(r, fit.params), lambda eta: eta

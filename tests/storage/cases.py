@@ -185,6 +185,8 @@ SINCE_9 = {
     ),
     "hurdle": lambda: macv.zero_inflated_average("I(y * t) ~ x", panel("count", 12), zero="x", hurdle=True, cv=3),
     "conditional_logit": lambda: macv.conditional_logit_average("y ~ x + t", panel("binomial"), groups="id"),
+    "mixed": lambda: macv.mixed_average("y ~ x + t + (t | id) + (1 | id:g)", _with_gaps(), keep="x"),
+    "mixed_counts": lambda: macv.mixed_average("y ~ x + (1 | id)", panel("count", 12), family="nb2", exposure="size"),
     "cases_in_parts": lambda: macv.ordinal_average("y ~ x + g", _grades(), freq_weights=_grades()["t"] * 1000),
 }
 """Those that format 8 cannot hold either."""

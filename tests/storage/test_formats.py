@@ -64,6 +64,7 @@ LATER_KINDS = {
 }
 """Those that format 1 cannot hold."""
 NEWEST_KINDS = {"Stretches", "SurvivalStudy", "TobitStudy", "BetaStudy", "ZeroInflatedStudy", "ConditionalLogitStudy"}
+NEWEST_KINDS |= {"MixedStudy"}
 """Those that format 8 cannot hold."""
 
 

@@ -65,7 +65,8 @@ def maximise(
         move, gain = (np.abs(step) * entries).sum(axis=1), np.einsum("bq,bq->b", step, score)
         done = move <= precisions[number] * np.where(move**3 < foreseen * last_move[number] ** 2, 100, 1)
         if likelihood.least_gain:
-            is_level = ~done & (gain < likelihood.least_gain)
+            # A plane in a narrow gap between two rows steepens very slowly, so a long search asks for less.
+            is_level = ~done & (gain < likelihood.least_gain * 1.1 ** max(iteration - 70, 0))
             done, step = done | is_level, np.where((is_level & (move > _DRIFT))[:, None], 0.0, step)
         last_move[number], is_stuck = move, ~np.isfinite(move) | (iteration == _MOST_ITERATIONS - 1)
         found.theta[number[done]], found.heights[number[done]] = (theta + step)[done], (value + gain / 2)[done]

@@ -15,6 +15,7 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from macv_sm._engine.mixed.clusters import ByCluster, ClusterLikelihood
 from macv_sm._support import Array
@@ -138,8 +139,13 @@ class GaussianClusters(ClusterLikelihood):
         factor[:, self._lower[0], self._lower[1]] = variances[:, : len(self._lower[0])]
         return factor
 
-    def _by_school(self, values: Array) -> Array:
-        return np.add.reduceat(values, np.flatnonzero(np.diff(self._classes[2], prepend=-1)), axis=-1)
+    @cached_property
+    def _members(self) -> sparse.csr_array:
+        clusters = self._classes[2]
+        return sparse.csr_array((np.ones(len(clusters)), (clusters, np.arange(len(clusters)))))
+
+    def _over_classes(self, values: Array) -> Array:
+        return (self._members @ values.reshape(-1, values.shape[-1]).T).T.reshape(*values.shape[:-1], -1)
 
     def _by_class(self, values: Array) -> Array:
         return values if values.shape[-1] == 1 else values[..., self._classes[2]]
@@ -153,9 +159,12 @@ class GaussianClusters(ClusterLikelihood):
             sizes, ratio = self._classes[1], self._by_class(variances[:, -2]) ** 2
             damping, totals = 1 / (1 + sizes * ratio), _inner(of_classes[:, size:], self._by_class(contrast))
             shrunk = of_classes * (shrinkage := ratio * damping)[:, None]
-            with_residuals = with_residuals - self._by_school(shrunk * totals[:, None])
-            crossed = crossed - self._by_school(shrunk[:, :, None] * of_classes[:, None, :size])
-            squares, log_det = squares - self._by_school(shrinkage * totals**2), -self._by_school(np.log(damping.real))
+            with_residuals = with_residuals - self._over_classes(shrunk * totals[:, None])
+            crossed = crossed - self._over_classes(shrunk[:, :, None] * of_classes[:, None, :size])
+            squares, log_det = (
+                squares - self._over_classes(shrinkage * totals**2),
+                -self._over_classes(np.log(damping.real)),
+            )
         turned, of_z = factor.swapaxes(1, 2), crossed[:, :size]
         inverse, logarithm = _inverse(_product(turned, half := _product(of_z, factor)) + np.eye(size)[:, :, None])
         middle = _product(factor, _product(inverse, turned))
@@ -170,7 +179,7 @@ class GaussianClusters(ClusterLikelihood):
             e = totals * damping - _inner(z, self._by_class(modes))
             information = sizes * damping - _inner(z, _applied(self._by_class(middle), z))
             scores.append(
-                variances[:, -2:-1] * self._by_school(e * e * self._by_class(precision) - information)[:, None]
+                variances[:, -2:-1] * self._over_classes(e * e * self._by_class(precision) - information)[:, None]
             )
             inner_modes, inner_variances = ratio * e, ratio * (1 - ratio * information)
         rows, log_sigma = self.rows.sizes, variances[:, -1].real
@@ -201,7 +210,7 @@ class GaussianClusters(ClusterLikelihood):
             _product(here.crossed[:, x], here.middle), here.crossed[:, x].swapaxes(1, 2)
         )
         if self.is_nested:
-            of_x -= self._by_school((of_classes[:, x] * here.shrinkage[:, None])[:, None] * of_classes[:, x, None])
+            of_x -= self._over_classes((of_classes[:, x] * here.shrinkage[:, None])[:, None] * of_classes[:, x, None])
         hessians = np.empty((*here.scores.shape[:2], *here.scores.shape[1:]))
         hessians[:, :p, :p] = -of_x * np.exp(-2 * variances[:, -1, None, None])
         hessians[:, -1, :p] = hessians[:, :p, -1] = -2 * here.scores[:, :p]

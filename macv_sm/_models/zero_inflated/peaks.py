@@ -54,7 +54,7 @@ def _is_loose(terms: RowTerms, theta: Array) -> Array:
     assert isinstance(likelihood, TwoPartCounts)
     inverse = SampleSums(terms, np.full(theta.shape, np.inf)).inverse * np.mean(weights**2)
     if likelihood.is_hurdle:
-        return ~(np.abs(inverse[:, -1, -1]) < _LOOSE**2) | (theta[:, -1] == 0)
+        return ~(np.abs(inverse[:, -1, -1]) < (2 * _LOOSE) ** 2) | (theta[:, -1] == 0)
     chances, zero = expit(terms.eta[1]), terms.blocks[1]
     slopes = np.einsum("bqn,bn->bq", terms.columns[1], weights * chances * (1 - chances))
     variance = np.einsum("bi,bij,bj->b", slopes, inverse[:, zero, zero], slopes)
