@@ -150,7 +150,7 @@ def test_a_variance_at_0_leaves_it_without_a_cluster_and_the_reverse():
     for seed in range(16):
         data = sample("intercept", 12, seed, 0.2)
         result = largest("intercept", data)
-        for g in result.diagnostics.refitted["unit"].head(4).tolist() + [seed % 12]:
+        for g in [*result.diagnostics.refitted["unit"].head(4), seed % 12]:
             refit = largest("intercept", data[data["g"] != g], cv=2)
             found.add((result.variance_components.iloc[0] == 0, refit.variance_components.iloc[0] == 0))
             expected = log_likelihood("intercept", refit, data[data["g"] == g])
