@@ -22,7 +22,7 @@ _TIERS = pd.Index([tier.name.lower() for tier in Tier], name="tier")
 _SEPARATION_REMEDY = (
     "Merge rare levels, or leave out that term or the rows that it predicts perfectly. There is no Firth's fit beside "
     "absorbed effects: for one, write their factor as a kept C() term, and pass it as cluster= and not as groups=. Nor "
-    "is there one under a working correlation that only statsmodels has."
+    "is there one in a mixed model, or under a working correlation that only statsmodels has."
 )
 _REMEDIES = {
     SEPARATED: _SEPARATION_REMEDY,

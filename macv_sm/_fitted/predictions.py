@@ -51,6 +51,8 @@ def target_of(record: FittedAverage, newdata: Table | None = None, extras: PerRo
         raise InputTypeError(
             f"`{name}` is not taken here: this is for what predict() gives by default, the mean response."
         )
+    if "conditional" in given:
+        raise InputTypeError("`conditional` is only for a mixed average's predict(). Intervals are for a new cluster.")
     if newdata is not None:
         estimator, labels = study.for_new_rows(newdata, given)
         return Target(estimator, labels, None)

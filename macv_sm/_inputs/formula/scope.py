@@ -126,6 +126,7 @@ def resolve_names(
             elif not (is_built_in(name) or name in SHIFTS):
                 hint = f"Did you mean 'np.{name}'?" if hasattr(np, name) else suggestion(name, [*BUILT_IN, *SHIFTS])
                 hint = "For a time to an event use survival_average." if name in ("Surv", "strata") else hint
+                hint = "Write 'successes + failures ~ x', with I() around a difference." if name == "cbind" else hint
                 raise FormulaError(f"The term {code} calls {name!r}, which is not defined. {hint}")
         for name in values:
             if name in columns:

@@ -11,12 +11,13 @@ import pandas as pd
 from macv_sm._core.candidates.candidate import Candidate
 from macv_sm._core.estimator import Weighted
 from macv_sm._core.leave_out import Scored
+from macv_sm._core.levels import within_one_unit
 from macv_sm._core.pipeline import CandidateSet
 from macv_sm._core.rows import Rows
 from macv_sm._core.schemes.scheme import Scheme
 from macv_sm._families.criteria import trials_of
 from macv_sm._families.families import range_of_mean, ratio_name, read_family
-from macv_sm._inputs.formula.parsing import Term, basis_choices, parse, term_name
+from macv_sm._inputs.formula.parsing import basis_choices, parse, term_name
 from macv_sm._inputs.options import Options
 from macv_sm._inputs.prepared import Source, prepare
 from macv_sm._inputs.sample.absorbed import AbsorbedFactor, factor_of
@@ -67,9 +68,15 @@ class MixedStudy(FormulaStudy[MixedSettings]):
                 f"A {family} model has one random intercept, and no random slopes or nested effects. Write "
                 f"(1 | {outer.columns[0]}). Its errors allow for any other dependence within those clusters."
             )
-        self.random_terms = {frozenset(term): term_name(term) for term in formula.terms}
-        self.random_terms = {frozenset(term): self._fixed_name(term) for term in outer.slopes}
-        of_fixed, kept = self._without_bars(options)
+        fixed = {frozenset(term): term_name(term) for term in formula.terms}
+        for term in outer.slopes:
+            if frozenset(term) not in fixed or any(len(basis_choices(code)) > 1 for code in term):
+                raise FormulaError(
+                    f"A random slope comes only with its fixed term, so write {term_name(term)} outside the brackets "
+                    "too, exactly as inside. A spline cannot stand for it: for a curve add powers, as I(t ** 2)."
+                )
+        self.random_terms = {frozenset(term): fixed[frozenset(term)] for term in outer.slopes}
+        of_fixed, kept = self._without_bars(options, {frozenset(bar.columns) for bar in bars})
         self.adopt(
             prepare(
                 formula,
@@ -84,33 +91,32 @@ class MixedStudy(FormulaStudy[MixedSettings]):
         self.continuous, self.factors = family == GAUSSIAN, self._factors(outer, inner)
         space, slopes = self.prepared.space, {}
         for name in (name for name in self.random_terms.values() if name in space.names):
-            term = {(code, False) for code in space.terms[space.names.index(name)]}
-            slopes[name] = next((columns for block, columns in space.places.items() if set(block) == term), ())
+            factors = {(code, False) for code in space.terms[space.names.index(name)]}
+            slopes[name] = next((columns for block, columns in space.places.items() if set(block) == factors), ())
         rows = replace(self.prepared.rows, weights=None, further=self._further(family))
         self.estimator = MixedEstimator(
             rows, family, {name: at for name, at in slopes.items() if at}, kept, bool(inner)
         )
 
-    def _fixed_name(self, term: Term) -> str:
-        if frozenset(term) not in self.random_terms or any(len(basis_choices(code)) > 1 for code in term):
-            raise FormulaError(
-                f"A random slope comes only with its fixed term, so write {term_name(term)} outside the brackets too, "
-                "and in the random term. A spline must have one size."
-            )
-        return self.random_terms[frozenset(term)]
-
-    def _without_bars(self, options: Options) -> tuple[Options, frozenset[str]]:
+    def _without_bars(self, options: Options, groupings: set[frozenset[str]]) -> tuple[Options, frozenset[str]]:
         """Return the options on the fixed terms, and the kept slopes. Listed candidates may say which they have."""
         texts = [options.keep] if isinstance(options.keep, str) else options.keep
         self.listed_slopes: list[tuple[set[frozenset[str]], set[str] | None]] = []
 
-        def read(text: str) -> tuple[str, set[str] | None]:
+        def read(text: str, is_whole: bool = True) -> tuple[str, set[str] | None]:
             fixed, bars = split_bars(text)
-            return fixed, {self._fixed_name(term) for bar in bars for term in bar.slopes} if bars else None
+            named, slopes = {frozenset(bar.columns) for bar in bars}, [term for bar in bars for term in bar.slopes]
+            if named - groupings or (is_whole and named and named != groupings):
+                raise FormulaError(f"Every candidate has the formula's groupings, so {text!r} cannot have others.")
+            if unknown := [term_name(term) for term in slopes if frozenset(term) not in self.random_terms]:
+                raise FormulaError(
+                    f"{text!r} has a random slope for {unknown[0]}, but the formula has none. Add it there."
+                )
+            return fixed, {self.random_terms[frozenset(term)] for term in slopes} if bars else None
 
         kept: frozenset[str] = frozenset()
         if isinstance(texts, Iterable):
-            sides = list(map(read, texts))
+            sides = [read(text, is_whole=False) for text in texts]
             kept = kept.union(*(names or () for _, names in sides))
             options = replace(options, keep=[*(fixed for fixed, _ in sides), *sorted(kept)])
         if isinstance(options.candidates, Iterable) and not isinstance(options.candidates, str):
@@ -204,6 +210,11 @@ class MixedStudy(FormulaStudy[MixedSettings]):
                 raise FormulaError(
                     f"For a random slope, {name} needs the intercept and all its margins in the formula."
                 )
+        for code in sorted(self.prepared.design.categorical):
+            if within_one_unit(self.prepared.design.encoded(code)[self.order], rows.unit).all():
+                raise FormulaError(
+                    f"Each level of {code} lies in one cluster, for which the random intercept stands. Leave it out."
+                )
         self.refuse_split_units(scheme)
         super().check(scheme)
 
@@ -278,7 +289,10 @@ class MixedStudy(FormulaStudy[MixedSettings]):
         if frame is None:
             codes = [factor.codes[self.order] for factor in self.factors]
         else:
-            codes = [factor.new_codes(frame, np.ones(len(rows), dtype=bool), None) for factor in self.factors]
+            try:
+                codes = [factor.new_codes(frame, np.ones(len(rows), dtype=bool), None) for factor in self.factors]
+            except InputError as error:
+                raise InputError(f"{error} For a new cluster, predict without conditional=True.") from None
         z, target = (
             np.column_stack([np.ones(len(rows)), rows.x[:, self.estimator.random_columns]]),
             self.estimator.with_rows(rows),
