@@ -21,6 +21,15 @@ _WITHOUT_FREQUENCIES = {
     "sar_average": "Each of its rows is one place, with neighbours of its own, and cannot stand for several cases.",
     "average": "Give freq_weights to the statsmodels models themselves.",
 }
+_WITHOUT_STRATA = {
+    "conditional_logit_average": "Pass the matched sets as groups=.",
+    "iv_average": "Its interval takes no survey's strata. Pass the sampling units as cluster=, with labels that differ "
+    "between strata.",
+    **dict.fromkeys(
+        ("average", "mixed_average", "variance_average"),
+        "For a survey's errors, call get_robustcov_results(strata=...) on the result.",
+    ),
+}
 
 
 def suggestion(given: Hashable, valid: Iterable[Hashable]) -> str:
@@ -56,6 +65,8 @@ def checks_keywords(function: Callable[P, R]) -> Callable[P, R]:
                     hint = f"Call .reweight('regularized', {name}=...) on the result."
                 if name == "freq_weights":
                     hint = _WITHOUT_FREQUENCIES.get(function.__name__, hint)
+                if name == "strata":
+                    hint = _WITHOUT_STRATA.get(function.__name__, hint)
                 raise InputTypeError(f"{function.__name__}() has no keyword {name!r}. {hint}")
         return function(*args, **kwargs)
 

@@ -48,6 +48,7 @@ def effect_average(
     cv: str | int = "seal",
     rule: str = "optimal",
     cluster: Clusters | None = None,
+    strata: Column | None = None,
     missing: Missing = "drop",
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -73,7 +74,7 @@ def effect_average(
         Sets of controls, as in :func:`ols_average`. The default is 'all' for up to ten optional terms, and else 'path'.
     cv : 'seal', 'exact' or int
         How predictions are left out: a unit at a time, or in that many folds.
-    groups, time, absorb, weights, freq_weights, keep, max_terms, rule, cluster, missing : optional
+    groups, time, absorb, weights, freq_weights, keep, max_terms, rule, cluster, strata, missing : optional
         As in :func:`ols_average`, for every average. ``time`` needs ``groups``.
     n_jobs, progress, seed, max_candidates, max_memory : optional
         As in :func:`ols_average`.

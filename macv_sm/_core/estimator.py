@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Protocol, Self
 
 import numpy as np
+import pandas as pd
 
 from macv_sm._core.bases import orthonormal_bases
 from macv_sm._core.candidates.candidate import Axis, Candidate, Levels
@@ -13,6 +14,7 @@ from macv_sm._core.deletion.steps import Steps, identified, without_directions
 from macv_sm._core.deletion.tiers import LeaveOut
 from macv_sm._core.fits import COLLINEAR, FitFailed, Fits
 from macv_sm._core.rows import Rows
+from macv_sm._core.strata import Strata
 from macv_sm._support import Array, slices
 
 _CHUNK = 1 << 15
@@ -256,13 +258,15 @@ class Estimator(ABC):
         """Whether the fit takes a unit's rows together, so that a cluster must hold all of them."""
         return False
 
-    def clustered(self, clusters: Array) -> Self:
+    def clustered(self, clusters: Array, strata: Strata | None = None) -> Self:
         """The same fit, with covariances over these clusters of its rows."""
         if self.ties_rows:
-            return replace(self, rows=replace(self.rows, cluster=clusters))
+            return replace(self, rows=replace(self.rows, cluster=clusters, strata=strata))
         order = np.argsort(clusters, kind="stable")
         regrouped = self.take(order)
-        return regrouped.with_rows(replace(regrouped.rows, unit=clusters[order], cluster=clusters[order]))
+        return regrouped.with_rows(
+            replace(regrouped.rows, unit=clusters[order], cluster=clusters[order], strata=strata)
+        )
 
     def criteria(self, candidates: Sequence[Candidate], coef: Array, stats: dict[str, Array]) -> dict[str, Array]:
         """Information criteria of good candidates."""
@@ -301,6 +305,11 @@ class Estimator(ABC):
         """Whether a bootstrap's counts act as weights, and so need not be whole."""
         return False
 
+    @property
+    def refits_replicates(self) -> bool:
+        """Whether ``refit`` gives the steps of a survey's jackknife, whose replicates have fractional counts."""
+        return self.takes_fractions
+
     def resample(
         self, rng: np.random.Generator, fitted: "Weighted", ways: Sequence[Array] = (), least: float = 0.0
     ) -> Self:
@@ -314,13 +323,15 @@ class Estimator(ABC):
             whole = replace(whole, unit=np.arange(len(whole)))
         units, drawn = whole.canonical_units(), np.ones(whole.n_units)
         for of_unit in [way[whole.starts[:-1]] for way in ways] or [np.arange(len(units))]:
-            clusters = of_unit[units][np.sort(np.unique(of_unit[units], return_index=True)[1])]
+            clusters = pd.unique(of_unit[units])
             picks = clusters[rng.integers(len(clusters), size=len(clusters))]
             drawn *= np.bincount(picks, minlength=len(clusters))[of_unit]
-        drawn = np.maximum(drawn, least)
-        rows = whole.of_units(np.flatnonzero(drawn))
-        counts = drawn[whole.unit[rows]]
-        return self.renewed(rows, counts).take(rows, counts)
+        return self.with_counts(np.maximum(drawn, least)[whole.unit])
+
+    def with_counts(self, counts: Array) -> Self:
+        """The sample in which each row was drawn that many times."""
+        rows = np.flatnonzero(counts)
+        return self.renewed(rows, counts[rows]).take(rows, counts[rows])
 
 
 def largest_model_scale(rows: Rows, candidates: Sequence[Candidate], squares: Array, absorbed: int = 0) -> float:

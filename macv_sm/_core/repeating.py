@@ -8,6 +8,7 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from macv_sm._checks import whole_number
 from macv_sm._core.candidates.candidate import Candidate, Levels
@@ -21,6 +22,7 @@ from macv_sm._core.parallel import Runner
 from macv_sm._core.pipeline import CandidateSet, Recipe, run
 from macv_sm._core.progress import with_progress
 from macv_sm._core.rules import GIVEN, REGULARIZED, RULES, regularize
+from macv_sm._core.strata import Strata
 from macv_sm._support import Array, slices
 from macv_sm.exceptions import FitError, LimitError, UnavailableError
 
@@ -155,7 +157,8 @@ class Resampling:
     levels' coefficients would be drawn as 0. So the units not drawn come back with a trace of weight: enough to fit
     their own level, and too little to move the rest. An estimator that only takes whole copies draws again.
 
-    ``ways`` are the clusters to draw. The candidates ``excluded`` from the ``fitted`` average may fail again.
+    ``ways`` are the clusters to draw, within any ``strata``. The candidates ``excluded`` from the ``fitted`` average
+    may fail again.
 
     With ``keeps_times`` every row stays, so that a forward scheme has the same origins in every draw.
     """
@@ -167,6 +170,7 @@ class Resampling:
     excluded: frozenset[Candidate]
     beside: list[Candidate]
     keeps_times: bool = False
+    strata: Strata | None = None
 
     def __call__(self, rng: np.random.Generator) -> Draw:
         same_units = copy.deepcopy(rng)
@@ -183,6 +187,10 @@ class Resampling:
         return draw._replace(is_repaired=True)
 
     def _resample(self, rng: np.random.Generator, least: float) -> Estimator:
+        if self.strata is not None:
+            rows, clusters = self.estimator.rows, self.ways[0]
+            in_order = pd.unique(clusters[np.argsort(np.argsort(rows.canonical_units())[rows.unit], kind="stable")])
+            return self.estimator.with_counts(np.maximum(self.strata.half_sample(rng, in_order), least)[clusters])
         if self.estimator.rows.units_are_cases and not self.ways:
             return resampled_cases(self.estimator, rng, least)
         return self.estimator.resample(rng, self._source, self.ways, least)

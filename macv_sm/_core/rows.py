@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from macv_sm._core.levels import only_events, sides_of, within_one_unit
+from macv_sm._core.strata import Strata
 from macv_sm._support import Array
 
 # The fields that a fit reads of each row, in the order in which ``canonical_units`` hashes them.
@@ -31,7 +32,8 @@ class Rows:
     ``unit`` numbers the units from 0 without gaps. ``weights`` are inverse variances; ``counts`` say how
     often a bootstrap drew the row's unit. ``wave`` is the position of the row's time among all times.
     ``traits`` are any other columns that a fit reads, which only ``canonical_units`` needs.
-    ``cluster`` numbers the rows' clusters for a covariance, where those were given. Each holds whole units.
+    ``cluster`` numbers the rows' clusters for a covariance, where those were given. Each holds whole units, and
+    in a survey they lie in ``strata``.
     ``absorbed`` (rows, factors) numbers the levels of all absorbed factors in one sequence. ``ends`` is the range of
     the response, which ``is_nominal`` if it only numbers categories that have no order. In a subsample, ``origin`` has
     each row's place in the whole sample. Of new rows, ``is_zero`` masks any whose count is 0 with certainty.
@@ -59,6 +61,7 @@ class Rows:
     is_zero: Array | None = None
     cases: Array | None = None
     further: Array | None = None
+    strata: Strata | None = None
 
     def __len__(self) -> int:
         return len(self.y)
@@ -203,7 +206,9 @@ class Rows:
             data["counts"] = (counts if cases is None else counts * cases).astype(float)
         unit = (np.cumsum(np.bincount(self.unit[rows]) > 0) - 1)[self.unit[rows]]
         factors = self.factors and self.factors._replace(levels=self.factors.levels[rows])
-        return replace(self, **data, unit=unit, cluster=None, factors=factors, origin=self.places[rows], cases=cases)
+        return replace(
+            self, **data, unit=unit, cluster=None, strata=None, factors=factors, origin=self.places[rows], cases=cases
+        )
 
     def with_copies(self) -> tuple[Array, Array]:
         """Row numbers with each row repeated by its count, and an id for each copy of a unit."""

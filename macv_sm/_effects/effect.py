@@ -17,6 +17,7 @@ from macv_sm._core.deletion.covariance import combined, with_cells
 from macv_sm._core.estimator import Estimator
 from macv_sm._core.rows import Rows
 from macv_sm._core.scales import Scale
+from macv_sm._core.strata import Strata
 from macv_sm._fitted.record import FittedAverage
 from macv_sm._inference.encompassing import cluster_ways
 from macv_sm._inference.pooling import pooled
@@ -101,6 +102,10 @@ class FittedEffect(ABC):
         return cluster_ways(self.treatment_model) or [self.rows.unit]
 
     @property
+    def strata(self) -> Strata | None:
+        return self.treatment_model.errors.strata
+
+    @property
     @abstractmethod
     def equations(self) -> dict[str, FittedAverage]:
         """The averages, by what each one predicts."""
@@ -138,6 +143,11 @@ class FittedEffect(ABC):
         variances, counts = [], []
         with np.errstate(all="ignore"):
             value = a.sum() / b.sum()
+            if (strata := self.strata) is not None:
+                parts = [np.bincount(self.ways[0][used], one, len(strata.of_cluster)) for one in (a - value * b, b)]
+                of_equation, of_slope = strata.changes(np.column_stack(parts)).T
+                error = np.sqrt(strata.covariance((of_equation / (b.sum() + of_slope))[:, None]).item())
+                return Estimate(float(value), error if np.isfinite(error) else np.nan, strata.df)
             for way in with_cells(self.ways):
                 clusters = np.unique(way[used], return_inverse=True)[1]
                 steps = np.bincount(clusters, a - value * b) / (b.sum() - np.bincount(clusters, b))

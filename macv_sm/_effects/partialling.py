@@ -86,7 +86,9 @@ class PartialledEffect(FittedEffect):
         try:
             with one_blas_thread(), quiet():
                 coef = estimator.fit([model], None).checked().coef[0]
-                spread = spread_of(estimator, model, coef, cluster_ways(self.treatment_model), exact=True)
+                spread = spread_of(
+                    estimator, model, coef, cluster_ways(self.treatment_model), exact=True, strata=self.strata
+                )
         except FitFailed:
             return NO_ESTIMATE
         is_lost = moves_with(np.eye(1, last + 1, last), spread.lost)[0]
@@ -134,7 +136,7 @@ class PartialledEffect(FittedEffect):
             for position in record.matrix.admitted:
                 weights[record.candidates[position]] += record.weights[position] / 2
         estimator, last, found = self._with_treatment, self.rows.x.shape[1], []
-        clustered = by_clusters(estimator, cluster_ways(self.treatment_model))
+        clustered = by_clusters(estimator, cluster_ways(self.treatment_model), self.strata)
         for controls in with_progress(list(weights), "Candidates"):
             model = controls._replace(columns=(*controls.columns, last))
             if (fit := estimator.fit([model], None)).failures[0]:

@@ -3,14 +3,17 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from macv_sm._checks import choose, suggestion
 from macv_sm._core.rules import GIVEN, REGULARIZED, RULES, regularize
 from macv_sm._fitted.diagnostics import exclusion_reasons
 from macv_sm._fitted.record import FittedAverage, StudyType
 from macv_sm._inputs.options import COV_TYPES, CovType
+from macv_sm._inputs.sample.clusters import name_of_column
+from macv_sm._inputs.sample.survey import sampled_in_table, sampling_units
 from macv_sm._support import Array
-from macv_sm._types import Clusters
+from macv_sm._types import Clusters, Column
 from macv_sm._weights.regularized import ByCandidate, by_candidate, read_prior, read_strength, refuse_penalty
 from macv_sm.exceptions import InputError
 
@@ -37,14 +40,24 @@ def _regularized(
 
 
 def with_errors(
-    record: FittedAverage[StudyType], cov_type: CovType | None, cluster: Clusters | None
+    record: FittedAverage[StudyType], cov_type: CovType | None, cluster: Clusters | None, strata: Column | None
 ) -> FittedAverage[StudyType]:
     if cov_type is not None and cov_type not in COV_TYPES:
         raise InputError(
             f"Unknown cov_type {cov_type!r}. {suggestion(cov_type, COV_TYPES)} Both are robust, and take cluster=."
         )
     errors = replace(record.errors, cov_type=cov_type or record.errors.cov_type)
-    return record.with_errors(errors if cluster is None else record.study.errors(errors.cov_type, cluster))
+    study, earlier = record.study, errors.strata
+    if cluster is not None:
+        errors = study.errors(errors.cov_type, cluster)
+    if strata is not None:
+        values, name = study.sample.cells_by_row(strata, "strata"), name_of_column(strata)
+    elif cluster is not None and earlier is not None:
+        values, name = pd.Series(earlier.of_cluster[record.errors.clusters[0].codes]), earlier.name
+    else:
+        return record.with_errors(errors)
+    sampled = sampled_in_table(study.sample, name, sampling_units(study.sample, errors.clusters))
+    return record.with_errors(study.in_strata(errors, values, name, sampled))
 
 
 def _checked(record: FittedAverage, given: ByCandidate) -> Array:

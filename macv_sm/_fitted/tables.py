@@ -26,6 +26,10 @@ def clusters_in_words(record: FittedAverage) -> list[str]:
     study = record.study
     if not record.errors.clusters and study.sample.grouped:
         return [f"{study.estimator.rows.n_units:,} ({study.sample.extra_names.get('groups', 'subjects')})"]
+    if (strata := record.errors.strata) is not None:
+        return [
+            f"{len(strata.of_cluster):,} in {len(strata.sizes):,} {'strata' if len(strata.sizes) > 1 else 'stratum'}"
+        ]
     return [f"{study.cluster_codes(way).max() + 1:,} ({way.name or 'given'})" for way in record.errors.clusters]
 
 

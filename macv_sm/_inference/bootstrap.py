@@ -58,8 +58,8 @@ class Draws:
                 return withheld(
                     self.record, "The model with all terms fails in most draws. Use the average's conf_int()."
                 )
-            # The draws' variance of a mean of G clusters is (G - 1) / G times the unbiased one.
-            covariance = np.atleast_2d(np.cov(coef.T)) * (df + 1) / df
+            # The draws' variance of a mean of G clusters is (G - 1) / G times the unbiased one, except in half-samples.
+            covariance = np.atleast_2d(np.cov(coef.T)) * (1 if self.record.errors.strata else (df + 1) / df)
             # Drawing blocks of time or of a map misses about as much of the variance as the cosines or the jackknife.
             covariance = variance.inflation.corrected(covariance) if variance.inflation else covariance
             if isinstance(self.record.study.estimator, DependentUnits):
@@ -161,7 +161,9 @@ def draw(record: FittedAverage, draws: int, seed: int | None, n_jobs: int | None
     excluded = frozenset(record.candidates[position] for position in record.matrix.excluded)
     estimator, ways = record.restarted, _clusters_to_draw(record)
     keeps_times = not record.study.sample.grouped and record.recipe.scheme.timeline(estimator.rows) is not None
-    one_draw = Resampling(estimator, record.procedure, record.average, ways, excluded, models, keeps_times)
+    one_draw = Resampling(
+        estimator, record.procedure, record.average, ways, excluded, models, keeps_times, record.errors.strata
+    )
     found = repeat(one_draw, draws, seed, record.runner_of_repeats(n_jobs), "Draws")
     done = [result for result in found if result is not None]
     if failed := len(found) - len(done):

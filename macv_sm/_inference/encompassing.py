@@ -121,7 +121,13 @@ def jackknife_of(record: FittedAverage, model: Encompassing) -> Spread:
         exact = getattr(record.recipe.scheme, "tier", None) == "exact"
         with one_blas_thread(), quiet():
             spread = spread_of(
-                model.estimator, model.candidate, model.coef, cluster_ways(record), exact, is_serial(record)
+                model.estimator,
+                model.candidate,
+                model.coef,
+                cluster_ways(record),
+                exact,
+                is_serial(record),
+                record.errors.strata,
             )
         record.shared["spread", model.candidate] = spread
     return record.shared["spread", model.candidate]

@@ -92,12 +92,16 @@ def _degrees(record: FittedAverage, df: Array, small_sample: bool | None, argume
         raise InputTypeError(f"`{argument}` must be True, False or None, not {small_sample!r}.")
     if small_sample is None:
         return df
-    return np.where(np.isfinite(df), df, cluster_count(record) - 1.0) if small_sample else np.full(df.shape, np.inf)
+    return np.where(np.isfinite(df), df, 1.0 * df_of_clusters(record)) if small_sample else np.full(df.shape, np.inf)
 
 
 def cluster_count(record: FittedAverage) -> int:
     counts = [record.study.cluster_codes(clustering).max() + 1 for clustering in record.errors.clusters]
     return int(min(counts, default=record.study.estimator.rows.total_units))
+
+
+def df_of_clusters(record: FittedAverage) -> int:
+    return cluster_count(record) - 1 if record.errors.strata is None else record.errors.strata.df
 
 
 def t_test(

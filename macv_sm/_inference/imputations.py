@@ -118,6 +118,7 @@ def _procedure(record: FittedAverage) -> dict[str, str]:
         "cross-validation": recipe.scheme.describe(),
         "loss": recipe.loss.name.partition(" (delta")[0],
         "cov_type": record.errors.cov_type,
+        "number of strata": str(len(record.errors.strata.sizes) if record.errors.strata else 1),
         "number of ways to cluster": str(len(record.errors.clusters)),
     }
 

@@ -11,7 +11,7 @@ from macv_sm._core.candidates.candidate import Candidate
 from macv_sm._core.progress import with_progress
 from macv_sm._fitted.record import FittedAverage
 from macv_sm._inference.coefficients import param_contrasts, param_names
-from macv_sm._inference.hypotheses import cluster_count
+from macv_sm._inference.hypotheses import df_of_clusters
 from macv_sm._inference.variance import candidate_covariances
 from macv_sm._inference.wald import critical_value
 from macv_sm._inputs.candidates import unique_labels
@@ -35,7 +35,7 @@ def tabulated(
     description = dict(study.describe(candidates))
     labels = pd.Index(unique_labels(map(str, description.pop("label"))), name="candidate")
     names, holds = study.term_table(candidates)
-    reach = critical_value(cluster_count(record) - 1, alpha) * errors
+    reach = critical_value(df_of_clusters(record), alpha) * errors
     table = {"coef": coef, "std_err": errors, "lower": coef - reach, "upper": coef + reach, "weight": weights}
     terms = [" + ".join(names[k] for k in np.flatnonzero(row)) or "1" for row in holds]
     axes, choices = study.estimator.axes, list(zip(names, holds.T))

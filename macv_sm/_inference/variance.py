@@ -332,7 +332,7 @@ def withheld(record: FittedAverage, reason: str) -> Variance:
 
 def candidate_covariances(record: FittedAverage, positions: Iterable[int]) -> Iterator[Array]:
     """Yield each of those candidates' own covariance: its sandwich or, in a series, its long-run covariance."""
-    clustered = by_clusters(record.study.estimator, cluster_ways(record))
+    clustered = by_clusters(record.study.estimator, cluster_ways(record), record.errors.strata)
     for position in positions:
         candidate, coef = record.candidates[position], record.fits.coef[position]
         estimators = [estimator.as_in(record.fits, position) for estimator in clustered]

@@ -27,11 +27,15 @@ from macv_sm.exceptions import FormulaError, InputError
 P = ParamSpec("P")
 R = TypeVar("R")
 
-_PER_ROW = ("groups", "time", "offset", "exposure", "weights", "freq_weights")
+_PER_ROW = ("groups", "time", "offset", "exposure", "weights", "freq_weights", "strata")
 _CLUSTER_DOCS = """cluster : str, array, or a list of two, optional
         Clusters for the standard errors and the bootstrap, in one way or two. By default the units left out, or the
         blocks of :class:`SpatialBlocks`. Without ``groups``, the clusters of the first way are also the units left out,
-        unless the model has terms for those clusters themselves.
+        unless the model has terms for those clusters themselves. 'state:year' means the cells of two columns.
+    """
+_STRATA_DOCS = """strata : str or array, optional
+        A survey's strata, in each of which the clusters were sampled, or else the groups or the rows. They give the
+        stratified jackknife and bootstrap, with the design's degrees of freedom, and change no candidate's fit.
     """
 _PANEL_DOCS = """groups : str or array, optional
         Leave out whole groups, and cluster the standard errors by them.
@@ -166,6 +170,7 @@ def formula_entry(function: Callable[P, R]) -> Callable[P, R]:
             "{panel}": _PANEL_DOCS + _ABSORB_DOCS * ("absorb" in signature.parameters),
             "{shared}": _FREQUENCY_DOCS * ("freq_weights" in signature.parameters)
             + _CLUSTER_DOCS * ("cluster" in signature.parameters)
+            + _STRATA_DOCS * ("strata" in signature.parameters)
             + _SHARED_DOCS,
         }
         is_indented, docs = "    {shared}" in function.__doc__, function.__doc__

@@ -127,6 +127,7 @@ def option_that_needs_rows(options: Options, extras: PerRow) -> str:
     """The first of the shared options that needs a row for each case, or ''."""
     needs = {
         "groups=": extras.get("groups") is not None,
+        "strata= without cluster=": extras.get("strata") is not None and extras.get("cluster") is None,
         f"cv={options.cv}": not isinstance(options.cv, str),
         f"candidates={options.candidates!r}": options.candidates in ("path", "screen"),
         "engine='statsmodels'": options.engine == "statsmodels",

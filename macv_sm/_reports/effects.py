@@ -114,7 +114,7 @@ def _error_notes(effects: Effects, alpha: float) -> list[str]:
         notes += _instrument_notes(inference, alpha)
     else:
         notes.append(_jackknife_note(first, inference))
-    if (count := first.last_step.df + 1) < FEW_CLUSTERS:
+    if (count := first.last_step.df + (1 if first.strata is None else len(first.strata.sizes))) < FEW_CLUSTERS:
         notes.append(f"There are few independent units ({count}), so the standard error is itself uncertain.")
     return notes
 

@@ -47,6 +47,7 @@ def formula_note(record: FittedAverage, variance: Variance) -> str:
             "treat the weights as given, so intervals for weak effects are too short."
         )
     spread = "long-run covariance" if variance.is_serial else text.spread_name
+    spread = spread if record.errors.strata is None else f"stratified {spread}"
     if record.widest is not None:
         return f"This is the encompassing model, with errors from its {spread}. {text.encompassing_note}".strip()
     opening = "P-values and intervals are those of the full (encompassing) model, which has all terms."

@@ -233,19 +233,22 @@ class ModelAverage(CoefficientTable):
 
     @property
     def df_resid_inference(self) -> float:
-        """The tests' degrees of freedom: one less than the number of clusters, or infinite for the normal.
+        """The tests' degrees of freedom: the number of clusters less 1 or less the strata, or infinite for the normal.
 
         For one series it is the number of cosines, and each test has at most that many, as :meth:`t_test` shows.
         """
         return variance_of(self._record).df
 
     @checks_keywords
-    def get_robustcov_results(self, cov_type: CovType | None = None, *, cluster: Clusters | None = None) -> Self:
+    def get_robustcov_results(
+        self, cov_type: CovType | None = None, *, cluster: Clusters | None = None, strata: Column | None = None
+    ) -> Self:
         """The same average with other standard errors. What is not given stays as it is.
 
-        ``cluster`` names a column of the data, gives a value for each row, or is a list of two of those.
+        ``cluster`` names a column of the data, gives a value for each row, or is a list of two of those. ``strata`` are
+        those of a survey, within which the clusters were sampled.
         """
-        return type(self)(with_errors(self._record, cov_type, cluster))
+        return type(self)(with_errors(self._record, cov_type, cluster, strata))
 
     def cov_params(self) -> pd.DataFrame:
         """The encompassing model's jackknife plus the squared distance from it, or as ``cov_type`` says."""

@@ -220,10 +220,12 @@ class PooledAverage(CoefficientTable):
 
     @checks_keywords
     def get_robustcov_results(
-        self, cov_type: CovType | None = None, *, cluster: Clusters | None = None
+        self, cov_type: CovType | None = None, *, cluster: Clusters | None = None, strata: Column | None = None
     ) -> PooledAverage:
         """The same averages with other standard errors."""
-        return self._of([average.get_robustcov_results(cov_type, cluster=cluster) for average in self._averages])
+        return self._of(
+            [average.get_robustcov_results(cov_type, cluster=cluster, strata=strata) for average in self._averages]
+        )
 
     def _of(self, averages: list[ModelAverage]) -> PooledAverage:
         require_one_analysis(records := tuple(map(record_of, averages)))

@@ -20,6 +20,7 @@ from macv_sm._core.pipeline import CandidateSet, Recipe
 from macv_sm._core.schemes.blocks import Blocks, Neighbours, Points
 from macv_sm._core.schemes.scheme import Folds, GivenSplits, LeaveUnitOut, Rolling, Scheme
 from macv_sm._core.schemes.stretches import Stretches
+from macv_sm._core.strata import Strata
 from macv_sm._fitted.predictions import scored_fit
 from macv_sm._fitted.record import FittedAverage
 from macv_sm._inputs.cv.splits import RollingOrigin
@@ -114,10 +115,15 @@ def _state(record: FittedAverage) -> State:
         "gap": record.gap,
         "penalty": record.penalty and spellings.saved_fields(record.penalty, spellings.PENALTY),
         "cov_type": record.errors.cov_type,
-        "clusters": [[clustering.name, clustering.codes] for clustering in record.errors.clusters],
+        "clusters": list(map(_saved_clustering, record.errors.clusters)),
         "fitted": scored_fit(record),
         "corrections": list(record.corrections),
     }
+
+
+def _saved_clustering(clustering: Clustering) -> list[object]:
+    strata = clustering.strata
+    return [clustering.name, clustering.codes, *([strata.name, strata.of_cluster, strata.sizes] if strata else [])]
 
 
 def _saved_scheme(scheme: Scheme, order: Array) -> SavedScheme:
@@ -275,7 +281,8 @@ def _record(state: State, study: Study) -> FittedAverage:
     scored, used = Scored(_candidates(state, study, planned), fits, criteria), state["used"][study.order]
     matrix = LeaveOutMatrix(study.estimator, scored, loss, used, criteria, state["excluded"], state["unscored_units"])
     recipe = Recipe(planned, _restored_scheme(state["scheme"], study), loss, study.options.max_candidates, None)
-    errors = Errors(state["cov_type"], tuple(Clustering(*saved) for saved in state["clusters"]))
+    clusters = (Clustering(name, codes, Strata(*rest) if rest else None) for name, codes, *rest in state["clusters"])
+    errors = Errors(state["cov_type"], tuple(clusters))
     penalty = (
         None if state["penalty"] is None else Penalty(**spellings.python_fields(state["penalty"], spellings.PENALTY))
     )

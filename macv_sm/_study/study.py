@@ -27,7 +27,6 @@ from macv_sm._inputs.prepared import Source
 from macv_sm._inputs.sample.changes import Changed, Offset
 from macv_sm._inputs.sample.clusters import (
     BLOCKS,
-    KEYS,
     Clustering,
     Errors,
     cluster_columns,
@@ -36,6 +35,8 @@ from macv_sm._inputs.sample.clusters import (
     split_unit,
 )
 from macv_sm._inputs.sample.sample import Sample
+from macv_sm._inputs.sample.survey import sampling_units, stratified
+from macv_sm._inputs.tables.cells import CLUSTER_KEYS, SAMPLED, STRATA
 from macv_sm._study.report_text import Description, ReportText
 from macv_sm._study.widest import Widest
 from macv_sm._support import Array, plain
@@ -280,17 +281,27 @@ class Study(ABC, Generic[Settings]):
     def errors(self, cov_type: CovType, cluster: Clusters | None = None) -> Errors:
         """Return the kind of standard error with its clusters.
 
-        Without ``cluster`` those are the clusters that were given with the data, or else any spatial blocks.
+        Without ``cluster`` those are the clusters and strata that came with the data, or else any spatial blocks.
         """
         sample = self.sample
-        given = [(sample.extras[key], sample.extra_names.get(key, "")) for key in KEYS if key in sample.extras]
+        given = [(sample.extras[key], sample.extra_names.get(key, "")) for key in CLUSTER_KEYS if key in sample.extras]
         if cluster is not None:
             ways = cluster_columns(cluster).values()
-            given = [(sample.per_row(way, "cluster"), name_of_column(way)) for way in ways]
+            given = [(sample.cells_by_row(way, "cluster"), name_of_column(way)) for way in ways]
         clusters = tuple(read_clustering(values, name) for values, name in given)
         for clustering in clusters:
             self.check_clustering(clustering)
-        return Errors(cov_type, clusters or self._blocks_as_clusters())
+        errors = Errors(cov_type, clusters or self._blocks_as_clusters())
+        if cluster is not None or STRATA not in sample.extras:
+            return errors
+        strata, name = sample.extras[STRATA], sample.extra_names.get(STRATA, "")
+        return self.in_strata(errors, strata, name, sample.numbers(SAMPLED))
+
+    def in_strata(self, errors: Errors, strata: pd.Series, name: str, sampled: Array | None) -> Errors:
+        """Return the ``errors`` of a survey. The other arguments are as for ``stratified``."""
+        units = stratified(self.sample, sampling_units(self.sample, errors.clusters), strata, name, sampled)
+        self.check_clustering(units)
+        return replace(errors, clusters=(units,))
 
     def _blocks_as_clusters(self) -> tuple[Clustering, ...]:
         """Return any spatial blocks as clusters.

@@ -3,9 +3,10 @@
 The delete-a-cluster jackknife is (G - 1) / G times the sum of the outer products of the steps. Huber and White's
 sandwich is that sum for the influence values J^-1 u, with u a cluster's part of the estimating equation and J minus
 that equation's slope. They are the steps to first order. Two ways of clustering combine as in Cameron, Gelbach and
-Miller (2011).
+Miller (2011). In a survey both are taken within strata, as ``strata.py`` describes.
 """
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -21,10 +22,13 @@ from macv_sm._core.fits import FitFailed
 from macv_sm._core.levels import cells_of
 from macv_sm._core.progress import with_progress
 from macv_sm._core.rows import Rows
+from macv_sm._core.strata import Strata
 from macv_sm._support import Array
 
 # Below this leverage a cluster's step is the sum of its units' steps, to within that share.
 _SLIGHT_LEVERAGE = 0.005
+# With more replicates than this, a survey's jackknife is found from the steps without each cluster, to first order.
+_MOST_REPLICATES_REFITTED = 500
 
 
 def sandwich(rows: Rows, influence: Array, spent: int | None = None, observations: float | None = None) -> Array:
@@ -34,6 +38,8 @@ def sandwich(rows: Rows, influence: Array, spent: int | None = None, observation
     clusters and N ``observations``, which by default are the rows. For single rows that is the factor of HC1.
     """
     by_cluster = rows.cluster_sums(rows.case_scaled(influence))
+    if rows.strata is not None:
+        return rows.strata.covariance(rows.strata.changes(by_cluster))
     if spent is None:
         return by_cluster.T @ by_cluster
     clusters, total = rows.total_units if rows.cluster is None else len(by_cluster), observations or rows.total
@@ -42,8 +48,9 @@ def sandwich(rows: Rows, influence: Array, spent: int | None = None, observation
 
 @dataclass(frozen=True)
 class Spread:
-    """The covariance from ``count`` clusters. It says nothing of the ``lost`` directions, which some cluster alone
-    carries. ``rough`` counts the clusters without which there is no fit. A series keeps the ``bases`` of its design."""
+    """A covariance with ``count`` - 1 degrees of freedom, as that many clusters give. It says nothing of the
+    ``lost`` directions, which some cluster alone carries. ``rough`` counts the clusters without which there is no fit.
+    A series keeps the ``bases`` of its design."""
 
     covariance: Array
     count: float
@@ -53,12 +60,18 @@ class Spread:
 
 
 def spread_of(
-    estimator: Estimator, candidate: Candidate, coef: Array, ways: Sequence[Array], exact: bool, is_series: bool = False
+    estimator: Estimator,
+    candidate: Candidate,
+    coef: Array,
+    ways: Sequence[Array],
+    exact: bool,
+    is_series: bool = False,
+    strata: Strata | None = None,
 ) -> Spread:
     """``ways`` has each row's cluster, in one way or two. With none they are the units, unless of one series."""
     if isinstance(estimator, DependentUnits):
         return Spread(estimator.likelihood_covariance(candidate, coef), len(estimator.rows), np.zeros((0, len(coef))))
-    parts = [_jackknife(by, candidate, coef, exact, is_series) for by in by_clusters(estimator, ways)]
+    parts = [_jackknife(by, candidate, coef, exact, is_series) for by in by_clusters(estimator, ways, strata)]
     lost = np.vstack([part.lost for part in parts[:2]])
     return Spread(
         combined([part.covariance for part in parts], lost),
@@ -69,9 +82,9 @@ def spread_of(
     )
 
 
-def by_clusters(estimator: Estimator, ways: Sequence[Array]) -> list[Estimator]:
+def by_clusters(estimator: Estimator, ways: Sequence[Array], strata: Strata | None) -> list[Estimator]:
     """One for each way and, if there are two, for their cells."""
-    return [estimator.clustered(way) for way in with_cells(ways)] or [estimator]
+    return [estimator.clustered(way, strata) for way in with_cells(ways)] or [estimator]
 
 
 def with_cells(ways: Sequence[Array]) -> Sequence[Array]:
@@ -130,6 +143,15 @@ def _jackknife(estimator: Estimator, candidate: Candidate, coef: Array, exact: b
         directions = cleaned(bases.coef(np.vstack(axes), len(coef)), bases)
     if is_series:
         covariance, count = long_run_covariance(values), cosine_count(len(values)) + 1
+    elif rows.strata is not None:
+        replicates = rows.strata.changes(-values)
+        if estimator.refits_replicates and len(replicates) <= _MOST_REPLICATES_REFITTED:
+            for number in with_progress(range(len(replicates)), "Jackknife"):
+                counts = rows.strata.multipliers(number)[clusters]
+                with contextlib.suppress(FitFailed):  # the first order stands in
+                    others = estimator.take(np.flatnonzero(counts), counts[counts > 0])
+                    replicates[number] = _refitted_step(others, candidate, coef, steps, lost.get(number))
+        covariance, count = rows.strata.covariance(replicates), rows.strata.df + 1
     else:
         covariance = values.T * ((count - 1) / count * copies) @ values
     covariance = at_least(covariance, steps.floor)

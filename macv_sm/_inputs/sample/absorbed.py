@@ -1,6 +1,6 @@
 """The factors that ``absorb=`` names, and their levels in the sample and in new rows."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 from macv_sm._inputs.sample.sample import Sample
 from macv_sm._inputs.sample.units import code_groups
 from macv_sm._inputs.tables import table
+from macv_sm._inputs.tables.cells import parts_of
 from macv_sm._inputs.tables.columns import complete_column
 from macv_sm._inputs.tables.conforming import conformed
 from macv_sm._support import Array, counted, listing, warn
@@ -30,10 +31,6 @@ def _key(column: str) -> str:
     return f"absorb[{column}]"
 
 
-def _parts(name: str, columns: Collection[str]) -> list[str]:
-    return [name] if name in columns else [part.strip() for part in name.split(":")]
-
-
 def absorbed_columns(names: Iterable[str], data: Table) -> dict[str, str]:
     """Return the columns that ``absorb`` names, by their keys among the per-row arguments.
 
@@ -41,7 +38,7 @@ def absorbed_columns(names: Iterable[str], data: Table) -> dict[str, str]:
     """
     frame, columns = table.as_frame(data), {}
     for name in names:
-        for part in _parts(name, [*frame.columns, *frame.index.names]):
+        for part in parts_of(name, [*frame.columns, *frame.index.names]):
             if not table.has_column(frame, part):
                 if any(sign in part for sign in "+^*#(|"):
                     raise InputError(f"`absorb` takes column names, not {name!r}: as ['firm', 'year'] or 'state:year'.")
@@ -93,7 +90,7 @@ def warn_of_lost_levels(name: str, levels: pd.Index) -> None:
 
 def absorbed_factors(names: Iterable[str], sample: Sample) -> list[AbsorbedFactor]:
     given = {name for key, name in sample.extra_names.items() if key == _key(name)}
-    return [factor_of(name, {part: sample.extras[_key(part)] for part in _parts(name, given)}) for name in names]
+    return [factor_of(name, {part: sample.extras[_key(part)] for part in parts_of(name, given)}) for name in names]
 
 
 def factor_of(name: str, columns: dict[str, pd.Series]) -> AbsorbedFactor:

@@ -13,26 +13,30 @@ import pandas as pd
 from macv_sm._core.rows import Rows
 from macv_sm._core.schemes.predictable import unpredictable_rows
 from macv_sm._core.schemes.splitting import MOST_BLIND_SHARE
+from macv_sm._core.strata import Strata
 from macv_sm._inputs.options import CovType, Options
 from macv_sm._inputs.sample.sample import Sample
 from macv_sm._inputs.sample.units import code_groups
+from macv_sm._inputs.tables.cells import CLUSTER_KEYS
 from macv_sm._inputs.tables.columns import as_pandas, complete_column, is_foreign
 from macv_sm._support import Array, counted
 from macv_sm._types import Clusters, Column
 from macv_sm.exceptions import InputError
 
-KEYS = ("cluster", "cluster[1]")
-"""The two ways, among a sample's extras."""
 BLOCKS = "spatial blocks"
 """The name of the clusters that ``SpatialBlocks`` gives."""
 
 
 @dataclass(frozen=True)
 class Clustering:
-    """``codes`` numbers the cluster of each row in use, in the caller's order. ``name`` is '' for an array."""
+    """``codes`` numbers the cluster of each row in use, in the caller's order. ``name`` is '' for an array.
+
+    The clusters of a survey lie in ``strata``.
+    """
 
     name: str
     codes: Array
+    strata: Strata | None = None
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,10 @@ class Errors:
 
     cov_type: CovType
     clusters: tuple[Clustering, ...] = ()
+
+    @property
+    def strata(self) -> Strata | None:
+        return self.clusters[0].strata if self.clusters else None
 
 
 def cluster_columns(cluster: Clusters | None) -> dict[str, Column]:
@@ -57,7 +65,7 @@ def cluster_columns(cluster: Clusters | None) -> dict[str, Column]:
         ways = list(cluster) if are_names or any(np.ndim(way) for way in cluster[:3]) else ways
     if cluster is not None and not 1 <= len(ways) <= 2:
         raise InputError(f"`cluster` takes one column or a list of two, but has {len(ways)}.")
-    return dict(zip(KEYS, ways))
+    return dict(zip(CLUSTER_KEYS, ways))
 
 
 def name_of_column(column: Column) -> str:

@@ -14,6 +14,7 @@ from macv_sm._inputs.options import Missing
 from macv_sm._inputs.sample.sample import Sample, arrange, read_by_expressions
 from macv_sm._inputs.sample.units import code_groups
 from macv_sm._inputs.tables import table
+from macv_sm._inputs.tables.cells import CLUSTER_KEYS, STRATA, column_or_cells, nest_in_strata
 from macv_sm._inputs.tables.columns import complete_column, rows_of_each
 from macv_sm._inputs.tables.frequencies import KEY, Frequencies, read_frequencies
 from macv_sm._inputs.tables.hints import blame_dropped_text
@@ -38,7 +39,10 @@ def read_sample(
         raise InputError("The data have no rows.")
     columns, namespace = resolve_names(frame, codes, scope)
     given = {name: value for name, value in extras.items() if value is not None}
-    per_row = {name: table.column_or_array(frame, value, name) for name, value in given.items()}
+    per_row = {
+        name: (column_or_cells if name in (*CLUSTER_KEYS, STRATA) else table.column_or_array)(frame, value, name)
+        for name, value in given.items()
+    }
     names = {name: value for name, value in given.items() if isinstance(value, str)}
     shifts = shifts_in(codes, namespace)
     keys = {key: per_row[key] for key in KEYS if shifts and key in per_row}
@@ -55,6 +59,8 @@ def read_sample(
             frequencies = _repeated_if_needed(frequencies, needs_rows, codes, columns, namespace)
         columns, per_row = rows_of_each(columns, frequencies.source), rows_of_each(per_row, frequencies.source)
         index = index[frequencies.source]
+    if STRATA in per_row:
+        nest_in_strata(per_row, names)
     terms = {code: learn(code, columns, index, namespace) for code in codes}
 
     absent = [(_blamed(term), term.value.missing) for term in terms.values() if term.value.missing.any()]

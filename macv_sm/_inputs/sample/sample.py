@@ -13,6 +13,7 @@ from macv_sm._inputs.formula.scope import Namespace, names_in
 from macv_sm._inputs.sample.units import Coded, code_groups, code_time, sort_rows
 from macv_sm._inputs.sample.zeros import ZeroCells
 from macv_sm._inputs.tables import table
+from macv_sm._inputs.tables.cells import cells, parts_of
 from macv_sm._inputs.tables.columns import complete_column, rows_of, rows_of_each
 from macv_sm._inputs.tables.frequencies import Frequencies
 from macv_sm._inputs.time.history import History, columns_read
@@ -267,6 +268,14 @@ class Sample:
                 f"as {argument}=data[{given!r}]."
             )
         return table.column(kept, given, f"`{argument}`")
+
+    def cells_by_row(self, given: Column, argument: str) -> pd.Series:
+        """Return what ``per_row`` does, where a name such as 'state:year' may also stand for the cells of columns."""
+        if not isinstance(given, str):
+            return self.per_row(given, argument)
+        kept = [*self.columns, *self.extra_names.values()]
+        names = parts_of(given, kept if self.table is None else [*self.table.columns, *self.table.index.names])
+        return cells([self.per_row(name, argument) for name in names])
 
     def learnt(self, code: str) -> Learnt:
         """Return the factor as evaluated on the training table, with what it learnt there, such as its knots."""

@@ -29,6 +29,7 @@ def beta_average(
     rule: str = "optimal",
     cov_type: CovType = "encompassing",
     cluster: Clusters | None = None,
+    strata: Column | None = None,
     missing: Missing = "drop",
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -51,7 +52,7 @@ def beta_average(
         As in :func:`glm_average`. Weights multiply the rows' log likelihoods, and an offset is for the mean.
     guard : bool
         Refit exactly where a leave-out log likelihood may be off by over 0.001.
-    candidates, keep, max_terms, cv, rule, cov_type, cluster, missing : optional
+    candidates, keep, max_terms, cv, rule, cov_type, cluster, strata, missing : optional
         As in :func:`glm_average`, but there is no ``candidates='path'``.
     n_jobs, progress, seed, max_candidates, max_memory : optional
         As in :func:`glm_average`.

@@ -153,6 +153,11 @@ class CorrelationStudy(Study[CorrelationSettings]):
         model = Candidate((), (), (len(self.estimator.names),))
         return Widest({model: 1.0}, {name: [column] for column, name in enumerate(self.param_names)})
 
+    def check_clustering(self, clustering: Clustering) -> None:
+        if clustering.strata is not None:
+            raise InputError("correlation_average takes no sampling weights, and so no survey's strata.")
+        super().check_clustering(clustering)
+
     def cluster_codes(self, clustering: Clustering) -> Array:
         return np.unique(clustering.codes[self.sample.order][self.estimator.pairs[:, 0]], return_inverse=True)[1]
 

@@ -22,7 +22,7 @@ from macv_sm._families.structures import unfitted
 from macv_sm._inputs.formula.parsing import parse
 from macv_sm._inputs.formula.scope import Namespace, caller_scope, names_in, resolve_names
 from macv_sm._inputs.options import Missing
-from macv_sm._inputs.sample.clusters import KEYS, cluster_columns, costs_many_clusters, name_of_column, read_clustering
+from macv_sm._inputs.sample.clusters import cluster_columns, costs_many_clusters, name_of_column, read_clustering
 from macv_sm._inputs.sample.sample import Sample, arrange, read_by_expressions
 from macv_sm._inputs.tables import table
 from macv_sm._inputs.tables.columns import complete_column, rows_of, rows_of_each
@@ -345,11 +345,11 @@ def refuse_misread(text: str, frame: pd.DataFrame, scope: Mapping[str, Any], is_
 
 
 def by_clusters_if_possible(sample: Sample, cluster: Clusters, models: Iterable[object]) -> Sample:
-    first = cluster_columns(cluster)[KEYS[0]]
-    values = sample.per_row(first, "cluster")
+    first = cluster_columns(cluster)["cluster"]
+    values = sample.cells_by_row(first, "cluster")
     if not can_predict_clusters(read_clustering(values, name_of_column(first)).codes, models):
         return sample
-    return replace(sample, extras={**sample.extras, KEYS[0]: complete_column(values)}).by_clusters()
+    return replace(sample, extras={**sample.extras, "cluster": complete_column(values)}).by_clusters()
 
 
 def can_predict_clusters(clusters: Array, models: Iterable[object]) -> bool:

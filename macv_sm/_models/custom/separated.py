@@ -135,6 +135,7 @@ class EquationsThatMaySeparate(UserEquations):
             offset=None if offset is None else np.asarray(offset, dtype=float)[source],
             weights=None if (weights == 1).all() else weights,
             cluster=None if self.rows.cluster is None else self.rows.cluster[ours],
+            strata=self.rows.strata,
             ends=(0.0, 1.0),
         )
         given = (rows, cast(Family, model.separable), False, self.grouped)
@@ -153,7 +154,8 @@ class EquationsThatMaySeparate(UserEquations):
             kept = list(without_directions(every_column(model.exog), directions, design.magnitude).columns)
         reduced = candidate._replace(columns=tuple(model.keeping(candidate.columns, kept)))
         others = self.take(rest := np.flatnonzero(~is_certain))
-        rows = replace(others.rows, cluster=None if self.rows.cluster is None else self.rows.cluster[rest])
+        clusters = None if self.rows.cluster is None else self.rows.cluster[rest]
+        rows = replace(others.rows, cluster=clusters, strata=self.rows.strata)
         equations = (model.with_columns(kept),) * (candidate.levels[0] + 1)
         estimator = UserEquations(rows, equations, (), others.source, self.names, self.grouped, (), self.cases_left_out)
         return _StandIn(estimator, reduced, np.arange(len(rest)), rest), is_certain, directions

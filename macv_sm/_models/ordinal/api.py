@@ -43,6 +43,7 @@ def ordinal_average(
     rule: str = "optimal",
     cov_type: CovType = "encompassing",
     cluster: Clusters | None = None,
+    strata: Column | None = None,
     engine: Engine = "auto",
     missing: Missing = "drop",
     n_jobs: int | None = None,

@@ -132,6 +132,11 @@ class QuantileRegression(Estimator):
         bread = (bases.q.T * kernel) @ bases.q if is_grouped else density * np.eye(bases.q.shape[1])
         return bases.coef_covariance(sandwich(rows, np.linalg.solve(bread, scores.T).T), len(coef))
 
+    @property
+    def refits_replicates(self) -> bool:
+        """The jackknife of a quantile is inconsistent."""
+        return False
+
     def deletion_steps(self, candidate: Candidate, coef: Array, exact: bool) -> Steps:
         fitted = self.rows.x @ coef
         smoothing = self.smoothed_equations(candidate, fitted).eta_scale if self.solver == "smoothed" else 0.0

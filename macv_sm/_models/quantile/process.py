@@ -12,7 +12,7 @@ from macv_sm._checks import checks_keywords
 from macv_sm._inputs.options import CovType
 from macv_sm._results.model_average import ModelAverage, record_of
 from macv_sm._storage.averages import save
-from macv_sm._types import Clusters, FilePath, Table
+from macv_sm._types import Clusters, Column, FilePath, Table
 from macv_sm._weights.regularized import ByCandidate
 
 if TYPE_CHECKING:
@@ -86,11 +86,11 @@ class QuantileProcess(Mapping[float, ModelAverage]):
 
     @checks_keywords
     def get_robustcov_results(
-        self, cov_type: CovType | None = None, *, cluster: Clusters | None = None
+        self, cov_type: CovType | None = None, *, cluster: Clusters | None = None, strata: Column | None = None
     ) -> QuantileProcess:
         """The same averages with other standard errors, as in ``ModelAverage.get_robustcov_results``."""
         return QuantileProcess(
-            {q: average.get_robustcov_results(cov_type, cluster=cluster) for q, average in self.items()}
+            {q: average.get_robustcov_results(cov_type, cluster=cluster, strata=strata) for q, average in self.items()}
         )
 
     @checks_keywords

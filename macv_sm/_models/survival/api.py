@@ -126,6 +126,7 @@ def survival_average(
     rule: str = "optimal",
     cov_type: CovType = "encompassing",
     cluster: Clusters | None = None,
+    strata: Column | None = None,
     missing: Missing = "drop",
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -150,6 +151,9 @@ def survival_average(
         The subject, where each has several rows, whose intervals do not overlap. Subjects are left out whole.
     weights : str or array, optional
         Sampling or inverse probability weights. They enter both the fits and the criterion.
+    strata : str or array, optional
+        The strata of a survey with sampling ``weights``, for the standard errors alone. For a baseline hazard in each
+        stratum, write ``strata()`` in the formula.
     cv : 'seal', 'exact', int or iterable
         How predictions are left out: in tiers, by exact refits, in that many folds, or by your own splits.
     guard : bool
@@ -162,5 +166,10 @@ def survival_average(
     call, models = Call(locals()), read_models(model)
     if ties != "efron" and "cox" not in models:
         raise InputError("`ties` is for Cox models. A parametric model needs no rule for them.")
+    if strata is not None and weights is None:
+        raise InputError(
+            "For a baseline hazard in each stratum, write strata(...) in the formula. The keyword strata= is for the "
+            "errors of a survey, and needs its sampling weights as weights=."
+        )
     study = SurvivalStudy(call.source(data, "a risk set"), call.options, SurvivalSettings(formula, models, ties))
     return fit_as(SurvivalAverage, study)

@@ -239,6 +239,11 @@ class SurvivalEstimator(FirthEstimator):
     def score_average(self, average: Weighted) -> Array:
         return log_mixture(self.score_rows(average.candidates, average.coef), average.weights)
 
+    @property
+    def refits_replicates(self) -> bool:
+        """A refit does not give the changes of the baseline."""
+        return not self.target.nodes
+
     def _with_baseline(self, steps: Array, candidate: Candidate, coef: Array) -> Array:
         """Fill in the baseline's steps, beside those of the slopes."""
         if self.is_cox(candidate) and (count := self.training.strata * len(self.target.nodes)):

@@ -172,9 +172,14 @@ def _state_costs(state: dict, rows: int, total: int) -> Iterator[int]:
     require(_all_of(state["corrections"], str), "its 'corrections' is malformed")
     require(state["cov_type"] in COV_TYPES, "its kind of standard error is unknown")
     require(_all_of(state["clusters"], list) and len(state["clusters"]) <= 2, "its 'clusters' is of the wrong type")
-    for name, codes in state["clusters"]:
+    for name, codes, *strata in state["clusters"]:
         require(type(name) is str, "a cluster has no name")
         yield _cost(codes, "clusters", "array", (rows,), "i")
+        if strata:
+            require(
+                len(strata) == 3 and type(strata[0]) is str and len(state["clusters"]) == 1, "its strata are malformed"
+            )
+            yield from (_cost(numbers, "clusters", "array", (None,), "i") for numbers in strata[1:])
     yield from _setting_costs(state["settings"], rows, total, width)
 
 

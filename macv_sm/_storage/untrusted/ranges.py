@@ -49,6 +49,12 @@ def check_record(record: FittedAverage) -> None:
     for clustering in record.errors.clusters:
         numbers = np.unique(clustering.codes)
         require(len(numbers) > 1 and (numbers == np.arange(len(numbers))).all(), "its clusters are not numbered from 0")
+        if (strata := clustering.strata) is not None:
+            used, counts = np.unique(strata.of_cluster, return_counts=True)
+            is_whole = len(strata.of_cluster) == len(numbers) and np.array_equal(used, np.arange(len(strata.sizes)))
+            require(is_whole and (strata.sizes >= np.maximum(counts, 2)).all(), "its strata do not hold its clusters")
+            sample = record.study.sample
+            require(strata.sizes.max() <= len(sample.index) + len(sample.dropped), "a stratum is larger than its table")
         record.study.check_clustering(clustering)
     matrix, weights, gap = record.matrix, record.weights, record.gap
     require(record.rule == GIVEN or record.rule in RULES, "the rule of its weights is unknown")
