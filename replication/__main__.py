@@ -13,8 +13,10 @@ from replication import (
     readme,
     regularized,
     spatial,
+    surveys,
     survival,
     theorems,
+    validation,
     wide,
 )
 
@@ -44,6 +46,9 @@ pages.run_chosen(
         "survival-coverage": survival.coverage,
         "distributions-coverage": distributions.coverage,
         "mixed-coverage": mixed.coverage,
+        "coverage-surveys": surveys.coverage,
+        "validation-honesty": validation.honesty,
+        "validation-coverage": validation.coverage,
         "coverage-impacts": spatial.coverage,
         "coverage-logit": coverage.logit_bias,
         "coverage-bootstrap": coverage.bootstrap,

@@ -25,7 +25,7 @@ TOP = {
 }
 _OF_STUDY = {"_study", "_inputs", "_core", "_weights"}
 _OF_FAMILIES = {*_OF_STUDY, "_engine", "_families"}
-_OF_RESULTS = {*_OF_FAMILIES, "_fitted", "_inference", "_effects", "_reports", "_storage", "_results"}
+_OF_RESULTS = {*_OF_FAMILIES, "_fitted", "_inference", "_validation", "_effects", "_reports", "_storage", "_results"}
 # What each folder may import, beside itself and the base.
 LAYERS = {
     "base": set(),
@@ -38,7 +38,8 @@ LAYERS = {
     "_fitted": _OF_STUDY,
     "_inference": {*_OF_STUDY, "_fitted"},
     "_effects": {*_OF_STUDY, "_engine", "_fitted", "_inference"},
-    "_reports": {*_OF_STUDY, "_fitted", "_inference", "_effects"},
+    "_validation": {*_OF_STUDY, "_fitted", "_inference"},
+    "_reports": {*_OF_STUDY, "_fitted", "_inference", "_validation", "_effects"},
     "_storage": {*_OF_FAMILIES, "_fitted", "_effects"},
     "_results": _OF_RESULTS,
     "_models": _OF_RESULTS,

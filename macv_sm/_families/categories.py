@@ -28,7 +28,7 @@ from macv_sm._inputs.sample.response import Scale
 from macv_sm._study.formula_study import FormulaStudy
 from macv_sm._study.report_text import Description, ReportText, describe_subsets, robust_name
 from macv_sm._study.statsmodels_model import attach_formula
-from macv_sm._study.study import Settings
+from macv_sm._study.study import Outcome, Settings
 from macv_sm._support import Array
 from macv_sm.exceptions import InputError
 from macv_sm.losses import CategoricalDeviance
@@ -104,6 +104,10 @@ class CategoryStudy(FormulaStudy[Settings]):
     levels: pd.Index
     estimator: CategoryEstimator
     mean_range = (0.0, 1.0)
+
+    @property
+    def outcome(self) -> Outcome:
+        return self.scale
 
     def adopt_categories(self, formula: str, source: Source, options: Options, settings: Settings, models: int) -> None:
         """Read the formula and the response's levels, in place of ``adopt``.

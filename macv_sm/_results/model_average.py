@@ -44,6 +44,7 @@ from macv_sm._types import (
     Table,
     WaldTestResults,
 )
+from macv_sm._validation.performance import performance
 from macv_sm._weights.regularized import ByCandidate, Regularization, shown
 from macv_sm.exceptions import InputError, UnavailableError
 
@@ -400,6 +401,45 @@ class ModelAverage(CoefficientTable):
         calibrate. With absorbed effects the intervals are for known levels. Other keywords are as in :meth:`predict`.
         """
         return conformal_interval(self._record, newdata, alpha, calibration, whole_subject, seed, extras)
+
+    @may_be_long
+    def performance(self, newdata: Table | None = None, *, alpha: float = 0.05, **keywords: Any) -> pd.DataFrame:
+        """Measures of how well it predicts, with ``estimate``, ``std_err``, ``lower`` and ``upper`` for each.
+
+        For a risk they include ``auc``, ``brier``, ``calibration_intercept`` and ``calibration_slope``.
+
+        Parameters
+        ----------
+        newdata : DataFrame, optional
+            Other rows, with their responses. Without it the average is redone without each fold of its own units in
+            turn, weights and all, and judged on its predictions for those.
+        times : float or list, optional
+            For survival: when the risk is judged. By default, at the quartiles of the event times.
+        folds, seed, n_jobs : int, optional
+            Without ``newdata``: the number of folds, which is 10 by default, their seed, and the workers.
+        weights, freq_weights, cluster : optional
+            Those of ``newdata``, if they are not in the columns that the fit had. Other keywords are as in
+            :meth:`predict`.
+        """
+        return performance(self._record, newdata, alpha, keywords)
+
+    @may_be_long
+    def plot_calibration(
+        self,
+        newdata: Table | None = None,
+        *,
+        bins: int | None = None,
+        alpha: float = 0.05,
+        ax: Axes | None = None,
+        **keywords: Any,
+    ) -> Figure:
+        """The observed against the predicted, in up to ten groups of rows or in ``bins``, and as a smooth curve.
+
+        Categories and survival have a panel for each level or time. Other arguments are as in :meth:`performance`.
+        """
+        from macv_sm._reports.calibration import calibration_plot
+
+        return calibration_plot(self._record, newdata, bins, alpha, ax, keywords)
 
     @may_be_long
     def save(self, path: FilePath) -> None:

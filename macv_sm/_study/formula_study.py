@@ -58,6 +58,14 @@ class FormulaStudy(Study[Settings]):
         self.prepared, self.options, self.settings = prepared, options, settings
         self.sample, self.response_name = prepared.sample, prepared.response.name
 
+    @property
+    def observed(self) -> Rows:
+        return self.prepared.rows
+
+    @property
+    def response_codes(self) -> tuple[str, ...]:
+        return self.prepared.formula.response
+
     def candidate_set(self) -> CandidateSet:
         space, subsets = self.prepared.space, self.prepared.subsets
         candidates = None if subsets is None else crossed(space, subsets, self.estimator.axes)

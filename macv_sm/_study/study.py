@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar, Generic, Self, TypeVar
+from typing import Any, ClassVar, Generic, Literal, Self, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from macv_sm._core.cases import is_cheap_to_refit
 from macv_sm._core.estimator import Estimator, Weighted
 from macv_sm._core.leave_out import Scored
 from macv_sm._core.pipeline import CandidateSet, Recipe
+from macv_sm._core.rows import Rows
 from macv_sm._core.scales import MeanLink
 from macv_sm._core.schemes.blocks import Blocks
 from macv_sm._core.schemes.scheme import Folds, GivenSplits, LeaveUnitOut, Rolling, Scheme, Split
@@ -43,7 +44,10 @@ from macv_sm._support import Array, plain
 from macv_sm._types import Clusters, NamedLoss, PerRow, Results, Table
 from macv_sm._weights.resolve import resolve_loss
 from macv_sm.exceptions import InputError, UnavailableError
-from macv_sm.losses import Squared
+from macv_sm.losses import Check, Squared
+
+Outcome: TypeAlias = Literal["mean", "count", "risk", "quantile", "nominal", "ordinal", "survival", "choice"]
+"""What is predicted, which decides the measures of performance."""
 
 Settings = TypeVar("Settings")
 """A frozen dataclass of the arguments that only one family takes."""
@@ -131,6 +135,27 @@ class Study(ABC, Generic[Settings]):
     def mean_link(self) -> MeanLink | None:
         """The link on whose scale a mean's interval is built. Without one, its range gives the scale."""
         return None
+
+    @property
+    def observed(self) -> Rows:
+        """The rows with their responses and weights as they were read, in the estimator's order."""
+        return self.estimator.rows
+
+    @property
+    def response_codes(self) -> tuple[str, ...]:
+        """The left side of the formula, by which new rows' responses are read."""
+        raise UnavailableError("These models have no formula by which to read new responses. Leave out `newdata`.")
+
+    @property
+    def outcome(self) -> Outcome:
+        """A proportion is a risk only where its weights are numbers of trials."""
+        y, weights = self.observed.y, self.observed.weights
+        if isinstance(self.default_loss, Check):
+            return "quantile"
+        if self.mean_range == (0, 1):
+            counts = y if weights is None or np.isin(y, (0, 1)).all() else np.append(y * weights, weights)
+            return "risk" if np.allclose(counts, counts.round(), rtol=1e-6, atol=0) else "mean"
+        return "count" if self.mean_range == (0, np.inf) and not self.continuous else "mean"
 
     def aimed(self, with_errors: bool, **target: Any) -> Self:
         """Return the study that predicts what its ``target_keywords`` ask for.

@@ -134,7 +134,7 @@ def test_the_bootstrap_draws_within_strata():
 
 def test_designs_that_have_no_variance_are_refused():
     data = survey()
-    with pytest.raises(InputError, match="stratum 75 of stratum has a single cluster.*Merge it"):
+    with pytest.raises(InputError, match=r"stratum 75 of stratum has a single cluster.*Merge it"):
         MODELS["linear"](data.query("stratum != 75 or unit == 1"), **DESIGN)
     with pytest.raises(InputError, match="one way of clustering"):
         MODELS["linear"](data, cluster=["unit", "a"], strata="stratum")

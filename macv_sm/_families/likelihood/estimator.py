@@ -143,10 +143,6 @@ class LikelihoodEstimator(Estimator):
         raise FitFailed(fits.failures[0])
 
     @property
-    def refits_replicates(self) -> bool:
-        return True
-
-    @property
     def is_clustered(self) -> bool:
         return self.rows.n_units < len(self.rows) or self.rows.cluster is not None
 

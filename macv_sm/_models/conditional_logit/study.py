@@ -162,6 +162,7 @@ class ConditionalLogitStudy(FormulaStudy[ConditionalLogitSettings]):
     default_loss, continuous, can_forecast, rows_compete = LogScore(), False, False, True
     target_keywords, mean_range, unit_word = ("alternative",), (0.0, 1.0), "set"
     estimator: SetEstimator
+    outcome = "choice"
     alternative: Array | None = None
 
     def __init__(self, source: Source, options: Options, settings: ConditionalLogitSettings) -> None:

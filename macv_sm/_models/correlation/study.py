@@ -30,7 +30,7 @@ from macv_sm._study.study import Study
 from macv_sm._study.widest import Widest
 from macv_sm._support import Array
 from macv_sm._types import FamilyOption, Results, Structures
-from macv_sm.exceptions import FormulaError, InputError
+from macv_sm.exceptions import FormulaError, InputError, UnavailableError
 
 _NUMBERS_BY_PAIR = 20
 _MOST_WAVES = 100
@@ -160,6 +160,10 @@ class CorrelationStudy(Study[CorrelationSettings]):
 
     def cluster_codes(self, clustering: Clustering) -> Array:
         return np.unique(clustering.codes[self.sample.order][self.estimator.pairs[:, 0]], return_inverse=True)[1]
+
+    @property
+    def outcome(self) -> NoReturn:
+        raise UnavailableError("A correlation is never observed, so it has no such measures. Use evaluate().")
 
     def report_text(self) -> ReportText:
         setup = [

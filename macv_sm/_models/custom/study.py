@@ -216,6 +216,15 @@ class CustomStudy(Study[CustomSettings]):
         return why_no_criteria(self.estimator.equations, self.estimator.rows, self.estimator.source)
 
     @property
+    def response_codes(self) -> tuple[str, ...]:
+        described = next(iter(self.settings.models.values()))
+        if not isinstance(described, dict) or not described["formula"]:
+            return super().response_codes
+        if self.observed.weights is not None and len(parse(described["formula"]).response) == 1:
+            raise UnavailableError("The models have weights, which new rows do not tell. Leave out `newdata`.")
+        return parse(described["formula"]).response
+
+    @property
     def mean_range(self) -> tuple[float, float]:
         ranges = {range_of_mean(model.family_and_link[0]) for model in self.statsmodels.values()}
         return ranges.pop() if len(ranges) == 1 and len(self.statsmodels) == len(self.candidates) else (-np.inf, np.inf)

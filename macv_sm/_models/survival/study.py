@@ -28,6 +28,7 @@ from macv_sm._models.survival.estimator import COX, MODELS, SurvivalEstimator
 from macv_sm._models.survival.formula import IN_PERIODS, read_follow_up, read_formula, without_strata
 from macv_sm._study.formula_study import FormulaStudy
 from macv_sm._study.report_text import ReportText
+from macv_sm._study.study import Outcome
 from macv_sm._support import Array, counted, listing, warn
 from macv_sm._types import PerRow, Results
 from macv_sm._weights.log_score import LogScore
@@ -173,6 +174,15 @@ class SurvivalStudy(FormulaStudy[SurvivalSettings]):
         if not self.sample.has_subjects:
             return rows.weights_or_ones
         return rows.weights_or_ones * (rows.y == np.minimum.reduceat(rows.y, rows.starts[:-1])[rows.unit])
+
+    @property
+    def outcome(self) -> Outcome:
+        if self.estimator.follow_up.start.any():
+            raise UnavailableError(
+                "These measures need every subject to be followed from time 0 with fixed covariates, as the risk by a "
+                "given time is predicted from there. With late entry or covariates that change, use evaluate()."
+            )
+        return "survival"
 
     @property
     def mean_range(self) -> tuple[float, float]:

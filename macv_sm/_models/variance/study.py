@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import dataclass, replace
+from typing import NoReturn
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from macv_sm._study.formula_study import FormulaStudy
 from macv_sm._study.report_text import ReportText, robust_name
 from macv_sm._support import Array
 from macv_sm._types import Results
+from macv_sm.exceptions import UnavailableError
 from macv_sm.losses import GaussianVariance
 
 
@@ -68,6 +70,10 @@ class VarianceStudy(FormulaStudy[VarianceSettings]):
         self.estimator = LogLinearVariance(
             rows, LOG_LINEAR, options.engine == "statsmodels", self.sample.grouped, mean=mean
         )
+
+    @property
+    def outcome(self) -> NoReturn:
+        raise UnavailableError("A variance is never observed, so it has no such measures. Use evaluate().")
 
     def report_text(self) -> ReportText:
         notes = [

@@ -1,0 +1,142 @@
+"""Each row's prediction by the whole average, redone without that row's fold.
+
+The leave-out predictions of the fit would flatter it, as the weights and any search were chosen to suit them.
+
+Pooling the folds has the opposite fault. A fold that holds many events leaves few to train on, so all its predictions
+are low, and a model without any signal seems worse than chance (Parker, Guenter and Bedo, 2007). So a row is ranked
+among the predictions of its own fold's average for the whole sample, and its index is centred on their mean.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from macv_sm._checks import whole_number
+from macv_sm._core.cases import CountsCases
+from macv_sm._core.deletion.dependence import time_blocks
+from macv_sm._core.estimator import Estimator, Weighted
+from macv_sm._core.repeating import Procedure, for_each
+from macv_sm._core.schemes.scheme import Folds, SplitScheme
+from macv_sm._core.schemes.timeline import Split
+from macv_sm._fitted.record import FittedAverage, once_per_record
+from macv_sm._fitted.tables import case_by_case
+from macv_sm._inference.bootstrap import times_in_blocks
+from macv_sm._inference.encompassing import cluster_ways
+from macv_sm._inputs.options import check_run_options
+from macv_sm._process import quiet
+from macv_sm._study.study import Study
+from macv_sm._support import Array
+from macv_sm._validation.tested import Tested, prognostic_index
+from macv_sm.exceptions import InputError, UnavailableError
+
+_FOLDS = 10
+_SHARE_FORECAST = 0.5
+
+
+def _splits(record: FittedAverage, estimator: Estimator, folds: int | None, seed: int | None) -> list[Split]:
+    """Return random folds of whole units, or splits like the average's own if those respect time or space."""
+    scheme, rows = record.recipe.scheme, estimator.rows
+    count = _FOLDS if folds is None else whole_number(folds, "folds", 2)
+    if (timeline := scheme.timeline(rows)) is not None:
+        return timeline.later(timeline.held_out(_SHARE_FORECAST, "the share tested"), count)
+    if not isinstance(scheme, SplitScheme) or isinstance(scheme, Folds):
+        if folds is not None and folds > rows.n_units:
+            raise InputError(f"folds={folds} asks for more folds than there are units ({rows.n_units:,}).")
+        return list(Folds(min(count, rows.n_units), seed).splits(rows))
+    if folds is not None:
+        raise InputError(f"This average is tested in its own splits ({scheme.describe()}), so leave out folds=.")
+    return list(scheme.splits(rows))
+
+
+def _parts(estimator: Estimator, is_forward: bool, split: Split) -> tuple[Estimator, Estimator]:
+    return estimator.split_forward(*split) if is_forward else estimator.split(*split)
+
+
+def _redone(procedure: Procedure, estimator: Estimator, is_forward: bool, split: Split) -> Weighted:
+    return procedure.apply(_parts(estimator, is_forward, split)[0])
+
+
+@once_per_record
+def _earlier_folds(record: FittedAverage) -> dict[tuple[int | None, int | None], list[tuple[Split, Weighted | None]]]:
+    """The table and the picture share the folds' averages, which are kept by their number and seed."""
+    return {}
+
+
+def _predicted(average: Weighted, estimator: Estimator) -> Array:
+    with quiet():
+        return np.atleast_2d(average.predict(estimator))
+
+
+def held_out(record: FittedAverage, aimed: Study, folds: int | None, seed: int | None, n_jobs: int | None) -> Tested:
+    """The ``aimed`` study is the record's, or one that predicts at given times."""
+    check_run_options(n_jobs, seed)
+    study = record.study
+    if isinstance(study.estimator, CountsCases) and study.estimator.is_a_table:
+        raise UnavailableError(
+            "A fold would take all the cases of a row with it. Build the models on data.loc[data.index.repeat(counts)]."
+        )
+    if study.estimator.rows.units_are_cases and not record.errors.clusters:
+        study = case_by_case(study, "validation by folds", "Pass other rows as newdata")
+    estimator, outcome = record.restarted if study is record.study else study.estimator, study.outcome
+    rows, is_forward = study.observed, record.recipe.scheme.timeline(estimator.rows) is not None
+    if (folds, seed) not in (known := _earlier_folds(record) if seed is not None else {}):
+        splits = _splits(record, estimator, folds, seed)
+        if estimator.has_own_effects and not (is_forward or rows.share_a_unit(*splits[0])):
+            raise UnavailableError(
+                "A subject that is left out has no absorbed effect to be predicted with. Pass other rows of the same "
+                "subjects as newdata, or fit the average with time= and cv=RollingOrigin(...)."
+            )
+        redo = partial(_redone, record.procedure, estimator, is_forward)
+        known[folds, seed] = list(zip(splits, for_each(redo, splits, record.runner_of_repeats(n_jobs), "Folds")))
+    estimator = (study if aimed is record.study else aimed).estimator
+    predictions = np.full(np.broadcast_shapes((1, 1), estimator.shape), np.nan)
+    index, ranks = (np.zeros(prognostic_index(predictions, outcome).shape) for _ in range(2))
+    is_tested, centres = np.zeros(len(rows), dtype=bool), []
+    for (train, test), average in known[folds, seed]:
+        is_tested[test] = True
+        if average is None:
+            continue
+        found = np.hstack([_predicted(average, part) for part in _parts(estimator, is_forward, (train, test))])
+        if len(found) < len(predictions):  # the training rows lack a level of the response
+            found = _with_all_levels(found, len(predictions), rows.y[np.append(train, test)].astype(int), len(train))
+        whole, own = prognostic_index(found, outcome), slice(len(train), None)
+        predictions[:, test], index[:, test], ranks[:, test] = found[:, own], whole[:, own], whole[:, own]
+        if not is_forward:  # a forecast's training rows are not the complement of its test rows
+            weights = rows.weights_or_ones[np.append(train, test)]
+            ranks[:, test], centre = _standing(whole, weights, own)
+            index[:, test] -= centre
+            centres.append(centre)
+    index += np.mean(centres, axis=0) if centres else 0.0
+    further = rows.further[:, 1] if outcome == "survival" and rows.further is not None else rows.unit
+    ways, copies = np.array(_clusters(record, study)), np.ones(len(rows))
+    tested = Tested(
+        outcome, rows.y, predictions, index, ranks, rows.weights_or_ones, ways, copies, further, record.errors.strata
+    )
+    return tested.take(np.flatnonzero(is_tested)).complete("cannot be predicted from the other folds")
+
+
+def _with_all_levels(found: Array, count: int, levels: Array, trained: int) -> Array:
+    """A level that no training row has gets no chance, and its own rows get no prediction."""
+    is_seen, whole = np.bincount(levels[:trained], minlength=count) > 0, np.zeros((count, found.shape[1]))
+    whole[is_seen] = found
+    return np.where(is_seen[levels], whole, np.nan)
+
+
+def _standing(index: Array, weights: Array, own: slice) -> tuple[Array, Array]:
+    """Return the mid-ranks of some rows in each line of the ``index``, as shares of the weight, and its means."""
+    ranks, centres = [], []
+    for line in index:
+        known = np.where(np.isfinite(line), weights, 0.0)
+        # Rows that are alike may differ in the last digits of a sum.
+        places = np.unique(np.round(line / (np.abs(line[known > 0]).max(initial=0) or 1), 11), return_inverse=True)[1]
+        shares = np.bincount(places, known) / (known.sum() or 1)
+        ranks.append(np.round(np.cumsum(shares) - shares / 2, 11)[places[own]])
+        centres.append([known @ np.nan_to_num(line) / (known.sum() or 1)])
+    return np.array(ranks), np.array(centres)
+
+
+def _clusters(record: FittedAverage, study: Study) -> list[Array]:
+    """They are those of the average's errors or, in one series, blocks of time."""
+    if (times := times_in_blocks(record)) is not None:
+        return [time_blocks(times)]
+    return cluster_ways(record) or [study.estimator.rows.unit]
