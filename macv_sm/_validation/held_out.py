@@ -7,6 +7,7 @@ are low, and a model without any signal seems worse than chance (Parker, Guenter
 among the predictions of its own fold's average for the whole sample, and its index is centred on their mean.
 """
 
+import math
 from functools import partial
 
 import numpy as np
@@ -15,6 +16,7 @@ from macv_sm._checks import whole_number
 from macv_sm._core.cases import CountsCases
 from macv_sm._core.deletion.dependence import time_blocks
 from macv_sm._core.estimator import Estimator, Weighted
+from macv_sm._core.memory import spare_after
 from macv_sm._core.repeating import Procedure, for_each
 from macv_sm._core.schemes.scheme import Folds, SplitScheme
 from macv_sm._core.schemes.timeline import Split
@@ -86,12 +88,14 @@ def held_out(record: FittedAverage, aimed: Study, folds: int | None, seed: int |
                 "A subject that is left out has no absorbed effect to be predicted with. Pass other rows of the same "
                 "subjects as newdata, or fit the average with time= and cv=RollingOrigin(...)."
             )
+        spare_after(12 * len(splits) * math.prod(aimed.estimator.shape), "The folds' predictions", "Use fewer folds")
         redo = partial(_redone, record.procedure, estimator, is_forward)
         known[folds, seed] = list(zip(splits, for_each(redo, splits, record.runner_of_repeats(n_jobs), "Folds")))
     estimator = (study if aimed is record.study else aimed).estimator
     predictions = np.full(np.broadcast_shapes((1, 1), estimator.shape), np.nan)
     index, ranks = (np.zeros(prognostic_index(predictions, outcome).shape) for _ in range(2))
     is_tested, centres = np.zeros(len(rows), dtype=bool), []
+    by_fold = []
     for (train, test), average in known[folds, seed]:
         is_tested[test] = True
         if average is None:
@@ -106,11 +110,23 @@ def held_out(record: FittedAverage, aimed: Study, folds: int | None, seed: int |
             ranks[:, test], centre = _standing(whole, weights, own)
             index[:, test] -= centre
             centres.append(centre)
+            by_fold.append(np.full(predictions.shape, np.nan))
+            by_fold[-1][:, np.append(train, test)] = found
     index += np.mean(centres, axis=0) if centres else 0.0
     further = rows.further[:, 1] if outcome == "survival" and rows.further is not None else rows.unit
     ways, copies = np.array(_clusters(record, study)), np.ones(len(rows))
     tested = Tested(
-        outcome, rows.y, predictions, index, ranks, rows.weights_or_ones, ways, copies, further, record.errors.strata
+        outcome,
+        rows.y,
+        predictions,
+        index,
+        ranks,
+        rows.weights_or_ones,
+        ways,
+        copies,
+        further,
+        record.errors.strata,
+        np.array(by_fold) if by_fold else None,
     )
     return tested.take(np.flatnonzero(is_tested)).complete("cannot be predicted from the other folds")
 

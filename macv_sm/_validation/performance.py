@@ -1,12 +1,13 @@
 """The measures that each kind of outcome is judged by, and their table."""
 
 from collections.abc import Mapping
+from itertools import chain
 from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
-from macv_sm._checks import suggestion
+from macv_sm._checks import in_range, suggestion
 from macv_sm._fitted.predictions import aimed
 from macv_sm._fitted.record import FittedAverage
 from macv_sm._inference.wald import critical_value
@@ -134,42 +135,64 @@ def _of_mean(tested: Tested) -> dict[str, Measure]:
     return found
 
 
-def bounds_of(measure: Measure, tested: Tested, alpha: float) -> tuple[float, float, float]:
-    """Return its standard error and its interval. At the end of its range the rows show no spread, and give none."""
+def _measures(record: FittedAverage, tested: Tested, line: int, time: float) -> dict[str, Measure]:
+    match tested.outcome:
+        case "survival":
+            return _of_survival(tested, line, time)
+        case "risk":
+            return _of_risk(tested.y, tested.weights, tested)
+        case "choice":
+            return _of_choice(tested)
+        case "nominal" | "ordinal":
+            return _of_categories(tested)
+        case "quantile":
+            return _of_quantile(tested, cast(Check, record.study.default_loss))
+    return _of_mean(tested)
+
+
+def _variance_between_folds(influences: Array, tested: Tested) -> float:
+    """Return what a measure's variance gains because each row is both tested and trained on.
+
+    Row i moves the prediction for row j, and j moves that for i, so their errors are correlated. By the Cauchy-Schwarz
+    inequality that covariance is at most the variance of the rows' influence values over training samples. The
+    (folds, rows) ``influences`` under each fold's average estimate it, by the delete-a-fold jackknife.
+    """
+    steps = np.nan_to_num(influences) - np.nan_to_num(influences).mean(axis=0)
+    return (1 - 1 / len(steps)) * sum(tested.error(step)[0] ** 2 for step in steps)
+
+
+def bounds_of(measure: Measure, tested: Tested, alpha: float, added: float = 0.0) -> tuple[float, float, float]:
+    """Return its standard error and its interval, with any ``added`` variance.
+
+    At the end of its range the rows show no spread, and so give neither.
+    """
     error, df = tested.error(measure.influence)
+    error = np.sqrt(error**2 + added)
     if not (measure.scale.low < measure.value < measure.scale.high and error > 1e-12 * abs(measure.value)):
         error = np.nan
-    lower, upper = measure.scale.interval(
-        np.array(measure.value), critical_value(df, alpha) * error * np.array([-1, 1])
-    )
+    reach = critical_value(df, alpha) * error * np.array([-1, 1])
+    lower, upper = measure.scale.interval(np.array(measure.value), reach)
     return error, lower, upper
 
 
-def _table(found: Mapping[str, Measure], tested: Tested, alpha: float) -> pd.DataFrame:
-    rows = [(measure.value, *bounds_of(measure, tested, alpha)) for measure in found.values()]
+def _table(record: FittedAverage, tested: Tested, alpha: float, line: int = 0, time: float = np.nan) -> pd.DataFrame:
+    with np.errstate(all="ignore"):
+        found, *by_fold = (_measures(record, one, line, time) for one in chain([tested], tested.under_each_fold()))
+        rows = []
+        for name, measure in found.items():
+            influences = np.array([fold[name].influence for fold in by_fold])
+            added = _variance_between_folds(influences, tested) if by_fold else 0.0
+            rows.append((measure.value, *bounds_of(measure, tested, alpha, added)))
     return pd.DataFrame(rows, pd.Index(list(found), name="measure"), ["estimate", "std_err", "lower", "upper"])
 
 
 def performance(
     record: FittedAverage, newdata: Table | None, alpha: float, keywords: Mapping[str, Any]
 ) -> pd.DataFrame:
-    critical_value(np.inf, alpha)  # a bad level is refused before the folds are fitted
-    tested, labels = tested_rows(record, newdata, keywords)
-    with np.errstate(all="ignore"):
-        match tested.outcome:
-            case "survival":
-                assert labels is not None
-                tables = [_table(_of_survival(tested, *pair), tested, alpha) for pair in enumerate(labels)]
-                is_one = keywords.get("times") is not None and not np.ndim(keywords["times"])
-                return tables[0] if is_one else pd.concat(tables, keys=labels)
-            case "risk":
-                found = _of_risk(tested.y, tested.weights, tested)
-            case "choice":
-                found = _of_choice(tested)
-            case "nominal" | "ordinal":
-                found = _of_categories(tested)
-            case "quantile":
-                found = _of_quantile(tested, cast(Check, record.study.default_loss))
-            case _:
-                found = _of_mean(tested)
-        return _table(found, tested, alpha)
+    in_range(alpha, "alpha")
+    tested, times = tested_rows(record, newdata, keywords)
+    if tested.outcome != "survival" or times is None:
+        return _table(record, tested, alpha)
+    tables = [_table(record, tested, alpha, line, time) for line, time in enumerate(times)]
+    is_one = keywords.get("times") is not None and not np.ndim(keywords["times"])
+    return tables[0] if is_one else pd.concat(tables, keys=times)

@@ -1,5 +1,6 @@
 """``Tested``: predictions beside what was observed, and the design from which their measures get their errors."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -37,7 +38,8 @@ class Tested:
 
     ``index`` is their prognostic index, and ``ranks`` is what measures of discrimination compare. ``ways`` has the
     rows' clusters. A cluster stands for a number of ``copies`` if it is one row of a table of counts.
-    ``further`` has the events of a survival time, or the sets of a choice.
+    ``further`` has the events of a survival time, or the sets of a choice. Where each row also helped to predict the
+    others, ``by_fold`` has the predictions of every fold's average for all the rows.
     """
 
     outcome: Outcome
@@ -50,6 +52,13 @@ class Tested:
     copies: Array
     further: Array
     strata: Strata | None = None
+    by_fold: Array | None = None
+
+    def under_each_fold(self) -> Iterator[Self]:
+        for found in () if self.by_fold is None else self.by_fold:
+            predictions = np.where(np.isfinite(found), found, self.predictions)
+            index = prognostic_index(predictions, self.outcome)
+            yield replace(self, predictions=predictions, index=index, ranks=index.round(9), by_fold=None)
 
     def take(self, rows: Array) -> Self:
         taken: dict[str, Any] = {k: v[..., rows] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
