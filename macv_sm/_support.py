@@ -53,6 +53,36 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}" + ("" if number == 1 else "s")
 
 
+def decimals(value: float, places: int) -> str:
+    """Format a number to that many decimal places, or to more where it would have under three significant figures."""
+    if value == 0 or not np.isfinite(value):
+        return f"{value:.{places}f}"
+    exponent = int(f"{value:.2e}".partition("e")[2])
+    return f"{value:.{max(places, 2 - exponent)}f}" if exponent >= -4 else f"{value:.2e}"
+
+
+def percent(share: float) -> str:
+    """Format a share to three significant figures, or to more where it would otherwise pass for the whole."""
+    places = int(-np.floor(np.log10(100 - 100 * share))) if 0.999 < share < 1 - 1e-9 else 0
+    return f"{decimals(100 * share, places)}%"
+
+
+def _figures_to_show(alpha: float) -> int:
+    """Return the figures that 1 - alpha needs: six, or more if it starts with many nines."""
+    return int(np.clip(2 - np.floor(np.log10(alpha)), 6, 16))
+
+
+def confidence_level(alpha: float) -> str:
+    """The level of an interval as it was asked for, such as '95%' or '99.9999%'."""
+    return f"{100 * (1 - alpha):.{_figures_to_show(alpha)}g}%"
+
+
+def bound_headings(alpha: float) -> list[str]:
+    """The headings of an interval's two columns, such as '[0.025' and '0.975]'."""
+    figures = _figures_to_show(alpha / 2)
+    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:.{figures}g}]"]
+
+
 def private_copy(value: T) -> T:
     """Return a deep copy, so that later changes to the caller's object change no result.
 

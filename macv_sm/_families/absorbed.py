@@ -34,7 +34,7 @@ from macv_sm._process import one_blas_thread, quiet
 from macv_sm._study.formula_study import FormulaStudy
 from macv_sm._study.report_text import ReportText, robust_name
 from macv_sm._study.study import Settings
-from macv_sm._support import Array, counted, listing, warn
+from macv_sm._support import Array, counted, decimals, listing, warn
 from macv_sm._types import PerRow, Table
 from macv_sm._weights.problem import summed_losses
 from macv_sm.exceptions import DataWarning, FitError, FormulaError, InputError, UnavailableError
@@ -202,7 +202,7 @@ class AbsorbedStudy(FormulaStudy[Settings]):
         )
         name = "Within R-squared" if estimator.effects.model is None else "Within deviance R-sq."
         return ReportText(
-            setup=[(name, f"{1 - ours / theirs:.4f}" if theirs > 0 else "none")],
+            setup=[(name, decimals(1 - ours / theirs, 4) if theirs > 0 else "none")],
             notes=list(filter(None, [correction_note(estimator)])),
         )
 

@@ -15,7 +15,7 @@ from macv_sm._core.schemes.stretches import Stretches
 from macv_sm._fitted.record import FittedAverage
 from macv_sm._inputs.sample.uninformative import reasons_by_row
 from macv_sm._study.study import Study
-from macv_sm._support import Array, counted, listing, plain, warn
+from macv_sm._support import Array, counted, decimals, listing, percent, plain, warn
 from macv_sm.exceptions import CandidateWarning, DataWarning, FitError
 
 _TIERS = pd.Index([tier.name.lower() for tier in Tier], name="tier")
@@ -90,7 +90,7 @@ class Diagnostics:
             *(f"  {label}: {reason}" for label, reason in self.excluded.head(10).items()),
             *(f"doubtful: {label}: {doubt}" for label, doubt in self.doubtful.head(10).items()),
             f"{counted(len(self.units_unscored), 'unit')} left out of the criterion",
-            f"{counted(len(self.refitted), 'candidate-unit pair')} refitted by the guard ({self.refitted_share:.1%})",
+            f"{counted(len(self.refitted), 'candidate-unit pair')} refitted by the guard ({percent(self.refitted_share)})",
         ]
         if self.tiers.any():
             lines.append("pairs by tier: " + ", ".join(f"{count:,} {tier}" for tier, count in self.tiers.items()))
@@ -116,7 +116,7 @@ def firth_note(record: FittedAverage) -> str:
     verbs = ("separates", "has") if len(labels) == 1 else ("separate", "have")
     return (
         f"{counted(len(labels), 'candidate')} {verbs[0]} the responses, in the sample or when some of it is left out, "
-        f"and so {verbs[1]} Firth's bias-reduced fit, with a weight of {record.weights[chosen].sum():.3f}: "
+        f"and so {verbs[1]} Firth's bias-reduced fit, with a weight of {decimals(record.weights[chosen].sum(), 3)}: "
         f"{listing(labels, 3)}. See candidates['{FIRTH}']."
     )
 

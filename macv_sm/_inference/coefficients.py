@@ -46,7 +46,7 @@ def cov_params(record: FittedAverage) -> pd.DataFrame:
     return pd.DataFrame(variance.covariance(param_contrasts(record), variance.coef), names, names.copy())
 
 
-def without_own_test(record: FittedAverage, variance: Variance) -> list[int]:
+def untested(record: FittedAverage, variance: Variance) -> list[int]:
     """The columns that estimate nothing alone: those of rival bases, and any that the encompassing model lacks."""
     if not variance.is_of_full or variance.withheld:
         return []
@@ -54,6 +54,11 @@ def without_own_test(record: FittedAverage, variance: Variance) -> list[int]:
     columns |= set(range(record.study.estimator.rows.x.shape[1])) - set(variance.anchors[0].candidate.columns)
     companions = record.study.estimator.companions
     return sorted(columns | {extra for places in companions for column, extra in places.items() if column in columns})
+
+
+def without_own_test(record: FittedAverage, variance: Variance) -> list[int]:
+    """The columns that estimate nothing alone because of how terms are coded. The study explains any others."""
+    return [column for column in untested(record, variance) if column not in variance.absent]
 
 
 def scale_of(record: FittedAverage, variance: Variance, matrix: Array | None) -> Scale:
@@ -89,7 +94,7 @@ def of_coefficients(record: FittedAverage, variance: Variance) -> Inference:
         found = variance.of_contrasts(param_contrasts(record), scale)
     values = params(record).to_numpy()
     found = replace(found, values=values, errors=np.where(np.isnan(values), np.nan, found.errors))
-    return found.without_errors(without_own_test(record, variance))
+    return found.without_errors(untested(record, variance))
 
 
 def coefficient_estimates(record: FittedAverage, variance: Variance, alpha: float, eform: bool) -> Estimates:

@@ -14,7 +14,7 @@ from macv_sm._fitted.predictions import target_of
 from macv_sm._fitted.record import FittedAverage
 from macv_sm._inputs.options import check_run_options
 from macv_sm._study.study import Study
-from macv_sm._support import Array
+from macv_sm._support import Array, confidence_level
 from macv_sm._types import PerRow, SmoothLoss, Table
 from macv_sm.exceptions import FitError, InputError, UnavailableError
 from macv_sm.losses import Squared
@@ -100,7 +100,7 @@ def _enough(cases: Array, copies: Array, alpha: float, word: str) -> int:
     needed = int(np.ceil(1 / in_range(alpha, "alpha") - 1 - 1e-9))
     if count < needed:
         raise InputError(
-            f"A {1 - alpha:.0%} interval needs {needed} {word}s to calibrate on, but there are {count}. "
+            f"A {confidence_level(alpha)} interval needs {needed} {word}s to calibrate on, but there are {count}. "
             "Raise `calibration` or `alpha`."
         )
     return count

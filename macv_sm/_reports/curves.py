@@ -1,9 +1,5 @@
 """Pictures of estimates with their intervals: across specifications, a factor's levels, or adjusted means."""
 
-import numbers
-import re
-from collections.abc import Hashable, Sequence
-
 import numpy as np
 import pandas as pd
 
@@ -12,17 +8,27 @@ from macv_sm._inference.adjusted import AdjustedMeans
 from macv_sm._inference.events import Event
 from macv_sm._inference.specifications import Specifications
 from macv_sm._inference.wald import Inference
-from macv_sm._reports.plots import BLUE, DARK, GREY, MOST_CURVES, ORANGE, canvas, colours, figure_of, in_key, text
+from macv_sm._reports.level_axis import has_order, level_places
+from macv_sm._reports.plots import (
+    BLUE,
+    DARK,
+    GREY,
+    MOST_CURVES,
+    ORANGE,
+    canvas,
+    colours,
+    figure_of,
+    in_key,
+    interval_label,
+    key_above,
+    text,
+)
 from macv_sm._support import Array
 from macv_sm._types import Axes, Figure
 from macv_sm.exceptions import InputError
 
-_MOST_CHOICES, _MOST_MARKED, _MOST_TICKS = 20, 12, 25
+_MOST_CHOICES, _MOST_MARKED = 20, 12
 _MOST_DRAWN_APART = 130
-
-
-def _interval_label(alpha: float, bounds: Array) -> str:
-    return f"{100 * (1 - alpha):g}% interval" if np.isfinite(bounds).any() else "no interval: see summary()"
 
 
 def specification_curve(found: Specifications, average: pd.Series, alpha: float, ax: Axes | None) -> Figure:
@@ -32,7 +38,7 @@ def specification_curve(found: Specifications, average: pd.Series, alpha: float,
     places, weights, below = np.arange(1, len(table) + 1), table["weight"].to_numpy(), 0.2 * choices.shape[1]
     marked = np.argsort(-weights, kind="stable")[: min(np.count_nonzero(weights), _MOST_MARKED)]
     ax = canvas(ax, 8.0, 4.3 + below)
-    bounds, label = table[["lower", "upper"]].to_numpy().T, _interval_label(alpha, table["lower"].to_numpy())
+    bounds, label = table[["lower", "upper"]].to_numpy().T, interval_label(alpha, table["lower"].to_numpy())
     if len(table) <= _MOST_DRAWN_APART:
         ax.vlines(places, *bounds, color=GREY, alpha=0.6, linewidth=1, label=f"own {label}")
         ax.plot(places, table["coef"], "o", color=DARK, markersize=2.5, label="candidate")
@@ -49,7 +55,7 @@ def specification_curve(found: Specifications, average: pd.Series, alpha: float,
         ax.hlines(ends, 0.4, len(table) + 0.6, color=BLUE, linewidth=0.8, linestyles="dashed", label="its interval")
     ax.axhline(0, color=GREY, linewidth=0.8, zorder=0)
     ax.set(ylabel=text(f"Coefficient of {average.name}", 34), xlim=(0.4, len(table) + 0.6))
-    ax.legend(ncols=5, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False, fontsize="small", columnspacing=1.2)
+    key_above(ax, 5)
     grid = ax
     if choices.shape[1]:
         _choice_grid(grid := panel_below(ax, below / 3.2), choices, marked)
@@ -94,42 +100,13 @@ def _choice_grid(ax: Axes, choices: pd.DataFrame, marked: Array) -> None:
     ax.spines[["top", "right", "left"]].set_visible(False)
 
 
-def _numbers_in(values: Sequence[Hashable]) -> Array | None:
-    """Return the values as numbers, if they are numbers or are labels that only the alphabet has put in order.
-
-    Such labels must have one number each, as 'Week 8' and '<=-3' do.
-    """
-    if all(isinstance(value, numbers.Real) and not isinstance(value, bool) for value in values):
-        return np.array(values, dtype=float)
-    labels = list(map(str, values))
-    found = [re.findall(r"(?:(?<!\w)-)?\d+(?:\.\d+)?", label) for label in labels]
-    is_numbered = labels == sorted(labels) and {*map(len, found)} == {1} and len(np.unique(found)) == len(labels)
-    return np.array(found, dtype=float)[:, 0] if is_numbered else None
-
-
-def _places(ax: Axes, values: Sequence[Hashable]) -> Array:
-    """Return where the values lie on the horizontal axis, and label it.
-
-    Numbers keep their distances, unless one lies so far out that it must be a code, such as -1000 for never.
-    """
-    places = np.arange(len(values), dtype=float) if (found := _numbers_in(values)) is None else found
-    order, gaps = np.argsort(places), np.diff(np.sort(places))
-    if len(gaps) > 2 and gaps.max() > 0.9 * gaps.sum():
-        places = np.argsort(order).astype(float)
-    ticks = order[:: -(-len(values) // _MOST_TICKS)]
-    labels = [f"{value:g}" if isinstance(value := values[k], float) else text(value, 14) for k in ticks]
-    is_crowded = sum(map(len, labels)) > 60
-    ax.set_xticks(places[ticks], labels, rotation=45 * is_crowded, ha="right" if is_crowded else "center")
-    return places
-
-
 def event_study(event: Event, found: Inference, alpha: float, ax: Axes | None) -> Figure:
     ax, is_baseline, bounds = canvas(ax), ~event.matrix.any(axis=1), found.bounds(alpha)
-    places, is_bounded = _places(ax, event.levels), np.isfinite(bounds).all(axis=0) & ~is_baseline
+    places, is_bounded = level_places(ax, event.levels), np.isfinite(bounds).all(axis=0) & ~is_baseline
     ax.axhline(0, color=GREY, linewidth=0.8, zorder=0)
     ax.vlines(places[is_bounded], *bounds[:, is_bounded], color=BLUE)
     for chosen, marker, face, label in (
-        (is_bounded, "o", BLUE, f"coefficient, {_interval_label(alpha, bounds)}"),
+        (is_bounded, "o", BLUE, f"coefficient, {interval_label(alpha, bounds)}"),
         (is_baseline, "o", "white", "reference"),
         (~is_bounded & ~is_baseline, "x", BLUE, "no interval: see summary()"),
     ):
@@ -139,7 +116,7 @@ def event_study(event: Event, found: Inference, alpha: float, ax: Axes | None) -
     if not np.allclose(found.tested, found.values, rtol=0, atol=0.01 * np.nanmax(np.abs([found.tested, found.values]))):
         ax.plot(places[~is_baseline], found.tested[~is_baseline], "_", color=ORANGE, markersize=12, label="full model")
     ax.set(xlabel=text(event.variable, 70), ylabel=text(f"Coefficient of {event.term}", 40))
-    ax.legend(ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False, fontsize="small")
+    key_above(ax, 4)
     return figure_of(ax)
 
 
@@ -161,19 +138,22 @@ def adjusted_means(means: AdjustedMeans, x: str | None, alpha: float, ax: Axes |
         )
     stacked = np.vstack([means.means.values, means.means.bounds(alpha)]).reshape(3, *map(len, grid.values()))
     by_line = np.moveaxis(stacked, 1 + list(grid).index(x), -1).reshape(3, len(lines), -1)
-    places = _places(ax := canvas(ax), grid[x])
+    places = level_places(ax := canvas(ax), grid[x])
     order, gap = np.argsort(places), np.diff(np.sort(places)).min() if len(places) > 1 else 1.0
-    has_order = _numbers_in(grid[x]) is not None or [*map(str, grid[x])] != sorted(map(str, grid[x]))
     for k, (line, colour) in enumerate(zip(lines, colours(len(lines)))):
         shifted = places[order] + 0.25 * gap * (k - (len(lines) - 1) / 2) / len(lines)
         mean, lower, upper = by_line[:, k, order]
         ax.vlines(shifted, lower, upper, color=colour, linewidth=1.4)
         ax.plot(
-            shifted, mean, "o-" if others and has_order else "o", color=colour, label=in_key(", ".join(map(str, line)))
+            shifted,
+            mean,
+            "o-" if others and has_order(grid[x]) else "o",
+            color=colour,
+            label=in_key(", ".join(map(str, line))),
         )
     ax.set_xlim(places.min() - 0.4 * gap, places.max() + 0.4 * gap)
-    what = means.records[0].text.prediction_name or ("probability" if levels else f"mean of {study.response_name}")
-    ax.set(xlabel=text(x, 70), ylabel=f"{text(f'Adjusted {what}', 40)}\n({_interval_label(alpha, stacked[1])})")
+    what = means.records[0].text.prediction_name or ("probability" if levels else f"mean of {study.predicted_name}")
+    ax.set(xlabel=text(x, 70), ylabel=f"{text(f'Adjusted {what}', 40)}\n({interval_label(alpha, stacked[1])})")
     if others:
         ax.legend(title=text(", ".join(others), 30), frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
     return figure_of(ax)

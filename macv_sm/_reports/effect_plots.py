@@ -6,7 +6,18 @@ from macv_sm._checks import whole_number
 from macv_sm._effects.doubly_robust import ARMS, DoublyRobustEffect
 from macv_sm._effects.effect import FittedEffect
 from macv_sm._effects.imputations import Effects
-from macv_sm._reports.plots import BLUE, DARK, ORANGE, PALETTE, canvas, figure_of, text
+from macv_sm._reports.plots import (
+    BLUE,
+    DARK,
+    ORANGE,
+    PALETTE,
+    canvas,
+    figure_of,
+    importance_label,
+    in_key,
+    key_above,
+    text,
+)
 from macv_sm._types import Axes, Figure
 from macv_sm.exceptions import UnavailableError
 
@@ -17,11 +28,10 @@ def importance(effects: Effects, top: int, ax: Axes | None) -> Figure:
     count, places = shown.shape[1], np.arange(len(shown))
     ax = canvas(ax, 7.5, 1.5 + (0.14 + 0.12 * count) * len(shown))
     for k, ((name, shares), colour) in enumerate(zip(shown.items(), PALETTE)):
-        ax.barh(places + 0.8 * (k - (count - 1) / 2) / count, shares, 0.8 / count, color=colour, label=name)
+        ax.barh(places + 0.8 * (k - (count - 1) / 2) / count, shares, 0.8 / count, color=colour, label=in_key(name))
     ax.set_yticks(places, [text(term) for term in shown.index], fontsize="small")
-    rest = f" (the {len(shown)} largest of {len(table):,})" * (len(shown) < len(table))
-    ax.set(xlabel=f"Summed weight of the candidates with the term{rest}", xlim=(0, 1), ylim=(len(shown) - 0.4, -0.6))
-    ax.legend(ncols=count, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
+    ax.set(xlabel=importance_label(len(shown), len(table)), xlim=(0, 1), ylim=(len(shown) - 0.4, -0.6))
+    key_above(ax, count)
     return figure_of(ax)
 
 
@@ -37,5 +47,5 @@ def overlap(effect: FittedEffect, bins: int, ax: Axes | None) -> Figure:
     ax.axhline(0, color=DARK, linewidth=0.8)
     ax.yaxis.set_major_formatter(lambda height, _: f"{abs(height):g}")
     ax.set(xlabel=text(f"Leave-out propensity for {effect.treatment}", 70), ylabel="Per cent of the arm")
-    ax.legend(frameon=False)
+    key_above(ax, 2)
     return figure_of(ax)

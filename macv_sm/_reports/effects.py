@@ -15,7 +15,7 @@ from macv_sm._reports.error_notes import FEW_CLUSTERS
 from macv_sm._reports.report import Report, TableCells, frame_table, number
 from macv_sm._reports.summary import side_by_side
 from macv_sm._study.report_text import event_note, missing_value_notes
-from macv_sm._support import counted
+from macv_sm._support import bound_headings, confidence_level, counted
 
 _ASSUMED = {
     "coefficient": (
@@ -78,7 +78,7 @@ def _estimate(table: Estimates, alpha: float) -> TableCells:
     value, error, _, p_value, lower, upper = table.columns[0, :6].tolist()
     bounds = [f"{bound:g}" if np.isinf(bound) else number(bound) for bound in (lower, upper)]
     row = [str(table.labels[0]), number(value), number(error), "" if np.isnan(p_value) else f"{p_value:.3f}", *bounds]
-    header = ["Effect", "coef", "std err", "p-value", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    header = ["Effect", "coef", "std err", "p-value", *bound_headings(alpha)]
     return TableCells(header, [row], "lrrrrr")
 
 
@@ -136,7 +136,7 @@ def _jackknife_note(effect: FittedEffect, inference: Inference) -> str:
 
 
 def _instrument_notes(inference: WeakInstrumentInference, alpha: float) -> list[str]:
-    accepted, level = inference.test.accepted(alpha), f"{100 * (1 - alpha):g}%"
+    accepted, level = inference.test.accepted(alpha), confidence_level(alpha)
     pieces = " and ".join(f"[{lower:.4g}, {upper:.4g}]" for lower, upper in accepted)
     beside = "estimate's own t interval" if inference.test.count > 1 else "estimate"
     notes = [

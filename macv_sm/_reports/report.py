@@ -11,7 +11,7 @@ from statsmodels.iolib.table import Cell, SimpleTable, get_output_format
 
 from macv_sm._inference.wald import Estimates
 from macv_sm._reports.escaping import as_csv, for_html, for_latex, visible
-from macv_sm._support import Array
+from macv_sm._support import Array, bound_headings, decimals
 
 _ESCAPES: dict[str, Callable[[str], str]] = {"html": for_html, "latex": for_latex}
 _WIDTH, _WIDEST = 78, 80
@@ -72,7 +72,7 @@ class Report(Summary):
         return self.as_text()
 
     def as_text(self) -> str:
-        tables = [table.printable() for table in self._tables]
+        tables = [_unbroken(table.printable()) for table in self._tables]
         width = max(_WIDTH, *(min(sum(_widths(table)) + 2 * len(table.align) - 2, _WIDEST) for table in tables))
         lines = [line.center(width).rstrip() for line in _wrapped(visible(self._title), width, "")]
         for table in tables:
@@ -151,6 +151,22 @@ def _widths(table: TableCells) -> list[int]:
     return [max(map(len, column)) for column in zip(*table.rows, *([table.header] if table.header else []))]
 
 
+def _longest_words(table: TableCells) -> list[int]:
+    """Return the width at which each column can wrap between words. Its later lines are indented by 2."""
+    return [
+        max((len(word) + 2 * bool(k) for cell in column for k, word in enumerate(cell.split())), default=0)
+        for column in zip(*table.rows)
+    ]
+
+
+def _unbroken(table: TableCells) -> TableCells:
+    """Put two lists that stand side by side under each other, if a name would otherwise be broken."""
+    if table.header or table.align != "lrlr" or sum(_longest_words(table)) + 6 <= _WIDEST:
+        return table
+    pairs = [row[start : start + 2] for start in (0, 2) for row in table.rows]
+    return TableCells(None, [pair for pair in pairs if any(pair)], "lr")
+
+
 def _fitted_widths(table: TableCells, width: int) -> list[int]:
     """The columns across ``width``. Names give way: the first column or, in a table without a header, the widest."""
     widths = _widths(table)
@@ -158,14 +174,18 @@ def _fitted_widths(table: TableCells, width: int) -> list[int]:
     flexible = [column for column, side in enumerate(table.align) if side == "r"] if spare > 0 else []
     for column in flexible:
         widths[column] += min(spare // len(flexible), 4 if table.header else spare)
+    words = _longest_words(table)
     for _ in range(0 if table.header else -spare):
-        widths[widths.index(max(widths))] -= 1
+        # A word is broken only when no column has a space left to wrap at.
+        widths[max(range(len(widths)), key=lambda column: (widths[column] > words[column], widths[column]))] -= 1
     widths[0] = max(width - sum(widths[1:]) - 2 * (len(widths) - 1), 1)
     return widths
 
 
 def _wrapped(text: str, width: int, indent: str) -> list[str]:
-    return [text] if len(text) <= width else textwrap.wrap(text, width, subsequent_indent=indent) or [""]
+    if len(text) <= width:
+        return [text]
+    return textwrap.wrap(text, width, subsequent_indent=indent, break_on_hyphens=False) or [""]
 
 
 def _text_row(row: list[str], widths: list[int], align: str) -> list[str]:
@@ -184,17 +204,22 @@ def _text_row(row: list[str], widths: list[int], align: str) -> list[str]:
 
 
 def number(value: float) -> str:
-    """Fixed decimals where they show the value, else scientific notation to five figures."""
+    """Four decimals, or five where those are needed for three figures, and otherwise scientific notation to five figures."""
     if value != value:
         return ""
     if value == 0:
         return "0"
-    return f"{value:.4f}" if 1e-3 <= abs(value) < 1e7 else f"{value:.4e}"
+    return decimals(value, 4) if 1e-3 <= abs(value) < 1e7 else f"{value:.4e}"
 
 
 def precise(value: float) -> str:
     """Format a criterion or a loss with more figures, as its rivals share the leading ones in any units."""
     return f"{value:#.7g}" if 0 < abs(value) < 1 or abs(value) >= 1e7 else number(value)
+
+
+def criterion_text(value: float) -> str:
+    """Format a criterion to at least four figures, so that a small one can be told from its rivals."""
+    return f"{value:#.5g}" if 1e-3 <= abs(value) < 0.1 else number(value)
 
 
 def frame_table(frame: pd.DataFrame) -> TableCells:
@@ -212,11 +237,11 @@ def estimates_tables(
     There is one table, with a z, only if that is the estimate over its error: under the unconditional variance, or for
     the full model itself, which ``is_one_model``.
     """
-    is_split, bounds = table.has_full and not is_one_model, [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    is_split, bounds = table.has_full and not is_one_model, bound_headings(alpha)
     rows, full_rows = [], []
     for name, (estimate, error, z, p_value, lower, upper, *full) in zip(table.labels, table.columns.tolist()):
         test = [f"{p_value:.3f}", number(lower), number(upper)]
-        cells = [number(error)] if is_split else [number(error), f"{z:.2f}", *test]
+        cells = [number(error)] if is_split else [number(error), decimals(z, 2), *test]
         rows.append([str(name), number(estimate), *(cells if error > 0 else [""] * len(cells))])
         if is_split and p_value == p_value:
             full_rows.append([str(name), *map(number, full), *test])

@@ -27,9 +27,9 @@ from macv_sm._inference.pooling import Pool
 from macv_sm._inference.variance import Variance, variance_of
 from macv_sm._inference.wald import ERROR, VALUE, Estimates
 from macv_sm._reports.error_notes import cautions, coefficient_cautions, error_lines, formula_note, kind_note
-from macv_sm._reports.report import Report, TableCells, estimates_tables, frame_table, number
+from macv_sm._reports.report import Report, TableCells, criterion_text, estimates_tables, frame_table, number
 from macv_sm._study.report_text import ReportText, missing_value_notes
-from macv_sm._support import Array, counted, listing
+from macv_sm._support import Array, bound_headings, counted, decimals, listing, percent
 
 # The rule of thumb is as many imputations as the percentage of missing information.
 _PER_PERCENT = 100
@@ -78,7 +78,7 @@ def _coefficients(record: FittedAverage, variance: Variance, alpha: float, eform
     for name in filter(contrasts.__contains__, rivals):
         test = joint_test_of_term(variance, contrasts[name])
         weight = sum(share for model, _, share in zip(*variance.average[:3]) if set(model.columns) & set(rivals[name]))
-        shown = [f"{test.f:.2f}", f"{test.p_value:.3f}"]
+        shown = [decimals(test.f, 2), f"{test.p_value:.3f}"]
         rows.append([name, str(test.rank), *(["", ""] if test.refusal else shown), f"{weight:.2f}"])
     return [*tables, TableCells(["Joint test of rival spline bases", "df", "F", "P>F", "weight"], rows, "lrrrr")]
 
@@ -121,7 +121,7 @@ def side_by_side(left: list[tuple[str, str]], right: list[tuple[str, str]]) -> T
 def _weights(record: FittedAverage, top: int) -> TableCells:
     chosen, criteria = record.heaviest, record.matrix.candidate_criteria
     rows = [
-        [record.labels[position], number(record.weights[position]), number(criteria[position])]
+        [record.labels[position], number(record.weights[position]), criterion_text(criteria[position])]
         for position in chosen[:top]
     ]
     if len(chosen) > top:
@@ -133,9 +133,12 @@ def _comparison(record: FittedAverage) -> TableCells:
     matrix = record.matrix
     best, equal = (RULES[rule].weights(matrix) for rule in ("cv", "equal"))
     rows = [
-        [f"This average ({rule_title(record)} weights)", number(record.criterion)],
-        [f"Best single candidate: {record.labels[int(np.argmax(best))]}", number(matrix.problem.criterion(best))],
-        ["Equal weights", number(matrix.problem.criterion(equal))],
+        [f"This average ({rule_title(record)} weights)", criterion_text(record.criterion)],
+        [
+            f"Best single candidate: {record.labels[int(np.argmax(best))]}",
+            criterion_text(matrix.problem.criterion(best)),
+        ],
+        ["Equal weights", criterion_text(matrix.problem.criterion(equal))],
     ]
     return TableCells(["Cross-validation", "criterion"], rows, "lr")
 
@@ -197,13 +200,13 @@ def _notes(record: FittedAverage, variance: Variance | None, on_average: ReportT
         return notes
     closing = _gap_note(record)
     if recipe.scheme.is_guarded or len(fits.refitted):
-        closing += f" Refitted exactly: {refitted_share(record):.1%} of candidate-{study.unit_word} pairs."
+        closing += f" Refitted exactly: {percent(refitted_share(record))} of candidate-{study.unit_word} pairs."
     return [*notes, closing]
 
 
 def _gap_note(record: FittedAverage) -> str:
     if record.rule not in (OPTIMAL, REGULARIZED):
-        least = number(record.matrix.optimal.criterion)
+        least = criterion_text(record.matrix.optimal.criterion)
         return f"These weights do not aim to minimise the criterion. The optimal ones reach {least}."
     meaning = " (the loss is not known to be convex, so this shows stationarity only)" * (not record.recipe.loss.convex)
     return f"Optimality gap {record.optimality_gap:.1e}{meaning}."
@@ -243,7 +246,7 @@ def summarise_pool(pool: Pool, alpha: float, top: int | None, title: str | None,
     )
     if len(pool.records) < _PER_PERCENT * (most := np.fmax.reduce(pool.tested_coefficients.share)):
         notes.append(
-            f"Up to {most:.0%} of a variance is due to the missing values. About {_PER_PERCENT * most:.0f} imputations "
+            f"Up to {percent(most)} of a variance is due to the missing values. About {_PER_PERCENT * most:.0f} imputations "
             "would keep the errors steady from one run to the next."
         )
     if troubled := sum(bool(record.matrix.excluded or record.matrix.unscored_units) for record in pool.records):
@@ -267,7 +270,13 @@ def _missing_information(pool: Pool) -> TableCells:
     found = pool.tested_coefficients
     columns = zip(pool.first.study.param_names, found.within, found.between, found.df, found.missing_information)
     rows = [
-        [name, number(np.sqrt(within)), number(np.sqrt(between)), f"{df:,.1f}", f"{fraction:.3f}"]
+        [
+            name,
+            number(np.sqrt(within)),
+            number(np.sqrt(between)),
+            decimals(df, 1) if df < 10 else f"{df:,.1f}",
+            decimals(fraction, 3),
+        ]
         for name, within, between, df, fraction in columns
         if within + between > 0
     ]
@@ -294,8 +303,9 @@ def pooled_error_notes(pool: Pool) -> list[str]:
 
 
 def summarise_bootstrap(drawn: Draws, alpha: float, method: str | None) -> Report:
-    record, bounds = drawn.record, {"lower": f"[{alpha / 2:g}", "upper": f"{1 - alpha / 2:g}]"}
-    weights = drawn.weight_intervals(alpha).query("weight > 0").nlargest(15, "weight")
+    record, bounds = drawn.record, dict(zip(("lower", "upper"), bound_headings(alpha)))
+    held = drawn.weight_intervals(alpha).query("weight > 0")
+    weights = held.nlargest(15, "weight")
     frames = [weights.rename(columns={**bounds, "share_positive": "share > 0"}).rename_axis("Candidates with weight")]
     variance = None if record.study.no_params_because else drawn.variance_for(method)
     if not record.study.no_params_because:
@@ -310,6 +320,8 @@ def summarise_bootstrap(drawn: Draws, alpha: float, method: str | None) -> Repor
     kind = "Percentile intervals" if variance is None else "The weights have percentile intervals"
     notes = [f"{kind} from {len(drawn.averages)} draws, each with its own fits and weights."]
     notes[0] += f" {drawn.failed} more draws failed." if drawn.failed else ""
+    if len(held) > len(weights):
+        notes.append(f"The table has the {len(weights)} heaviest of the {len(held):,} candidates with weight.")
     if (times := times_in_blocks(record)) is not None:
         notes.append(f"Each draw resamples {time_blocks(times).max() + 1} blocks of consecutive times.")
     if record.recipe.scheme.timeline(record.study.estimator.rows) is not None:
@@ -337,7 +349,7 @@ def summarise_effects(
         record, on_errors = source.first, pooled_error_notes(source)
     else:
         record, on_errors = source, [kind_note(source, variance_of(source)), *cautions(source, variance_of(source))]
-    study, response = record.study, record.study.response_name
+    study, response = record.study, record.study.predicted_name
     title = f"Average Marginal Effects on {response}" if at == "overall" else f"Marginal Effects on {response}"
     title += {"mean": " at the Means", "median": " at the Medians", "zero": " at Zero", "all": " by Row"}.get(at, "")
     notes = ["name[T.level] is the change from the reference level."] * any("[T." in name for name in table.labels)
@@ -360,7 +372,7 @@ def summarise_process(records: Sequence[FittedAverage], estimates: pd.DataFrame,
         rows.append([str(name), *map(number, estimates.loc[name])])
         rows.append(["", *(f"({number(error)})" if error > 0 else "" for error in errors.loc[name])])
     fit = [
-        ["Criterion", *(number(record.criterion) for record in records)],
+        ["Criterion", *(criterion_text(record.criterion) for record in records)],
         ["Candidates with weight", *(str(len(record.heaviest)) for record in records)],
     ]
     variances = [variance_of(record) for record in records]

@@ -428,10 +428,14 @@ class ModelAverage(CoefficientTable):
     def plot_coefficients(
         self, names: str | Iterable[str] | None = None, *, alpha: float = 0.05, ax: Axes | None = None
     ) -> Figure:
-        """Each coefficient across the candidates that hold it, with the average and its interval."""
-        from macv_sm._reports import plots
+        """Each coefficient across the candidates that hold it, with the average and its interval.
 
-        return plots.coefficients(self._record, names, alpha, ax)
+        Of several, those of numeric columns are per standard deviation, and those of levels and indicators are as they
+        are. By default it shows the slopes or, of over 25, those with the largest test statistics.
+        """
+        from macv_sm._reports.coefficient_plot import coefficients
+
+        return coefficients(self._record, names, alpha, ax)
 
     @checks_keywords
     @may_be_long
@@ -466,7 +470,7 @@ class ModelAverage(CoefficientTable):
 
         It needs data with a geometry, or a GeoSeries as ``geometry``. Other keywords go to geopandas' ``plot``.
         """
-        from macv_sm._reports.plots import choropleth
+        from macv_sm._reports.maps import choropleth
 
         return choropleth(self._record, column, geometry, ax, style)
 
@@ -487,7 +491,7 @@ class ModelAverage(CoefficientTable):
         It shows the average and its heaviest members or, with ``by``, the average within each group of rows. For
         categories it shows each level's probability. ``level`` picks one to show alone, as ``by`` needs.
         """
-        from macv_sm._reports.plots import partial
+        from macv_sm._reports.partial_plot import partial
 
         return partial(self._record, variable, points, by, level, alpha, ax)
 

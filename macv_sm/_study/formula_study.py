@@ -197,6 +197,32 @@ class FormulaStudy(Study[Settings]):
                 columns.setdefault(owner, []).extend(space.places[block])
         return columns
 
+    @property
+    def predicted_name(self) -> str:
+        response, name = self.prepared.response, self.response_name
+        if name != response.name:  # the family models something else, such as the squared residuals
+            return name
+        if response.trials is not None:
+            return f"{self.prepared.formula.response[0]} / ({name})"
+        return f"{name} = {response.event}" if response.event else name
+
+    def _left_out_of(self, model: Candidate, scored: Scored) -> dict[int, str]:
+        """Return the parameters that the encompassing ``model`` cannot have for a fault of the data, with the reason."""
+        space, design, x = self.prepared.space, self.prepared.design, self.prepared.rows.x
+        intercepts = {column for block in ((), ((space.part, False),)) for column in space.places.get(block, ())}
+        # Without an intercept, a constant other than 0 takes its place.
+        is_idle = (np.ptp(x, axis=0) == 0) & ((0 in model.terms) | (x[0] + design.shift == 0))
+        reasons = {}
+        if self.prepared.subsets is not None:
+            listed = {column for candidate in scored.candidates for column in candidate.columns}
+            fitted = (one.columns for one, why in zip(scored.candidates, scored.fits.failures) if why != COLLINEAR)
+            lost = listed.difference(model.columns, *fitted)
+            reasons = dict.fromkeys(sorted(lost), "every candidate with it has collinear columns, and was excluded")
+        constant = sorted(set(np.flatnonzero(is_idle).tolist()) - intercepts)
+        reasons |= dict.fromkeys(constant, "constant in the rows used, so that the data cannot show any effect")
+        companions = self.estimator.companions
+        return reasons | {of[column]: why for of in companions for column, why in reasons.items() if column in of}
+
     def widest(self, scored: Scored, weights: Array) -> Widest:
         space, failures = self.prepared.space, scored.fits.failures
         subsets = list({model.terms: None for model, why in zip(scored.candidates, failures) if why != COLLINEAR})
@@ -207,7 +233,8 @@ class FormulaStudy(Study[Settings]):
         for position in np.flatnonzero(weights).tolist():
             by_levels[scored.candidates[position].levels] += weights[position]
         variants = self.estimator.variants(model.columns, dict(by_levels))
-        return Widest({model._replace(levels=levels): share for levels, share in variants.items()}, terms, rivals)
+        at_levels = {model._replace(levels=levels): share for levels, share in variants.items()}
+        return Widest(at_levels, terms, rivals, absent=self._left_out_of(model, scored))
 
     @property
     def param_names(self) -> list[str]:

@@ -9,6 +9,7 @@ import pandas as pd
 from macv_sm._core.candidates.candidate import Candidate
 from macv_sm._inputs.candidates import subset_side
 from macv_sm._inputs.formula.parsing import right_side_of
+from macv_sm._inputs.formula.scope import BUILT_IN
 from macv_sm._inputs.prepared import Prepared
 from macv_sm._inputs.sample.sample import Sample
 from macv_sm._process import quiet
@@ -17,6 +18,8 @@ from macv_sm._types import Model, Results
 
 WITHOUT_A_STEP = {"method": "bfgs", "gtol": np.inf, "disp": False}
 """With these keywords, ``fit`` gives the results at its start."""
+
+_BEYOND_PATSY = {name: BUILT_IN[name] for name in ("np", "poly")}
 
 
 def statsmodels_model(
@@ -39,7 +42,7 @@ def statsmodels_model(
     design = prepared.rows.x[:, columns] + prepared.design.shift[columns]
     formula = f"{left} ~ {subset_side(prepared.space, candidate.terms)}"
     with contextlib.suppress(Exception):  # each formula engine has errors of its own
-        scope = EvalEnvironment([{"np": np, **sample.namespace}])
+        scope = EvalEnvironment([{**_BEYOND_PATSY, **sample.namespace}])
         model = model_class.from_formula(formula, data=frame, eval_env=scope, **keywords)
         same_design = model.exog_names == names and same_columns(model.exog, design)
         if same_design and same_columns(model.endog, y):
@@ -60,7 +63,7 @@ def attach_formula(model: Model, formula: str, sample: Sample, exog: Array, has_
     from patsy import EvalEnvironment
     from statsmodels.base.model import Model as AnyModel
 
-    frame, scope = sample.frame(), EvalEnvironment([{"np": np, **sample.namespace}])
+    frame, scope = sample.frame(), EvalEnvironment([{**_BEYOND_PATSY, **sample.namespace}])
     for_columns = f"response_ ~ {right_side_of(formula)}"
     # Splines and centring constants were learnt before any row was dropped, from those that had a value.
     dropped = pd.DataFrame(sample.whole_columns).drop(index=sample.positions, errors="ignore")

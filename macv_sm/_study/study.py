@@ -89,6 +89,11 @@ class Study(ABC, Generic[Settings]):
         return self.sample.order
 
     @property
+    def predicted_name(self) -> str:
+        """The name of what a prediction is the mean of, for an axis or a title."""
+        return self.response_name
+
+    @property
     def unit_labels(self) -> pd.Index:
         return self.sample.units.labels
 
@@ -237,6 +242,12 @@ class Study(ABC, Generic[Settings]):
     @property
     @abstractmethod
     def param_names(self) -> list[str]: ...
+
+    @property
+    def slope_names(self) -> list[str]:
+        """The parameters other than intercepts and constants such as cut points."""
+        constants = self.estimator.constant_names
+        return [name for name in self.param_names if name not in constants and name.rpartition(":")[2] != "Intercept"]
 
     @property
     def coef_names(self) -> list[str]:

@@ -17,7 +17,7 @@ class Widest:
     """``variants`` is the model at each of its levels, with their weights. ``terms`` has its columns by term, and
     ``rivals`` those of all the bases of a term that has several. ``failure`` says why there is no such model.
 
-    ``absent`` has the parameters beyond the full design that it lacks, each with the reason for the summary.
+    ``absent`` has the parameters that it lacks for a known reason, each with that reason for the summary.
     """
 
     variants: dict[Candidate, float]

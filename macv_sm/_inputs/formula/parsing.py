@@ -11,6 +11,7 @@ import patsy
 from patsy.parse_formula import ParseNode, parse_formula
 
 from macv_sm._inputs.formula.extent import check_order, check_terms, syntax_of
+from macv_sm._inputs.formula.translations import syntax_hint
 from macv_sm.exceptions import FormulaError, InputTypeError
 
 Term = tuple[str, ...]
@@ -75,6 +76,7 @@ def parse(text: str, *, response: bool | None = True) -> Formula:
         description = patsy.ModelDesc.from_formula(tree)
     except patsy.PatsyError as error:
         hint = f" {INSTRUMENTAL_FORM}" * error.message.startswith("~ can only be used once")
+        hint += " For all interactions of two terms, write (a + b + c) ** 2." * ("not '^" in error.message)
         raise FormulaError(f"Cannot read the formula {text!r}: {error.message}.{hint}") from None
     except (SyntaxError, RecursionError, AssertionError) as error:
         raise FormulaError(f"Cannot read the formula {text[:200]!r}: {error}.") from None
@@ -149,9 +151,8 @@ def _check_factor(code: str, written: str) -> None:
             raise FormulaError(
                 f"Cannot read {written!r}. For random effects use mixed_average, with one bar."
             ) from None
-        raise FormulaError(
-            f"Cannot read the term {written!r}. If it is a column's name, write Q({written!r})."
-        ) from None
+        hint = syntax_hint(written) or f"If it is a column's name, write Q({written!r})."
+        raise FormulaError(f"Cannot read the term {written!r}. {hint}") from None
     for node in ast.walk(tree):
         if isinstance(node, ast.Call) and getattr(node.func, "id", None) == "offset":
             raise FormulaError(

@@ -16,8 +16,9 @@ import pandas as pd
 import patsy.builtins
 from numpy.typing import ArrayLike
 
-from macv_sm._checks import suggestion
 from macv_sm._inputs.formula.extent import syntax_of
+from macv_sm._inputs.formula.polynomials import Polynomials
+from macv_sm._inputs.formula.translations import function_hint, value_hint
 from macv_sm._inputs.tables import table
 from macv_sm._inputs.tables.hints import absent_column
 from macv_sm._inputs.time.lags import SHIFTS
@@ -54,6 +55,7 @@ BUILT_IN: dict[str, Any] = {
     **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__},
     "C": Categories,
     "ps": patsy.stateful_transform(PenalisedSpline),
+    "poly": patsy.stateful_transform(Polynomials),
     "np": np,
 }
 
@@ -124,9 +126,7 @@ def resolve_names(
             if callable(scope.get(name)):
                 namespace[name] = scope[name]
             elif not (is_built_in(name) or name in SHIFTS):
-                hint = f"Did you mean 'np.{name}'?" if hasattr(np, name) else suggestion(name, [*BUILT_IN, *SHIFTS])
-                hint = "For a time to an event use survival_average." if name in ("Surv", "strata") else hint
-                hint = "Write 'successes + failures ~ x', with I() around a difference." if name == "cbind" else hint
+                hint = function_hint(code, name, [*BUILT_IN.keys() - {"np"}, *SHIFTS])
                 raise FormulaError(f"The term {code} calls {name!r}, which is not defined. {hint}")
         for name in values:
             if name in columns:
@@ -137,7 +137,7 @@ def resolve_names(
             elif _is_per_row(value, len(frame), alone=name == code):
                 columns[name] = table.column_or_array(frame, value, name)
             elif name == code or (name not in scope and not is_built_in(name)):
-                raise FormulaError(absent_column(frame, name, "The formula"))
+                raise FormulaError(absent_column(frame, name, "The formula", value_hint(name) * (name != code)))
             elif name in scope:
                 # A copy, so that later changes to the caller's knots or levels do not change predictions.
                 is_data = isinstance(value, list | dict | set | np.ndarray | pd.Series | pd.DataFrame)

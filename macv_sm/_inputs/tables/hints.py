@@ -22,8 +22,8 @@ _DATE_LIKE = re.compile(r"\s*(\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}[- ][A-Za-z
 _MISSING_MARKS = frozenset({".", "..", "-", "--", "?", "na", "n/a", "n.a.", "nan", "null", "#n/a", "missing"})
 
 
-def absent_column(frame: pd.DataFrame, name: str, user: str) -> str:
-    """The message for a column that is not there, with the likeliest reason."""
+def absent_column(frame: pd.DataFrame, name: str, user: str, hint: str = "") -> str:
+    """The message for a column that is not there, with the likeliest reason. A ``hint`` replaces the nearest name."""
     message = f"{user} needs the column {name!r}, which is not in the data."
     for header in map(str, frame.columns):
         for separator in ";\t|,":
@@ -33,7 +33,7 @@ def absent_column(frame: pd.DataFrame, name: str, user: str) -> str:
             return f"{message} {header!r} starts with a byte-order mark: read with encoding='utf-8-sig'."
     if sum(str(header).startswith("Unnamed: ") for header in frame.columns) > frame.shape[1] / 2:
         return f"{message} Most columns are unnamed: if a title stands above the header, use skiprows=."
-    return f"{message} {suggestion(name, frame.columns)}"
+    return f"{message} {hint or suggestion(name, frame.columns)}"
 
 
 def needs_quoting(name: str) -> bool:
@@ -122,10 +122,26 @@ def refuse_numbers_as_text(values: pd.Series, name: str, remedy: str = "") -> No
                 f"{name!r} holds numbers, except for {example!r} in the last row. If that is a total or a note, "
                 "read the file with skipfooter=1, engine='python'."
             )
-    raise InputError(
-        f"{name!r} holds numbers as text, such as {example!r}. Read the file with na_values=, decimal= or "
-        f"thousands=, or convert it with pd.to_numeric.{remedy}"
-    )
+    raise InputError(f"{name!r} holds numbers as text, such as {example!r}. {_conversion(offenders)}{remedy}")
+
+
+def _conversion(offenders: list[str]) -> str:
+    """Return the remedy for a column of numbers in which these entries do not read as numbers."""
+    if not offenders:
+        return "Convert it with pd.to_numeric."
+    dressed = [str(entry) for entry in offenders if _NUMBER_LIKE.fullmatch(str(entry))]
+    words = [entry for entry in offenders if str(entry) not in dressed]
+    steps = [f"If {listing(words)} can count as missing, list that in na_values= when reading."] if words else []
+    if any("," in entry for entry in dressed):
+        steps.append("Read the file with decimal=',' or thousands=',', whichever the comma is.")
+    if signs := "".join(sorted(set(re.sub(r"[-+\d.,eE]", "", "".join(dressed))))):
+        if set(signs) & set("<>(\u2212"):  # dropping a bound or an accountant's minus would change the number
+            steps.append(f"Replace the entries that have any of {signs!r} with the numbers that they stand for.")
+        else:
+            steps.append(
+                f"Remove the signs with .str.replace({f'[{signs}]'!r}, '', regex=True), then use pd.to_numeric."
+            )
+    return " ".join(steps) or "Read the file with the decimal= and thousands= that it was written with."
 
 
 def blame_dropped_text(values: pd.Series, rows: Array, name: str) -> None:
@@ -152,9 +168,11 @@ def warn_of_lookalikes(levels: Iterable[Hashable], name: str) -> None:
     alike = [spelling for group in spellings.values() if len(group) > 1 for spelling in group]
     marks = [group[0] for key, group in spellings.items() if key in (".", "n/a", "#n/a", "nan", "?")]
     if alike:
+        merged = {other: first for first, *others in spellings.values() for other in others}
+        example, rest = dict(list(merged.items())[:5]), ", and likewise the others" * (len(merged) > 5)
         warn(
             f"{name!r} has labels that differ only by case or spaces: {listing(alike)}. They count as "
-            "different; if they are the same, clean them, as with .str.normalize('NFKC').str.strip().str.lower().",
+            f"different; if they are the same, merge them with .astype(object).replace({example!r}){rest}.",
             DataWarning,
         )
     elif marks:

@@ -15,12 +15,16 @@ SHIFTS = ("lag", "lead", "diff")
 
 @dataclass(frozen=True)
 class Shift:
-    """``name`` is the whole call, and ``inner`` the code of its first argument."""
+    """``name`` is the whole call, and ``inner`` the code of its first argument.
+
+    ``known`` is the user's word that a forecast knows those values in advance.
+    """
 
     name: str
     kind: str
     inner: str
     steps: int
+    known: bool = False
 
     @property
     def offset(self) -> int:
@@ -73,7 +77,7 @@ def shifts_in(codes: Iterable[str], scope: Mapping[str, object]) -> list[Shift]:
 def _read(call: ast.Call, scope: Mapping[str, object]) -> Shift:
     name, kind = ast.unparse(call), ast.unparse(call.func)
     given = {**dict(zip("xk", call.args)), **{str(keyword.arg): keyword.value for keyword in call.keywords}}
-    if "x" not in given or not given.keys() <= {"x", "k"} or len(given) != len(call.args) + len(call.keywords):
+    if "x" not in given or not given.keys() <= {"x", "k", "known"} or len(given) != len(call.args) + len(call.keywords):
         raise FormulaError(f"Cannot read {name}. Write {kind}(x), or {kind}(x, k) for k steps.")
     node, least = given.get("k", ast.Constant(1)), int(kind == "diff")
     steps = scope.get(node.id) if isinstance(node, ast.Name) else getattr(node, "value", None)
@@ -82,7 +86,9 @@ def _read(call: ast.Call, scope: Mapping[str, object]) -> Shift:
             f"In {name}, k must be one whole number, {least} or more. lag() looks back and lead() ahead; for several "
             "steps write a term for each."
         )
-    return Shift(name, kind, ast.unparse(given["x"]), int(steps))
+    if not isinstance(known := getattr(given.get("known", ast.Constant(False)), "value", None), bool):
+        raise FormulaError(f"In {name}, known must be written as True or False.")
+    return Shift(name, kind, ast.unparse(given["x"]), int(steps), known)
 
 
 class Reading(NamedTuple):

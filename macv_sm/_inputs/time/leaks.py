@@ -18,7 +18,7 @@ from macv_sm._inputs.formula.scope import names_in
 from macv_sm._inputs.sample.sample import Sample
 from macv_sm._inputs.time.lags import readings, shifts_in
 from macv_sm._inputs.time.probing import Probe, differing
-from macv_sm._support import Array
+from macv_sm._support import Array, counted
 from macv_sm.exceptions import FormulaError
 
 _TRIALS = 8
@@ -329,6 +329,36 @@ def refuse_leaks(response: tuple[str, ...], codes: Sequence[str], sample: Sample
             raise FormulaError(
                 f"{code} holds {what}, which a forecast at a horizon of {horizon} cannot know. Use lags of at least "
                 f"{horizon}, written with lag(), which follows time= and groups=."
+            )
+    _refuse_future_predictors(codes, sides.names, sample, times, ahead - horizon)
+
+
+def _refuse_future_predictors(
+    codes: Sequence[str], of_response: list[str], sample: Sample, times: Array, origin: int
+) -> None:
+    """Refuse a term that reads a predictor after the ``origin``, the offset from a row at which its forecast is made.
+
+    A column that the formula reads in the row's own time, such as a trend or a season, is thereby given as known up to
+    that time. The times, the groups and the columns inside a shift that says ``known=True`` are known throughout.
+    """
+    declared = [shift.inner for shift in shifts_in(codes, sample.namespace) if shift.known]
+    exempt = {*of_response, *(sample.extra_names.get(key) for key in ("time", "groups")), *_grouping_names(codes)}
+    exempt |= {name for name, _ in _cells(declared, sample)}
+    latest: list[tuple[str, str, int]] = []
+    for code in dict.fromkeys(codes):
+        cells = [(name, offset) for name, offset in sorted(_cells([code], sample)) if name not in exempt]
+        if cells and not code.isidentifier() and not (probe := Probe(code, sample)).reads_row_alone:
+            cells = [(name, -_nearest_lag(probe, [name], times)) for name in dict(cells)]
+        latest += [(code, name, offset) for name, offset in cells]
+    current = {name for _, name, offset in latest if offset == 0}
+    for code, name, offset in latest:
+        if offset > (0 if name in current else origin):
+            earlier = f"lag({name}, {-origin})" if origin < 0 else name
+            written = f"lead({name}, {offset}, known=True)" if offset > 0 else f"lag({name}, {-offset}, known=True)"
+            raise FormulaError(
+                f"{code} reads {name} {counted(offset - origin, 'step')} after the forecast is made, "
+                f"so the forecasts would seem better than any that could be made. Use {earlier}, or an earlier value. "
+                f"If {name} is known in advance, as a holiday is, say so by writing {written}."
             )
 
 

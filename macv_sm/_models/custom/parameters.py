@@ -67,9 +67,8 @@ class _Meaning(NamedTuple):
         return self.part == other.part and same_columns(self.values, other.values)
 
 
-def _other_parameters(model: ModelDescription) -> dict[int, _Meaning]:
+def _other_parameters(keywords: Mapping[str, Any], size: int) -> dict[int, _Meaning]:
     """Return the meanings of the parameters of a zero part, a beta model's precision or random effects, by place."""
-    keywords, size = model["keywords"], len(model["param_names"])
     if "exog_infl" in keywords:
         return {k: _Meaning("inflate_", column) for k, column in enumerate(np.transpose(keywords["exog_infl"]))}
     meanings = []
@@ -85,9 +84,23 @@ def _other_parameters(model: ModelDescription) -> dict[int, _Meaning]:
     return dict(enumerate(meanings, size - len(meanings)))
 
 
+def term_places(equation: EstimatingEquation) -> list[int]:
+    """Return the places of the parameters that multiply a variable, unlike a variance, a cut point or a dispersion."""
+    places = range(len(own_names(equation)))
+    if not isinstance(equation, ModelEquation):
+        return list(places)
+    others = _other_parameters(equation.keywords, len(places)).items()
+    slopes = [k for k, meaning in others if meaning.part not in ("Var", "Cov") and np.ptp(meaning.values) > 0]
+    return sorted({*places[equation.exog_places], *slopes})
+
+
 def ambiguous_names(models: Iterable[ModelDescription]) -> set[str]:
     """The names of such parameters that mean one thing in one model and another in another."""
-    named = [(model["param_names"][k], meaning) for model in models for k, meaning in _other_parameters(model).items()]
+    named = [
+        (model["param_names"][k], meaning)
+        for model in models
+        for k, meaning in _other_parameters(model["keywords"], len(model["param_names"])).items()
+    ]
     last = dict(named)
     return {name for name, meaning in named if not meaning.is_like(last[name])}
 
@@ -99,7 +112,7 @@ def name_other_parts(models: Mapping[str, ModelDescription], sample: Sample) -> 
     """
     ambiguous, settled = ambiguous_names(models.values()), dict[str, _Meaning]()
     for label, model in models.items():
-        for place, meaning in _other_parameters(model).items():
+        for place, meaning in _other_parameters(model["keywords"], len(model["param_names"])).items():
             given = model["param_names"][place]
             if (name := next((known for known, other in settled.items() if meaning.is_like(other)), None)) is None:
                 name = _by_variable(meaning, sample) if given in ambiguous else given

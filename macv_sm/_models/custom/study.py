@@ -30,7 +30,7 @@ from macv_sm._inputs.sample.changes import Changed, Offset
 from macv_sm._inputs.sample.response import refuse_constant
 from macv_sm._inputs.tables import table
 from macv_sm._inputs.time.leaks import refuse_own_response
-from macv_sm._models.custom.adapter import ZERO_PART, ModelEquation
+from macv_sm._models.custom.adapter import TRIALS, ZERO_PART, ModelEquation
 from macv_sm._models.custom.criteria import default_loss, why_no_criteria
 from macv_sm._models.custom.estimator import UserEquations, has_scores
 from macv_sm._models.custom.joint_design import JointDesign, NewRows, formula_codes, has_zero_part, new_exog, predictor
@@ -39,6 +39,7 @@ from macv_sm._models.custom.parameters import (
     own_names,
     refuse_different_instruments,
     shared_names,
+    term_places,
     unmatched,
 )
 from macv_sm._models.custom.reading import ModelDescription
@@ -182,8 +183,26 @@ class CustomStudy(Study[CustomSettings]):
         labels, unions = self.estimator.labels, self.estimator.unions
         return labels[level] if level < len(labels) else f"all columns, like {labels[unions[level - len(labels)].base]}"
 
+    @cached_property
+    def _term_places(self) -> list[int]:
+        pairs = zip(self.estimator.equations, self.candidates)
+        places = {candidate.columns[place] for equation, candidate in pairs for place in term_places(equation)}
+        return [place for place in sorted(places) if self.param_names[place] not in ("Intercept", "const")]
+
+    @property
+    def slope_names(self) -> list[str]:
+        return [self.param_names[place] for place in self._term_places]
+
+    @property
+    def predicted_name(self) -> str:
+        """statsmodels names the successes and the failures of a binomial response, and predicts their proportion."""
+        first = next(iter(self.statsmodels.values()), None)
+        if first is None or TRIALS not in first.keywords or self.response_name.count(" + ") != 1:
+            return self.response_name
+        return f"{self.response_name.partition(' + ')[0]} / ({self.response_name})"
+
     def term_table(self, candidates: Sequence[Candidate]) -> tuple[list[str], Array]:
-        terms = [column for column, name in enumerate(self.param_names) if name not in ("Intercept", "const")]
+        terms = self._term_places
         return [self.param_names[column] for column in terms], np.array(
             [np.isin(terms, candidate.columns) for candidate in candidates]
         )

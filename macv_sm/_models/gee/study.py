@@ -22,7 +22,7 @@ from macv_sm._models.gee.suitability import Schedule, suited
 from macv_sm._process import quiet
 from macv_sm._study.report_text import ReportText
 from macv_sm._study.statsmodels_model import with_covariance
-from macv_sm._support import Array, warn
+from macv_sm._support import Array, decimals, warn
 from macv_sm._types import CovStruct, FamilyOption, Results, Structures
 from macv_sm.exceptions import DataWarning, InputError
 
@@ -125,7 +125,7 @@ class GeeStudy(FamilyStudy[GeeSettings]):
         for level, position in sorted(heaviest.items()):
             structure, alpha = self.estimator.structures[level], scored.fits.stats.get("alpha")
             if structure.kind in ("exchangeable", "ar1") and alpha is not None:
-                estimates.append(f"{structure.name} {alpha[position]:.3f}")
+                estimates.append(f"{structure.name} {decimals(alpha[position], 3)}")
             elif not structure.unusable and (structure.is_patterned or not structure.batched):
                 with quiet():
                     values = self._parameters(scored.candidates[position], scored.fits.coef[position])
@@ -185,5 +185,5 @@ def _dependence(structure: CovStruct) -> Array:
 
 def _listed(values: Array) -> str:
     if len(values) > 10:
-        return f"{values.min():.3f} to {values.max():.3f}"
-    return ", ".join(f"{value:.3f}" for value in values) or "has no parameters"
+        return f"{decimals(values.min(), 3)} to {decimals(values.max(), 3)}"
+    return ", ".join(decimals(value, 3) for value in values) or "has no parameters"

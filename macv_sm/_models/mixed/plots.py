@@ -6,6 +6,7 @@ import pandas as pd
 from macv_sm._checks import choose
 from macv_sm._inference.wald import critical_value
 from macv_sm._reports.plots import BLUE, GREY, canvas, figure_of, pyplot, text
+from macv_sm._support import confidence_level
 from macv_sm._types import Axes, Figure
 from macv_sm.exceptions import InputError
 
@@ -41,5 +42,5 @@ def caterpillars(
         ]
         panel.set_yticks(places[: len(labels)], [text(label, 20, 1) for label in labels], fontsize="small")
         grouping = ":".join(map(str, modes.index.names)) + ("" if is_few else f", {len(modes):,} in order")
-        panel.set(xlabel=f"{text(name, 30)}\n({100 * (1 - alpha):g}% intervals)", ylabel=text(grouping, 40))
+        panel.set(xlabel=f"{text(name, 30)}\n({confidence_level(alpha)} intervals)", ylabel=text(grouping, 40))
     return figure_of(panel)

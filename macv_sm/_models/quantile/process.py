@@ -114,7 +114,7 @@ class QuantileProcess(Mapping[float, ModelAverage]):
         from macv_sm._reports import plots
 
         tables = pd.concat({q: average.to_frame(alpha) for q, average in self.items()})
-        return plots.quantile_process(tables, name, ax)
+        return plots.quantile_process(tables, name, alpha, ax)
 
     def save(self, path: FilePath) -> None:
         """Write all levels to one file, which :func:`load` opens."""

@@ -99,7 +99,7 @@ class SpatialStudy(FormulaStudy[SpatialSettings]):
     def widest(self, scored: Scored, weights: Array) -> Widest:
         widest, estimator = super().widest(scored, weights), self.estimator
         held = [place for model in widest.variants for place in estimator.places_of(model)]
-        extras, absent = range(estimator.parameters.width, len(self.param_names)), {}
+        extras, absent = range(estimator.parameters.width, len(self.param_names)), dict(widest.absent)
         elsewhere = {lag for column, lag in estimator.parameters.lag_of.items() if column not in held}
         for place in sorted(set(extras) - set(held) - elsewhere) if estimator.matrices else ():
             absent[place] = "the encompassing model has no such parameter, so report get_impacts()"

@@ -14,8 +14,9 @@ from macv_sm._inference.means import Groups, groups_of, mean_scale, means_with_e
 from macv_sm._inference.variance import variance_of
 from macv_sm._models.survival.study import SurvivalStudy
 from macv_sm._reports.curves import panel_below
+from macv_sm._reports.level_axis import group_order
 from macv_sm._reports.plots import DARK, GREY, PALETTE, canvas, colours, figure_of, in_key, text
-from macv_sm._support import Array
+from macv_sm._support import Array, confidence_level
 from macv_sm._types import Axes, Column, Figure
 
 _MOST_TIMES = 80
@@ -74,8 +75,9 @@ def survival_curves(
         )
         curves = np.array([found.values, *found.bounds(alpha or 0.05)]).swapaxes(1, 2)
     ax, codes = canvas(ax, 7.0, 4.4 + 0.22 * len(labels)), groups.codes[study.order]
-    shades = colours(len(labels))
-    for number, (label, colour, (mean, lower, upper)) in enumerate(zip(labels, shades, curves.swapaxes(0, 1))):
+    shades = dict(zip(group_order(study, by, labels), colours(len(labels))))
+    for number, colour in shades.items():
+        label, (mean, lower, upper) = labels[number], curves[:, number]
         ax.step(*_kaplan_meier(study, codes == number), where="post", color=colour, linewidth=1, linestyle="dotted")
         ax.plot(times, mean, color=colour, linewidth=2, label=in_key(label) if by is not None else "average")
         if alpha is not None:
@@ -88,7 +90,7 @@ def survival_curves(
         linestyle="dotted",
         label="Kaplan-Meier, unadjusted" if is_adjusted else "Kaplan-Meier",
     )
-    band = "" if alpha is None else f"\n({100 * (1 - alpha):g}% pointwise intervals)"
+    band = "" if alpha is None else f"\n({confidence_level(alpha)} pointwise intervals)"
     ax.set(
         ylabel=f"{'Adjusted survival' if is_adjusted else 'Survival'}{band}",
         ylim=(0, 1.02),
@@ -99,15 +101,17 @@ def survival_curves(
     return figure_of(ax)
 
 
-def _numbers_at_risk(ax: Axes, study: SurvivalStudy, groups: Groups, shades: list[str]) -> None:
+def _numbers_at_risk(ax: Axes, study: SurvivalStudy, groups: Groups, shades: dict[int, str]) -> None:
+    """``shades`` has the colour for the number of each group, in the order of the rows to print."""
     start, stop, *_ = study.estimator.follow_up
     for time in (tick for tick in ax.get_xticks() if start.min() <= tick <= ax.get_xlim()[1]):
         is_at_risk = ((start < time) | (start == 0)) & (stop >= time)
-        for number, count in enumerate(np.bincount(groups.codes[study.order][is_at_risk], minlength=groups.count)):
-            ax.text(time, number, f"{count:,}", ha="center", va="center", color=DARK, fontsize="small")
-    labels = [""] if groups.labels is None else [text(label, 16, 1) for label in groups.labels]
+        counts = np.bincount(groups.codes[study.order][is_at_risk], minlength=groups.count)
+        for row, count in enumerate(counts[list(shades)]):
+            ax.text(time, row, f"{count:,}", ha="center", va="center", color=DARK, fontsize="small")
+    labels = [""] if groups.labels is None else [text(groups.labels[k], 30, 1) for k in shades]
     ax.set_yticks(range(len(labels)), labels, fontsize="small")
-    for label, colour in zip(ax.get_yticklabels(), shades):
+    for label, colour in zip(ax.get_yticklabels(), shades.values()):
         label.set_color(colour)
     ax.set(ylim=(len(labels) - 0.4, -0.6), xlabel=text(study.prepared.formula.response[0], 70))
     ax.set_title("Number at risk", loc="left", fontsize="small", pad=2)

@@ -208,12 +208,12 @@ class ZeroInflatedStudy(TwoPartStudy[ZeroInflatedSettings]):
         (is_defined, is_infinite), held, notes = self._infinite(scored, weights), weights[weights > 0], []
         if share := held @ ~is_defined.all(axis=1):
             notes.append(
-                f"Candidates of weight {share:.2g} have no excess zeros at all, and the zero part is averaged over any "
+                f"Candidates of weight {share:.3g} have no excess zeros at all, and the zero part is averaged over any "
                 "others."
             )
         if share := held @ is_infinite.any(axis=1):
             notes.append(
-                f"Infinite in candidates of weight {share:.2g}, and so with no finite average: "
+                f"Infinite in candidates of weight {share:.3g}, and so with no finite average: "
                 f"{listing(np.array(self.param_names)[is_infinite.any(axis=0)])}. Predictions and marginal effects are "
                 "not affected."
             )

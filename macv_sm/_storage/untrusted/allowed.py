@@ -145,6 +145,7 @@ FUNCTIONS = {
         ("bs", "spline", "x df knots degree include_intercept lower_bound upper_bound"),
         ("cr cc", "spline", "x df knots lower_bound upper_bound constraints"),
         ("ps", "spline", "x df degree"),
+        ("poly", "spline", "x degree raw"),
         ("te", "tensor", "x other third fourth * constraints"),
     ),
 }

@@ -15,7 +15,7 @@ from macv_sm._core.candidates.candidate import NONE, Candidate
 from macv_sm._core.estimator import Estimator
 from macv_sm._core.scales import Scale
 from macv_sm._fitted.record import FittedAverage
-from macv_sm._inference.coefficients import without_own_test
+from macv_sm._inference.coefficients import untested
 from macv_sm._inference.variance import Anchor, Variance, moves_with, variance_of
 from macv_sm._inference.wald import ARRAYS, FULL, LOWER, UPPER, Estimates, Inference, critical_value
 from macv_sm._models.spatial.estimator import Spatial
@@ -134,7 +134,7 @@ def _inference(record: FittedAverage[SpatialStudy]) -> tuple[Variance, Inference
         # A total impact can be identified where its parts are not, so each kind is judged by its own contrast.
         unknown = np.vstack([variance.unknown, estimator.open_directions(candidate)])
         variances[k][moves_with(contrasts.reshape(-1, len(coef)), unknown).reshape(values.shape)] = np.nan
-    variances[:, selectors[:, :, without_own_test(record, variance)].any(axis=(0, 2))] = np.nan
+    variances[:, selectors[:, :, untested(record, variance)].any(axis=(0, 2))] = np.nan
     found = variance.mixture(values, estimates, variances).reshape(ARRAYS, -1)
     return variance, variance.inference(found, Scale())
 
