@@ -90,7 +90,8 @@ class Diagnostics:
             *(f"  {label}: {reason}" for label, reason in self.excluded.head(10).items()),
             *(f"doubtful: {label}: {doubt}" for label, doubt in self.doubtful.head(10).items()),
             f"{counted(len(self.units_unscored), 'unit')} left out of the criterion",
-            f"{counted(len(self.refitted), 'candidate-unit pair')} refitted by the guard ({percent(self.refitted_share)})",
+            f"{counted(len(self.refitted), 'candidate-unit pair')} refitted by the guard "
+            f"({percent(self.refitted_share)})",
         ]
         if self.tiers.any():
             lines.append("pairs by tier: " + ", ".join(f"{count:,} {tier}" for tier, count in self.tiers.items()))

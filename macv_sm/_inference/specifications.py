@@ -41,11 +41,17 @@ def tabulated(
     axes, choices = study.estimator.axes, list(zip(names, holds.T))
     levels = np.array([level_names(axes, candidate) for candidate in candidates])
     for axis, chosen in zip(axes, levels.T):
-        choices += [(f"{axis.name}: {level}", chosen == level) for level in axis.levels]
+        # A level without a name is the lack of an option, and one that is named as a term is already listed.
+        named = [level for level in axis.levels if level and not _is_listed(level, chosen == level, choices)]
+        choices += [(level if level == axis.name else f"{axis.name}: {level}", chosen == level) for level in named]
     others = {axis.name: description[axis.name] for axis in axes if axis.name in description}
     return Specifications(
         pd.DataFrame({**table, "terms": terms, **others}, labels), pd.DataFrame(dict(choices), labels)
     )
+
+
+def _is_listed(name: str, holders: Array, choices: list[tuple[str, Array]]) -> bool:
+    return any(name == other and np.array_equal(holders, held) for other, held in choices)
 
 
 def specifications(record: FittedAverage, name: str, alpha: float) -> Specifications:

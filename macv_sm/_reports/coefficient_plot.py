@@ -83,7 +83,9 @@ def _scale_name(units: list[float], names: list[str]) -> str:
     if scaled == len(names):
         return "Coefficient per standard deviation of its column"
     return (
-        "Coefficient, per standard deviation for a numeric variable\nwith over two values" if scaled else "Coefficient"
+        "Coefficient of a level or an indicator,\nor per standard deviation of a numeric variable"
+        if scaled
+        else "Coefficient"
     )
 
 

@@ -59,7 +59,7 @@ def specification_curve(found: Specifications, average: pd.Series, alpha: float,
     grid = ax
     if choices.shape[1]:
         _choice_grid(grid := panel_below(ax, below / 3.2), choices, marked)
-    grid.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    grid.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)  # type: ignore[call-arg]
     shade = "; darker where more of them have the term" * (len(table) > _MOST_DRAWN_APART)
     rest = f"\n({omitted:,} choices that matter less are not shown)" * bool(omitted)
     grid.set_xlabel(f"Candidates, in the order of their estimates{shade}{rest}")
@@ -94,7 +94,7 @@ def _choice_grid(ax: Axes, choices: pd.DataFrame, marked: Array) -> None:
     ax.hlines(rows, 0.5, count + 0.5, color="white", linewidth=3)
     which, choice = np.nonzero(holds[marked])
     ax.scatter(marked[which] + 1, choice, 26, ORANGE, edgecolors="white", linewidths=0.5, zorder=3)
-    ax.set_yticks(rows[:-1] + 0.5, [text(name, 30, 1) for name in choices], fontsize="small")
+    ax.set_yticks(rows[:-1] + 0.5, [text(name, 40, 1) for name in choices], fontsize="small")
     ax.set_ylim(rows[-1], rows[0])
     ax.tick_params(axis="y", length=0)
     ax.spines[["top", "right", "left"]].set_visible(False)
@@ -115,6 +115,7 @@ def event_study(event: Event, found: Inference, alpha: float, ax: Axes | None) -
     # An average that gives the term little weight would pass for evidence of no effect.
     if not np.allclose(found.tested, found.values, rtol=0, atol=0.01 * np.nanmax(np.abs([found.tested, found.values]))):
         ax.plot(places[~is_baseline], found.tested[~is_baseline], "_", color=ORANGE, markersize=12, label="full model")
+    ax.margins(x=max(0.05, 0.4 / max(len(places) - 1, 1)))
     ax.set(xlabel=text(event.variable, 70), ylabel=text(f"Coefficient of {event.term}", 40))
     key_above(ax, 4)
     return figure_of(ax)

@@ -47,6 +47,8 @@ def partial(
     varied = Variable(design, choose(variable, design.columns, "variable"))
     if reason := study.why_unidentified(variable):
         raise InputError(f"The curve of {variable} is not identified, as {reason}.")
+    if by is None and (reason := study.why_no_overall_mean(variable)):
+        raise InputError(reason)
     values, groups, column = varied.values.dropna(), groups_of(study, by, len(PALETTE)), _column(study, level, by)
     groups = groups.without_certain_rows() if variable in study.zeroing_variables() else groups
     lines = study.levels if column is None and study.levels is not None else groups.labels
@@ -55,6 +57,8 @@ def partial(
     band = "" if alpha is None else f"{confidence_level(in_range(alpha, 'alpha'))} interval"
     if alpha is not None and variance_of(record).withheld:
         band = "no interval: see summary()"
+    elif alpha is not None and study.absorbed_names:
+        band += ",\ngiven the absorbed effects"
     members = record.heaviest[: MOST_CURVES if lines is None else 0]
     found = partial_means(record, varied, grid, groups, members, alpha is not None)
     curves, average = (np.stack(parts, axis=-1) for parts in zip(*found))
@@ -88,7 +92,7 @@ def partial(
     if lines is None:
         key_above(ax, 3)
     else:
-        title = text(lines.name, 30) + (f",\nwith {band}{'s' * band.endswith('interval')}" if band else "")
+        title = text(lines.name, 30) + (f",\nwith {band.replace('% interval', '% intervals')}" if band else "")
         ax.legend(title=title, frameon=False, loc="center left", bbox_to_anchor=(1, 0.5), ncols=1 + count // 15)
     return figure_of(ax)
 

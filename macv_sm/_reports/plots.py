@@ -26,6 +26,7 @@ try:
     from matplotlib.colors import to_hex
     from matplotlib.figure import Figure
     from matplotlib.patches import Patch
+    from matplotlib.ticker import MaxNLocator
 except ImportError as error:
     raise ImportError("Pictures need matplotlib: install macv-sm with the 'plot' extra.") from error
 
@@ -145,7 +146,7 @@ def candidate_map(record: FittedAverage, top: int, ax: Axes | None) -> Figure:
                 ax.bar(place, heights[row], 0.94, bottom=tops[row], color=colour, edgecolor="white", linewidth=0.6)
     labelled = heights >= 0.03 * heights.sum()
     labels = [
-        f"{text(study.level_text(scored.candidates[position]), 20, 1)}  {decimals(record.weights[position], 2)}".strip()
+        f"{text(study.level_text(scored.candidates[position]), 36, 1)}  {decimals(record.weights[position], 2)}".strip()
         for position in chosen[labelled]
     ]
     ax.set_yticks((tops + heights / 2)[labelled], labels, fontsize="small")
@@ -167,6 +168,24 @@ def candidate_map(record: FittedAverage, top: int, ax: Axes | None) -> Figure:
     return figure_of(ax)
 
 
+def _name_points(ax: Axes, x: Array, y: Array, names: list[str]) -> None:
+    """Name points, given from the highest down. A name that would cover another is lowered, and joined by a line."""
+    ax.autoscale_view()
+    # Sizes are in printer's points. A letter of the small font is about 5.5 wide, and a line 10 high.
+    spots = ax.transData.transform(np.column_stack([x, y])) * 72 / ax.figure.dpi
+    taken: list[tuple[float, float, float]] = []
+    for point, (across, up), name in zip(zip(x, y), spots, names):
+        left, right, height = across + 9, across + 9 + 5.5 * len(name), up
+        for start, end, other in sorted(taken, key=lambda box: -box[2]):
+            if left < end + 4 and start < right + 4 and abs(height - other) < 10:
+                height = other - 10
+        taken.append((left, right, height))
+        line = {"arrowstyle": "-", "color": GREY, "linewidth": 0.6, "shrinkA": 0, "relpos": (0, 0.5)}
+        backing = {"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 0.5}
+        place: dict[str, Any] = {"xytext": (9, height - up), "textcoords": "offset points", "va": "center"}
+        ax.annotate(name, point, fontsize="small", arrowprops=line, bbox=backing, **place)
+
+
 def influence(record: FittedAverage, label: int, ax: Axes | None) -> Figure:
     matrix, study = record.matrix, record.study
     problem, rows = matrix.problem, study.estimator.rows
@@ -176,11 +195,10 @@ def influence(record: FittedAverage, label: int, ax: Axes | None) -> Figure:
         parts, labels = np.add.reduceat(parts, study.sample.table_rows), study.table_labels
     ax = canvas(ax)
     ax.vlines(np.arange(len(parts)), 0, parts, color=BLUE, linewidth=1.2 if len(parts) < 300 else 0.5)
-    for unit in np.argsort(-parts)[: whole_number(label, "label", 0)]:
-        ax.plot(unit, parts[unit], "o", color=ORANGE, markersize=4)
-        ax.annotate(
-            text(labels[unit], 16, 1), (unit, parts[unit]), xytext=(4, 2), textcoords="offset points", fontsize="small"
-        )
+    largest = np.argsort(-parts)[: whole_number(label, "label", 0)]
+    ax.plot(largest, parts[largest], "o", color=ORANGE, markersize=4)
+    _name_points(ax, largest, parts[largest], [text(labels[unit], 24, 1) for unit in largest])
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(
         xlabel=f"{study.unit_word.capitalize()}s, in order", ylabel=f"Leave-out {problem.loss.name}".replace("$", r"\$")
     )
@@ -214,21 +232,21 @@ def quantile_process(tables: pd.DataFrame, name: str | None, alpha: float, ax: A
 
 
 def correlation(matrix: pd.DataFrame, ax: Axes | None) -> Figure:
-    ax, size = canvas(ax, 5.5, 4.5), len(matrix)
+    ax, size = canvas(ax, 6.0, 5.0), len(matrix)
     image = ax.imshow(matrix.to_numpy(), vmin=-1, vmax=1, cmap="RdBu")
     ticks = range(0, size, -(-size // 15))
-    labels = [text(label, 14, 1) for label in matrix.index.astype(str)[list(ticks)]]
+    labels = [text(label, 24, 1) for label in matrix.index.astype(str)[list(ticks)]]
     ax.set_xticks(ticks, labels, rotation=90 if max(map(len, labels)) > 4 else 0)
     ax.set_yticks(ticks, labels)
     for (row, column), value in np.ndenumerate(matrix.to_numpy()) if size <= 10 else []:
         ax.text(
             column,
             row,
-            f"{value:.2f}",
+            decimals(value, 2),
             ha="center",
             va="center",
             color="white" if abs(value) > 0.6 else DARK,
-            fontsize="small",
+            fontsize="small" if size <= 6 else "xx-small",
         )
     ax.set(xlabel=text(matrix.index.name), ylabel=text(matrix.index.name))
     ax.figure.colorbar(image, ax=ax, label="Averaged correlation")
@@ -237,7 +255,7 @@ def correlation(matrix: pd.DataFrame, ax: Axes | None) -> Figure:
 
 def loss_boxes(losses: pd.DataFrame, ax: Axes | None) -> Figure:
     longest = min(max(len(str(name)) for name in losses), 24)
-    ax = canvas(ax, max(6.0, 1 + max(0.9, 0.09 * longest) * losses.shape[1]))
+    ax = canvas(ax, max(6.0, 1 + max(0.9, 0.1 * longest) * losses.shape[1]))
     columns = [column[np.isfinite(column)] for column in losses.to_numpy().T]
     mean = {"marker": "D", "markerfacecolor": ORANGE, "markeredgecolor": ORANGE, "markersize": 5}
     drawn = ax.boxplot(

@@ -204,7 +204,7 @@ def _text_row(row: list[str], widths: list[int], align: str) -> list[str]:
 
 
 def number(value: float) -> str:
-    """Four decimals, or five where those are needed for three figures, and otherwise scientific notation to five figures."""
+    """Fixed decimals with at least three significant figures or, for an extreme value, scientific notation."""
     if value != value:
         return ""
     if value == 0:
@@ -218,7 +218,7 @@ def precise(value: float) -> str:
 
 
 def criterion_text(value: float) -> str:
-    """Format a criterion to at least four figures, so that a small one can be told from its rivals."""
+    """Format a criterion to more figures if it is small, so that it can be told from its rivals."""
     return f"{value:#.5g}" if 1e-3 <= abs(value) < 0.1 else number(value)
 
 

@@ -246,8 +246,8 @@ def summarise_pool(pool: Pool, alpha: float, top: int | None, title: str | None,
     )
     if len(pool.records) < _PER_PERCENT * (most := np.fmax.reduce(pool.tested_coefficients.share)):
         notes.append(
-            f"Up to {percent(most)} of a variance is due to the missing values. About {_PER_PERCENT * most:.0f} imputations "
-            "would keep the errors steady from one run to the next."
+            f"Up to {percent(most)} of a variance is due to the missing values. About {_PER_PERCENT * most:.0f} "
+            "imputations would keep the errors steady from one run to the next."
         )
     if troubled := sum(bool(record.matrix.excluded or record.matrix.unscored_units) for record in pool.records):
         notes.append(f"In {counted(troubled, 'imputation')}, candidates or units were excluded. See averages.")

@@ -172,7 +172,7 @@ class FormulaStudy(Study[Settings]):
     def level_text(self, candidate: Candidate) -> str:
         axes = self.estimator.axes
         names = zip(axes, level_names(axes, candidate))
-        return " | ".join(name for axis, name in names if name and (len(axis.levels) > 1 or axis is axes[0]))
+        return " | ".join(name for axis, name in names if name and len(axis.levels) > 1)
 
     def describe(self, candidates: Sequence[Candidate]) -> Description:
         return describe_subsets(self.response_name, self.prepared.space, self.estimator.axes, candidates)
@@ -207,7 +207,7 @@ class FormulaStudy(Study[Settings]):
         return f"{name} = {response.event}" if response.event else name
 
     def _left_out_of(self, model: Candidate, scored: Scored) -> dict[int, str]:
-        """Return the parameters that the encompassing ``model`` cannot have for a fault of the data, with the reason."""
+        """Return the parameters that the data keep out of the encompassing ``model``, each with the reason."""
         space, design, x = self.prepared.space, self.prepared.design, self.prepared.rows.x
         intercepts = {column for block in ((), ((space.part, False),)) for column in space.places.get(block, ())}
         # Without an intercept, a constant other than 0 takes its place.

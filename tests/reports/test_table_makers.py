@@ -11,6 +11,7 @@ import statsmodels.formula.api as smf
 from statsmodels.iolib.summary2 import summary_col
 
 import macv_sm as macv
+from macv_sm._support import decimals
 from tests.helpers import close, panel, ring, unwarned
 from tests.models.categories import graded
 
@@ -41,7 +42,9 @@ def columns():
 def check_numbers(text, columns, digits):
     for result in columns:
         for value in (*result.params, *result.bse):
-            assert f"{value:.{digits}f}" in text
+            # stargazer shows three decimals, which we extend where our own numbers would lose figures.
+            is_extended = digits == 3 and hasattr(result, "to_frame")
+            assert (decimals(value, 3) if is_extended else f"{value:.{digits}f}") in text
 
 
 def test_the_lines(columns):
@@ -103,7 +106,7 @@ def test_stargazer(columns, stargazer):
     assert r"Fixed effects: firm\_id & Yes & No & No & No &" in latex and "<td>40 (firm_id), 4 (t)</td>" in html
     assert "Observations & 160 & 160 & 160 & 160 & 160" in latex
     table.show_confidence_intervals(True)
-    assert "({:.3f} , {:.3f})".format(*columns[3].conf_int().loc["x"]) in table.render_latex()
+    assert "({} , {})".format(*(decimals(end, 3) for end in columns[3].conf_int().loc["x"])) in table.render_latex()
 
 
 def test_effects_and_impacts_are_columns_too(columns, stargazer):

@@ -1,5 +1,7 @@
 """``poly(x, degree)`` as in R: orthogonal polynomials that are learnt from the training rows."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -15,8 +17,10 @@ class Polynomials:
     x p[k]^2 and b[k] makes the length 1. New rows use the same a and b. With ``raw`` the columns are plain powers.
     """
 
-    def memorize_chunk(self, x: ArrayLike, degree: int = 1, raw: bool = False) -> None:
-        if np.ndim(x) != 1 or np.ndim(degree):
+    def memorize_chunk(self, x: ArrayLike, *others: Any, degree: int = 1, raw: bool = False) -> None:
+        """As in R, one number after ``x`` is the degree."""
+        degree = others[0] if others else degree
+        if np.ndim(x) != 1 or np.ndim(degree) or len(others) > 1:
             raise FormulaError("poly() takes one variable and its degree. For two, write poly(x, 2) * poly(z, 2).")
         if not isinstance(raw, bool | np.bool_):
             raise FormulaError(f"In poly(), raw must be True or False, not {raw!r}.")
@@ -43,7 +47,7 @@ class Polynomials:
     def memorize_finish(self) -> None:
         """patsy calls this after the last chunk. A table comes in one chunk, so nothing is left to do."""
 
-    def transform(self, x: ArrayLike, degree: int = 1, raw: bool = False) -> Array:
+    def transform(self, x: ArrayLike, *others: Any, degree: int = 1, raw: bool = False) -> Array:
         values = np.asarray(x, dtype=float)
         if raw:
             return values[:, None] ** np.arange(1, self.degree + 1)

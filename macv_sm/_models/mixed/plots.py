@@ -42,5 +42,8 @@ def caterpillars(
         ]
         panel.set_yticks(places[: len(labels)], [text(label, 20, 1) for label in labels], fontsize="small")
         grouping = ":".join(map(str, modes.index.names)) + ("" if is_few else f", {len(modes):,} in order")
-        panel.set(xlabel=f"{text(name, 30)}\n({confidence_level(alpha)} intervals)", ylabel=text(grouping, 40))
+        panel.set(
+            xlabel=f"{text(f'Random effect: {name}', 30)}\n({confidence_level(alpha)} intervals)",
+            ylabel=text(grouping, 40),
+        )
     return figure_of(panel)

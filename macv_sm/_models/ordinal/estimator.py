@@ -22,10 +22,6 @@ class OrdinalEstimator(CategoryEstimator):
     links: tuple[str, ...]
 
     @property
-    def constant_names(self) -> list[str]:
-        return self.extra_names
-
-    @property
     def extra_names(self) -> list[str]:
         return [f"{level}/{level + 1}" for level in range(self.count - 1)]
 

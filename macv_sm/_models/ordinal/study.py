@@ -52,6 +52,10 @@ class OrdinalStudy(CategoryStudy[OrdinalSettings]):
         cuts = [f"{lower}/{upper}" for lower, upper in itertools.pairwise(self.levels)]
         return unique_labels([*self.prepared.design.names, *cuts])
 
+    @property
+    def slope_names(self) -> list[str]:
+        return self.param_names[: len(self.prepared.design.names)]
+
     def uncentred(self, coef: Array, shift: Array) -> Array:
         slopes, cuts = np.split(coef, [len(shift)], axis=-1)
         return np.concatenate([slopes, cuts + (slopes @ shift)[..., None]], axis=-1)

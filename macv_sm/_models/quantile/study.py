@@ -62,6 +62,7 @@ class QuantileStudy(FormulaStudy[QuantileSettings]):
             notes=[*text.notes, smoothed] if solver == "smoothed" else text.notes,
             covariance_name=robust_name(self.sample, "kernel-based"),
             spread_name="density-weighted sandwich",
+            prediction_name=f"{self.estimator.q:g} quantile of {self.response_name}",
         )
 
     def results_of(self, candidate: Candidate, coef: Array) -> Results:

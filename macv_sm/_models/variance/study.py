@@ -82,6 +82,7 @@ class VarianceStudy(FormulaStudy[VarianceSettings]):
             covariance_name=robust_name(self.sample, "HC0"),
             ratio_name="variance ratio",
             ratio_params=self.param_names,
+            prediction_name=f"variance of {self.prepared.response.name}",
         )
 
     def results_of(self, candidate: Candidate, coef: Array) -> Results:
