@@ -99,7 +99,7 @@ def _typical_changes(study: Study) -> Array:
     if not isinstance(study, FormulaStudy):
         return np.zeros(0)
     design, space, spreads = study.prepared.design, study.prepared.space, study.estimator.spreads
-    x, fixed = study.prepared.rows.x, {}
+    x, fixed = study.prepared.rows.x, dict[int, float]()
     for block, columns in space.places.items():
         codes = [code for code, _ in block if code != space.part]
         numeric = [design.encoded(code) for code in codes if code not in space.categorical]

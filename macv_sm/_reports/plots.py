@@ -94,8 +94,8 @@ def interval_label(alpha: float, bounds: Array) -> str:
 
 def key_above(ax: Axes, columns: int, handles: list[Any] | None = None) -> None:
     """Put the legend in a row above the axes, where it hides nothing."""
-    place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1)}
-    ax.legend(handles=handles, ncols=columns, frameon=False, fontsize="small", columnspacing=1.2, **place)
+    place: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "handles": handles}
+    ax.legend(ncols=columns, frameon=False, fontsize="small", columnspacing=1.2, **place)
 
 
 def _bars(values: pd.Series, ax: Axes | None, label: str) -> Figure:

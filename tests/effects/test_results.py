@@ -6,6 +6,7 @@ import statsmodels.formula.api as smf
 from statsmodels.iolib.summary2 import summary_col
 
 import macv_sm as macv
+from macv_sm._support import decimals
 from macv_sm.exceptions import InputError, InputTypeError, UnavailableError
 from tests.effects.samples import confounded
 from tests.helpers import close, said, unwarned
@@ -61,8 +62,9 @@ def test_the_three_table_makers():
             maketables.ETable(columns, custom_model_stats=info).make(type="tex"),
             add_info(stargazer.Stargazer(columns)).render_latex(),
         ]
-    for text in texts:
-        assert all(f"{value:.3f}" in text for one in columns for value in (one.params.item(), one.bse.item()))
+    values = [value for one in columns for value in (one.params.item(), one.bse.item())]
+    assert all(f"{value:.3f}" in text for text in texts[:2] for value in values)
+    assert all(decimals(value, 3) in texts[2] for value in values)
 
 
 def test_the_specifications_are_least_squares_with_each_set_of_controls():

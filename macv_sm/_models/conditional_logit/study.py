@@ -268,7 +268,10 @@ class ConditionalLogitStudy(FormulaStudy[ConditionalLogitSettings]):
         if is_label and len(np.unique(np.column_stack([self.estimator.rows.unit, codes]), axis=0)) == len(codes):
             return f"{name} names the alternatives, so it cannot be set. For their shares, average predict() by it."
         if self.alternative is None and self._is_of_sets(name):
-            return f"{name} moves probability only between the rows of a set. Say whose, with alternative= or by=."
+            return (
+                f"{name} moves probability only between the rows of a set. Say whose, with alternative= or by= in "
+                "get_margeff."
+            )
         return ""
 
     def with_change(self, changed: Changed) -> Estimator:
