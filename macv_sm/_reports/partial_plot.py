@@ -22,11 +22,12 @@ from macv_sm._reports.plots import (
     colours,
     figure_of,
     in_key,
+    interval_label,
     key_above,
     text,
 )
 from macv_sm._study.study import Study
-from macv_sm._support import Array, confidence_level, listing
+from macv_sm._support import Array, listing
 from macv_sm._types import Axes, Column, Figure
 from macv_sm.exceptions import InputError
 
@@ -54,16 +55,18 @@ def partial(
     lines = study.levels if column is None and study.levels is not None else groups.labels
     discrete = varied.is_discrete or values.nunique() <= 2 or isinstance(values.dtype, pd.PeriodDtype)
     grid = varied.ordered_levels() if discrete else varied.grid(whole_number(points, "points", 2))
-    band = "" if alpha is None else f"{confidence_level(in_range(alpha, 'alpha'))} interval"
-    if alpha is not None and variance_of(record).withheld:
-        band = "no interval: see summary()"
-    elif alpha is not None and study.absorbed_names:
-        band += ",\ngiven the absorbed effects"
+    alpha = None if alpha is None else in_range(alpha, "alpha")
     members = record.heaviest[: MOST_CURVES if lines is None else 0]
     found = partial_means(record, varied, grid, groups, members, alpha is not None)
     curves, average = (np.stack(parts, axis=-1) for parts in zip(*found))
     if study.levels is not None:
         curves, average = (part[:, :, 0] if column is None else part[:, column] for part in (curves, average))
+    bounds, band = [], ""
+    if alpha is not None:
+        by_line = (variance_of(record).inference(arrays, mean_scale(record)) for arrays in average.swapaxes(0, 1))
+        bounds = [inference.bounds(alpha) for inference in by_line]
+        band = interval_label(alpha, np.array(bounds))
+        band += ",\ngiven the absorbed effects" * bool(study.absorbed_names and band.endswith("interval"))
     is_duration = values.dtype.kind == "m" and not discrete
     if is_duration:
         grid, values = list(pd.Series(grid) / pd.Timedelta("1D")), values / pd.Timedelta("1D")
@@ -81,9 +84,11 @@ def partial(
     for rank, (k, colour) in enumerate(zip(drawn, [DARK] if lines is None else colours(count))):
         shifted = places[order] + 0.3 * gap * (rank - (count - 1) / 2) / count if discrete else places
         ax.plot(shifted, average[0, k][order], color=colour, linewidth=2.2, label=in_key(names[k]), **style)
-        if alpha is not None:
-            bounds = variance_of(record).inference(average[:, k], mean_scale(record)).bounds(alpha)
-            _band(ax, shifted, bounds[:, order], colour, discrete, band if lines is None else "")
+        if bounds:
+            _band(ax, shifted, bounds[k][:, order], colour, discrete, band if lines is None else "")
+    low, high = ax.get_ylim()
+    if high - low < 1e-9 * abs(high):  # the curves are flat, and the axis would magnify their rounding errors
+        ax.set_ylim(low - 0.05 * abs(low), high + 0.05 * abs(high))
     if discrete:
         ax.set_xlim(places.min() - 0.4 * gap, places.max() + 0.4 * gap)
     else:

@@ -232,7 +232,7 @@ def quantile_process(tables: pd.DataFrame, name: str | None, alpha: float, ax: A
 
 
 def correlation(matrix: pd.DataFrame, ax: Axes | None) -> Figure:
-    ax, size = canvas(ax, 6.0, 5.0), len(matrix)
+    ax, size = canvas(ax, 6.6, 5.0), len(matrix)
     image = ax.imshow(matrix.to_numpy(), vmin=-1, vmax=1, cmap="RdBu")
     ticks = range(0, size, -(-size // 15))
     labels = [text(label, 24, 1) for label in matrix.index.astype(str)[list(ticks)]]

@@ -154,3 +154,9 @@ def test_the_alternatives_of_a_choice_have_no_partial_curve():
     result = macv.conditional_logit_average("choice ~ mode + wait", macv.datasets.load("travel"), groups="individual")
     with pytest.raises(InputError, match="names the alternatives"):
         result.plot_partial("mode")
+
+
+def test_a_key_promises_no_interval_where_none_is_drawn(data):
+    result = macv.ols_average("y ~ x + z + twin", data.assign(twin=2 * data["z"]))
+    assert key_of(result.plot_partial("z", points=2))[-1] == "no interval: see summary()"
+    assert key_of(result.plot_partial("x", points=2))[-1] == "95% interval"
