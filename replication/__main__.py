@@ -47,6 +47,7 @@ pages.run_chosen(
         "distributions-coverage": distributions.coverage,
         "mixed-coverage": mixed.coverage,
         "coverage-surveys": surveys.coverage,
+        "calibration-picture": validation.picture,
         "validation-honesty": validation.honesty,
         "validation-coverage": validation.coverage,
         "coverage-impacts": spatial.coverage,

@@ -5,7 +5,9 @@ import pandas as pd
 from scipy.special import expit
 
 import macv_sm as macv
+from benchmarks.pages import DOCS
 from replication.common import replicate
+from replication.readme import first_example
 
 _NOISE, _POPULATION = 20, 20_000
 _SHOWN = ["auc", "brier", "calibration_slope"]
@@ -38,9 +40,10 @@ def _one_by_folds(rng: np.random.Generator, signal: str, rows: int, candidates: 
 
 def honesty(replications: int = 300) -> pd.DataFrame:
     rows = []
-    cases = [("None", "search"), ("Weak", "search"), ("Strong", "search"), ("Strong", "nested")]
+    cases = [*((signal, "nested") for signal in _SLOPES), ("None", "search"), ("Strong", "search")]
     for number, (signal, candidates) in enumerate(cases):
-        means = np.nanmean(replicate(_one_by_folds, replications, [81, number], signal, 150, candidates), axis=0)
+        times = replications // 3 if candidates == "search" else replications
+        means = np.nanmean(replicate(_one_by_folds, times, [81, number], signal, 150, candidates), axis=0)
         rows.append([signal, candidates, *(f"{x:.3f}" for x in means[:3]), *(f"{100 * x:.1f}" for x in means[3:])])
     columns = [
         "Signal",
@@ -72,3 +75,8 @@ def coverage(replications: int = 1000) -> pd.DataFrame:
             design = f"{count} rows" if size == 1 else f"{count // size} clusters of {size}"
             rows.append([name, design, *(f"{100 * share:.1f}" for share in shares)])
     return pd.DataFrame(rows, columns=["Outcome", "New data", "AUC", "Brier score", "Calibration slope"])
+
+
+def picture() -> str:
+    first_example("validation.md")["figure"].savefig(DOCS / "calibration.png", dpi=80)
+    return "![The observed against the predicted risk of a recurrence within three years](calibration.png)"

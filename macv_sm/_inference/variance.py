@@ -361,7 +361,7 @@ def persistence_of(record: FittedAverage, model: Encompassing) -> Persistence:
     found = Persistence(r, periods, None if bases is None else bases.q, _to_coef(record, model, bases))
     if is_near_a_random_walk(r, periods) or (found.may_have_a_unit_root and r > _CLEARLY_PERSISTENT):
         raise Withheld(
-            f"The residuals may be a random walk: their autocorrelation is {r:.2f}, and near 1 once its bias is "
+            f"The residuals may be a random walk: their autocorrelation is {r:.3f}, and near 1 once its bias is "
             "removed. Unrelated series then often look related. Model differences, as diff(y) ~ diff(x), or add a lag "
             "of the response."
         )

@@ -10,7 +10,7 @@ from macv_sm._checks import in_range, whole_number
 from macv_sm._fitted.record import FittedAverage
 from macv_sm._inference.wald import critical_value
 from macv_sm._reports.plots import BLUE, DARK, GREY, MOST_CURVES, canvas, figure_of, panels, text
-from macv_sm._support import Array
+from macv_sm._support import Array, confidence_level
 from macv_sm._types import Axes, Figure, Table
 from macv_sm._validation.censoring import StatusAt
 from macv_sm._validation.measures import ANY, POSITIVE, LinkName, linked, mean, regression, unlinked
@@ -108,7 +108,7 @@ def calibration_plot(
     ax: Axes | None,
     keywords: Mapping[str, Any],
 ) -> Figure:
-    key = f"group, {100 * (1 - in_range(alpha, 'alpha')):g}% interval"
+    key = f"group, {confidence_level(in_range(alpha, 'alpha'))} interval"
     bins = bins if bins is None else whole_number(bins, "bins", 1)
     tested, labels = tested_rows(record, newdata, keywords)
     shown = (every := _panels(tested, labels))[:MOST_CURVES]

@@ -8,7 +8,7 @@ from macv_sm._inference.coefficients import param_contrasts, without_own_test
 from macv_sm._inference.encompassing import widest_of
 from macv_sm._inference.hypotheses import cluster_count
 from macv_sm._inference.variance import Variance, moves_with
-from macv_sm._support import Array, counted, listing
+from macv_sm._support import Array, counted, decimals, listing
 
 FEW_CLUSTERS = 30
 _OUTSIDE = (
@@ -74,8 +74,9 @@ def cautions(record: FittedAverage, variance: Variance) -> list[str]:
         law = "with their fixed-b critical value"
         if variance.persistence is not None:
             law = (
-                f"corrected for residuals that are AR({variance.persistence.upper_limit:.2f}), the upper limit of the "
-                f"estimate {variance.persistence.autocorrelation:.2f}. Each test has Satterthwaite's degrees of freedom"
+                f"corrected for residuals that are AR({decimals(variance.persistence.upper_limit, 2)}), the upper "
+                f"limit of the estimate {decimals(variance.persistence.autocorrelation, 2)}. Each test has "
+                "Satterthwaite's degrees of freedom"
             )
         notes.append(
             f"The rows are one series, so the errors allow for autocorrelation, by {variance.df:.0f} equally weighted "

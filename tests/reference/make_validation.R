@@ -4,7 +4,7 @@ suppressMessages({library(survival); library(riskRegression)})
 options(digits = 15)
 all <- read.csv("survival_data.csv")
 rows <- list()
-for (case in list(list("veteran", 100.5), list("lung", 12), list("lung", 6.5))) {
+for (case in list(list("veteran", 100.5), list("lung", 12.5), list("lung", 6.5))) {
   data <- na.omit(all[all$name == case[[1]], c("stop", "event", "a", "b")])
   is_odd <- seq_len(nrow(data)) %% 2 == 1
   test <- data[!is_odd, ]

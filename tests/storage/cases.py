@@ -187,6 +187,13 @@ SINCE_9 = {
     "conditional_logit": lambda: macv.conditional_logit_average("y ~ x + t", panel("binomial"), groups="id"),
     "mixed": lambda: macv.mixed_average("y ~ x + t + (t | id) + (1 | id:g)", _with_gaps(), keep="x"),
     "mixed_counts": lambda: macv.mixed_average("y ~ x + (1 | id)", panel("count", 12), family="nb2", exposure="size"),
+    "survey": lambda: macv.ols_average(
+        "y ~ poly(x, 2) + z",
+        _with_gaps().eval("h = id // 5").eval("k = id % 5"),
+        weights="size",
+        cluster="k",
+        strata="h",
+    ),
     "cases_in_parts": lambda: macv.ordinal_average("y ~ x + g", _grades(), freq_weights=_grades()["t"] * 1000),
 }
 """Those that format 8 cannot hold either."""
