@@ -9,7 +9,7 @@ import patsy
 from macv_sm._checks import in_range, whole_number
 from macv_sm._fitted.record import FittedAverage
 from macv_sm._inference.wald import critical_value
-from macv_sm._reports.plots import BLUE, DARK, GREY, MOST_CURVES, canvas, figure_of, panels, text
+from macv_sm._reports.plots import BLUE, DARK, GREY, MOST_CURVES, canvas, figure_of, key_above, panels, text
 from macv_sm._support import Array, confidence_level
 from macv_sm._types import Axes, Figure, Table
 from macv_sm._validation.censoring import StatusAt
@@ -21,33 +21,41 @@ from macv_sm.losses import Check
 
 # A restricted cubic spline with three knots, at the quantiles that Harrell (2015) suggests.
 _KNOTS = (0.1, 0.5, 0.9)
-_FEWEST_IN_A_BIN, _MOST_IN_THE_RUG = 10, 1000
+_FEWEST_IN_A_BIN, _FEWEST_FOR_A_CURVE, _MOST_IN_THE_RUG = 10, 10, 1000
 
 
 class _Panel(NamedTuple):
-    """The ``link`` suits ``y``. A survival time has its ``status``."""
+    """The ``link`` suits ``y``. Rows are grouped by their ``ranks``, which the folds do not disturb.
+
+    A survival time has its ``status``.
+    """
 
     title: str
     y: Array
     predictions: Array
+    ranks: Array
     weights: Array
     link: LinkName
     status: StatusAt | None = None
 
 
-def _panels(tested: Tested, labels: Any) -> list[_Panel]:
-    y, predictions, weights = tested.y, tested.predictions, tested.weights
+def _panels(tested: Tested, labels: Any, response: str) -> list[_Panel]:
+    y, weights = tested.y, tested.weights
+    lines = list(zip(tested.predictions, tested.predictions if tested.outcome == "ordinal" else tested.ranks))
     if tested.outcome == "survival":
         each = [status_at(time, tested) for time in labels]
         return [
-            _Panel(f"By time {time:g}", status.y, risk, status.weights, "logit", status)
-            for time, status, risk in zip(labels, each, predictions)
+            _Panel(f"by time {time:g}", status.y, *line, status.weights, "logit", status)
+            for time, status, line in zip(labels, each, lines)
         ]
     if labels is not None:
-        return [_Panel(str(level), 1.0 * (y == k), predictions[k], weights, "logit") for k, level in enumerate(labels)]
+        return [
+            _Panel(f"{response} = {level}", 1.0 * (y == k), *lines[k], weights, "logit")
+            for k, level in enumerate(labels)
+        ]
     if tested.outcome == "quantile":
-        return [_Panel("", 1.0 * (y <= predictions[0]), predictions[0], weights, "logit")]
-    return [_Panel("", y, predictions[0], weights, LINKS[tested.outcome])]
+        return [_Panel("", 1.0 * (y <= tested.predictions[0]), *lines[0], weights, "logit")]
+    return [_Panel("", y, *lines[0], weights, LINKS[tested.outcome])]
 
 
 def _quantiles(values: Array, weights: Array, levels: Array) -> Array:
@@ -57,8 +65,8 @@ def _quantiles(values: Array, weights: Array, levels: Array) -> Array:
 
 def _points(panel: _Panel, tested: Tested, bins: int, alpha: float) -> Array:
     """Return the mean prediction, the mean response and its two bounds, in bins of equal weight."""
-    edges = _quantiles(panel.predictions, tested.weights, np.arange(1, bins) / bins)
-    of_row, found = np.searchsorted(edges, panel.predictions), []
+    edges = _quantiles(panel.ranks, tested.weights, np.arange(1, bins) / bins)
+    of_row, found = np.searchsorted(edges, panel.ranks), []
     for number in np.unique(of_row[panel.weights > 0]):
         weights = panel.weights * (of_row == number)
         observed = mean(panel.y, weights, POSITIVE if panel.link == "log" else ANY)
@@ -80,7 +88,9 @@ def _curve(panel: _Panel, link_of_predictions: LinkName) -> tuple[Array, Array]:
     """Return a regression of the response on a spline of the prediction. It is empty if that has no finite fit."""
     index, weights = linked(panel.predictions, link_of_predictions), panel.weights
     low, middle, high, *ends = _quantiles(index, weights, np.array([*_KNOTS, 0.01, 0.99]))
-    if not min(middle - low, high - middle) > 1e-6 * max(abs(low), abs(high)):
+    if len(np.unique(panel.ranks)) < _FEWEST_FOR_A_CURVE or not min(middle - low, high - middle) > 1e-6 * max(
+        abs(low), abs(high)
+    ):
         return np.zeros(0), np.zeros(0)
     grid = np.linspace(ends[0], ends[1], 100)
     x, at = (np.asarray(patsy.cr(one, knots=[middle], lower_bound=low, upper_bound=high)) for one in (index, grid))
@@ -111,7 +121,7 @@ def calibration_plot(
     key = f"group, {confidence_level(in_range(alpha, 'alpha'))} interval"
     bins = bins if bins is None else whole_number(bins, "bins", 1)
     tested, labels = tested_rows(record, newdata, keywords)
-    shown = (every := _panels(tested, labels))[:MOST_CURVES]
+    shown = (every := _panels(tested, labels, record.study.response_name))[:MOST_CURVES]
     if ax is not None and len(shown) > 1:
         raise InputError("This plot has a panel for each level or time, so it takes no `ax`.")
     axes = [canvas(ax, 5.0, 5.0)] if len(shown) == 1 else list(map(canvas, panels(len(shown))))
@@ -125,10 +135,6 @@ def calibration_plot(
             one.plot(grid, curve, color=BLUE, linewidth=1.8, label="spline")
         reach = np.maximum([observed - lower, upper - observed], 0)
         one.errorbar(predicted, observed, reach, fmt="o", color=DARK, markersize=4, linewidth=1, label=key)
-        rug = np.quantile(panel.predictions, np.linspace(0, 1, min(len(panel.y), _MOST_IN_THE_RUG)))
-        one.plot(
-            rug, np.zeros(len(rug)), "|", color=GREY, alpha=0.5, transform=one.get_xaxis_transform(), markersize=10
-        )
         ideal: dict[str, Any] = {"color": GREY, "linestyle": "--", "linewidth": 1, "zorder": 0, "label": "ideal"}
         if tested.outcome == "quantile":
             one.axhline(cast(Check, record.study.default_loss).q, **ideal)
@@ -137,10 +143,22 @@ def calibration_plot(
             span = span.clip(-0.02, 1.02) if panel.link == "logit" else span
             one.plot(span, span, **ideal)
             one.set(xlim=span, ylim=span, aspect="equal")
-        one.set(xlabel=text(x_label, 50), ylabel=text(y_label, 50))
-        if panel.title:
+        rug, limits = (
+            np.quantile(panel.predictions, np.linspace(0, 1, min(len(panel.y), _MOST_IN_THE_RUG))),
+            one.get_xlim(),
+        )
+        one.plot(rug, 0 * rug, "|", color=GREY, alpha=0.5, transform=one.get_xaxis_transform(), markersize=10)
+        one.set(
+            xlim=limits,
+            xlabel=text(f"{x_label} {panel.title * (len(axes) == 1)}".strip(), 50),
+            ylabel=text(y_label, 50),
+        )
+        if len(axes) > 1:
             one.set_title(text(panel.title, 32), fontsize="medium")
-    axes[0].legend(frameon=False, loc="upper left", fontsize="small" if len(axes) == 1 else "x-small")
-    if len(shown) < len(every):
-        figure_of(axes[0]).suptitle(f"The first {len(shown)} of {len(every)}", fontsize="medium")
-    return figure_of(axes[0])
+    figure, handles = figure_of(axes[0]), max((one.get_legend_handles_labels()[0] for one in axes), key=len)
+    if len(axes) == 1:
+        key_above(axes[0], 3)
+    else:
+        more = f"The first {len(shown)} of {len(every)}" * (len(shown) < len(every))
+        figure.legend(handles=handles, ncols=3, loc="outside upper center", frameon=False, title=more or None)
+    return figure
