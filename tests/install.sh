@@ -19,9 +19,11 @@ check() {
     env/bin/python respiratory.py | grep "This average.* 502\.54"
     env/bin/python -c "import macv_sm; assert 'Davis' in macv_sm.datasets.credits(); macv_sm.show_versions()" | grep "^kernel *$2"
     env/bin/python without_extras.py
+    if [ "$2" = compiled ]; then env/bin/python -I "$checkout/tests/installed_wheel.py"; fi
     env/bin/python -m pip uninstall -q -y macv-sm
 }
 check dist/*.whl compiled
 check dist/*.tar.gz compiled
 check "git+file://$checkout" compiled
+if command -v clang > /dev/null; then CC=clang LDSHARED="clang -shared" check "git+file://$checkout" compiled; fi
 CC=no-such-compiler check "git+file://$checkout" "NumPy (no compiled"
