@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 from macv_sm import datasets, exceptions, losses, protocols, simulate
 from macv_sm._causal.instruments import iv_average
 from macv_sm._causal.treatments import effect_average
-from macv_sm._evaluation.api import Evaluation, evaluate
+from macv_sm._evaluation.api import evaluate
+from macv_sm._evaluation.result import Evaluation
 from macv_sm._fitted.diagnostics import Diagnostics
 from macv_sm._inputs.cv.places import SpatialBlocks
 from macv_sm._inputs.cv.splits import RollingOrigin

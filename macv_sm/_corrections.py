@@ -8,7 +8,7 @@ import numpy as np
 
 from macv_sm._core.cases import CountsCases
 from macv_sm._core.fits import SEPARATED
-from macv_sm._core.rules import RULES
+from macv_sm._core.rules import BY_LIKELIHOOD, RULES
 from macv_sm._core.schemes.scheme import Folds, LeaveUnitOut
 from macv_sm._engine.absorbed.estimator import Absorbing
 from macv_sm._families.absorbed import AbsorbedStudy
@@ -97,8 +97,10 @@ def _screened_once(record: FittedAverage) -> str:
 
 
 def _information_criteria(record: FittedAverage) -> str:
-    if record.rule not in RULES or RULES[record.rule].needs not in ("aic", "aicc", "bic"):
+    if record.rule not in RULES or RULES[record.rule].needs not in BY_LIKELIHOOD:
         return ""
+    if record.is_overdispersed:
+        return "Its weights come from a likelihood that ignores overdispersion, and favour noise. Use 'smoothed_qaicc'."
     if record.rule not in record.available_rules:
         return "Its weights come from an information criterion, but the sample has no likelihood."
     if np.allclose(RULES[record.rule].weights(record.matrix), record.weights, rtol=0, atol=1e-4):

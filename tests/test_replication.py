@@ -10,6 +10,7 @@ from replication import (
     designs,
     distributions,
     effects,
+    forecasts,
     imputation,
     league,
     league_data,
@@ -115,6 +116,11 @@ def test_studies_of_survival_run():
 def test_the_coverage_of_distributions_runs():
     assert leading_numbers(distributions.coverage(2)["Strong"]).mean() > 70
     assert leading_numbers(mixed.coverage(2)["Within"]).mean() > 70
+
+
+def test_studies_of_forecast_tests_run():
+    assert leading_numbers(forecasts.size(20)["Power"]).mean() > 40
+    assert leading_numbers(forecasts.with_estimation(2)["Size"]).mean() < 50
 
 
 def test_the_rival_lasso_meets_its_conditions_of_optimality():

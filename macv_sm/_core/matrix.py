@@ -78,8 +78,9 @@ class LeaveOutMatrix:
         stats = {name: values[admitted] for name, values in fits.stats.items()}
         with np.errstate(all="ignore"):
             found = self.estimator.criteria(self.candidates(admitted), fits.coef[admitted], stats)
-        # AICc comes last, so that the others keep their places among the candidates' columns.
-        criteria = {name: np.full(len(self.candidate_criteria), np.nan) for name in sorted(found, key="aicc".__eq__)}
+        # AICc and QAICc come last, so that the others keep their places among the candidates' columns.
+        names = sorted(found, key=lambda name: name.endswith("aicc"))
+        criteria = {name: np.full(len(self.candidate_criteria), np.nan) for name in names}
         for name, values in found.items():
             criteria[name][admitted] = values
         return criteria

@@ -114,10 +114,10 @@ def repeat(
     function: Callable[[np.random.Generator], T], times: int, seed: int | None, runner: Runner, label: str
 ) -> list[T | None]:
     """Each call has its own stream, so one seed gives one result for any number of workers."""
-    return for_each(partial(_in_stream, function, np.random.SeedSequence(seed).entropy), range(times), runner, label)
+    return for_each(partial(in_stream, function, np.random.SeedSequence(seed).entropy), range(times), runner, label)
 
 
-def _in_stream(function: Callable[[np.random.Generator], T], entropy: Any, number: int) -> T:
+def in_stream(function: Callable[[np.random.Generator], T], entropy: Any, number: int) -> T:
     return function(np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(number,))))
 
 

@@ -13,10 +13,14 @@ from macv_sm._support import Array
 from macv_sm._weights.problem import WeightProblem, summed_losses
 from macv_sm._weights.regularized import Penalty, Units, regularized
 from macv_sm._weights.solve import Solution, solve
+from macv_sm.exceptions import FitError
 from macv_sm.losses import Squared
 
 OPTIMAL, REGULARIZED, GIVEN = "optimal", "regularized", "given"
 """Saved files hold these, and the names of the other rules. Weights that the user gives have no rule."""
+
+BY_LIKELIHOOD = ("aic", "aicc", "bic")
+"""The criteria that take the likelihood at its word."""
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,8 @@ class Rule:
 
     def weights(self, matrix: LeaveOutMatrix) -> Array:
         values = matrix.candidate_criteria if self.needs is None else matrix.information_criteria[self.needs]
+        if np.isnan(values).all():  # as QAICc is in a subsample that cannot give the dispersion
+            raise FitError(f"No candidate has a value of the criterion {self.needs!r}.")
         return self.weigh(matrix, values)
 
 
@@ -101,6 +107,8 @@ RULES = {
         Rule("smoothed_bic", "bic", _smooth, "smoothed BIC"),
         Rule("aicc", "aicc", _select, "best by AICc"),
         Rule("smoothed_aicc", "aicc", _smooth, "smoothed AICc"),
+        Rule("qaicc", "qaicc", _select, "best by QAICc"),
+        Rule("smoothed_qaicc", "qaicc", _smooth, "smoothed QAICc"),
         Rule("mallows", "mallows", _mallows, "Mallows"),
     )
 }

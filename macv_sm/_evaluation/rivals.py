@@ -6,7 +6,7 @@ A method is a rule for the weights, the full model, or a scikit-learn estimator 
 import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -14,16 +14,18 @@ import pandas as pd
 
 from macv_sm._checks import choose
 from macv_sm._core.candidates.candidate import Candidate
-from macv_sm._core.estimator import Estimator
-from macv_sm._core.fits import COLLINEAR, FitFailed
+from macv_sm._core.deletion.refits import fit_at_full_rank
+from macv_sm._core.estimator import Estimator, Weighted
+from macv_sm._core.fits import FitFailed
 from macv_sm._core.matrix import LeaveOutMatrix
-from macv_sm._core.repeating import Procedure
+from macv_sm._core.pipeline import Recipe
+from macv_sm._core.repeating import Procedure, rerun
 from macv_sm._core.rows import Rows
-from macv_sm._core.rules import OPTIMAL, REGULARIZED
+from macv_sm._core.rules import OPTIMAL, REGULARIZED, RULES
 from macv_sm._fitted.record import FittedAverage
 from macv_sm._inference.encompassing import fit_of, widest_of
 from macv_sm._inputs.candidates import unique_labels
-from macv_sm._process import quiet
+from macv_sm._process import one_blas_thread, quiet
 from macv_sm._study.formula_study import FormulaStudy
 from macv_sm._support import Array
 from macv_sm._weights.log_score import LogScore
@@ -34,7 +36,7 @@ if TYPE_CHECKING:
 
 
 AVERAGING, FULL = "averaging", "full"
-_ON_REQUEST = (REGULARIZED, "aicc", "smoothed_aicc")
+_ON_REQUEST = (REGULARIZED, "aicc", "smoothed_aicc", "qaicc", "smoothed_qaicc")
 
 Methods: TypeAlias = Iterable[Any] | Mapping[str, Any]
 """Names and scikit-learn estimators, with or without labels."""
@@ -158,36 +160,53 @@ def _folds_of_units(
     }
 
 
-class Training(NamedTuple):
-    """One split: the candidates on its training rows, and the estimator of its test rows."""
+class Forecast(NamedTuple):
+    """What the loss sees of the test rows and, if the split runs forward, their predictions."""
 
-    matrix: LeaveOutMatrix
+    scored: Array
+    predicted: Array | None
+
+
+@dataclass(frozen=True)
+class Training:
+    """One split: the estimators of its training rows and of its test rows, whose ``places`` are in the whole sample."""
+
+    recipe: Recipe
+    trainer: Estimator
     tester: Estimator
+    places: Array
+    is_forward: bool
+
+    @cached_property
+    def matrix(self) -> LeaveOutMatrix:
+        """The candidates on the training rows. A benchmark does without them."""
+        return rerun(self.trainer, self.recipe)
+
+    def forecast(self, average: Weighted) -> Forecast:
+        return Forecast(self.tester.score_average(average), average.predict(self.tester) if self.is_forward else None)
 
 
-Rival: TypeAlias = Callable[[Training], Array]
-"""It gives what the loss sees of the test rows, or raises ``FitFailed`` if it has no fit."""
+Rival: TypeAlias = Callable[[Training], Forecast]
+"""It raises ``FitFailed`` if it has no fit."""
 
 
-def _by_weights(procedure: Procedure, split: Training) -> Array:
-    return split.tester.score_average(split.matrix.weighted(procedure.weigh(split.matrix)))
+def _by_weights(procedure: Procedure, split: Training) -> Forecast:
+    if (needs := RULES[procedure.rule].needs) and np.isnan(split.matrix.information_criteria[needs]).all():
+        raise FitFailed(f"the training rows give no {needs}")
+    return split.forecast(split.matrix.weighted(procedure.weigh(split.matrix)))
 
 
-def _by_one_model(model: Candidate, split: Training) -> Array:
-    trainer = split.matrix.estimator
-    trainer.prepare([model])
-    with quiet():
-        fits = trainer.fit([model], None)
-        if fits.failures[0] == COLLINEAR:  # as when the training rows lack a level
-            model = trainer.identified(model)[0]
-            fits = trainer.fit([model], None)
-        if fits.failures[0]:
-            raise FitFailed(fits.failures[0])
-        return split.tester.score_rows([model], fits.coef)[0]
+def by_one_model(model: Candidate, split: Training) -> Forecast:
+    """A column that the training rows leave collinear, as when they lack a level, is dropped."""
+    split.trainer.prepare([model])
+    with one_blas_thread(), quiet():
+        model, fits = fit_at_full_rank(split.trainer, model)
+        return split.forecast(Weighted([model], fits.coef, np.ones(1)))
 
 
-def _by_learner(learner: Learner, split: Training) -> Array:
-    return split.tester.scored(learner.predict(split.matrix.estimator.rows, split.tester.rows))
+def _by_learner(learner: Learner, split: Training) -> Forecast:
+    predicted = learner.predict(split.trainer.rows, split.tester.rows)
+    return Forecast(split.tester.scored(predicted), predicted)
 
 
 def read_rivals(record: FittedAverage, methods: Methods | None, seed: int | None) -> dict[str, Rival]:
@@ -204,9 +223,9 @@ def read_rivals(record: FittedAverage, methods: Methods | None, seed: int | None
                 raise UnavailableError(f"{label!r} predicts no distribution, so it has no log score to compare.")
             rivals[label] = partial(_by_learner, read_learner(record, label, method, seed))
         elif method == FULL:
-            rivals[label] = partial(_by_one_model, _full_model(record))
+            rivals[label] = partial(by_one_model, _full_model(record))
         else:
-            if record.study.why_no_criteria():
+            if record.study.why_no_criteria() or record.study.dispersion() is not None:
                 record.check_rule(method)
             choose(method, [*record.available_rules, FULL], "method")
             rivals[label] = partial(_by_weights, Procedure(record.recipe, method, {}))

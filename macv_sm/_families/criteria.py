@@ -1,4 +1,4 @@
-"""The maximised log-likelihood of a GLM, for information criteria, and the samples that have none.
+"""A GLM's maximised log-likelihood and dispersion, for information criteria, and the samples that have none.
 
 A family with a free scale takes weights as inverse variances, and the scale absorbs their units. The binomial, Poisson
 and negative binomial have no scale. There the weights are the trials of proportions or the exposures of rates if they
@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import optimize, special
 
+from macv_sm._core.information import Dispersion
 from macv_sm._core.rows import Rows
 from macv_sm._engine.weighting import at_mean_weight_one
 from macv_sm._process import quiet
@@ -124,10 +125,8 @@ def log_likelihoods(
     counts, weights = (np.ones(len(rows)) if part is None else part for part in (rows.counts, rows.weights))
     with quiet():
         if distribution in DISCRETE:
-            sizes = _sizes(distribution, rows, trials)
-            sizes = np.ones(len(rows)) if sizes is None else sizes
-            shares = counts * weights / sizes / np.average(weights / sizes, weights=counts)
-            return np.array([shares @ _log_probabilities(family, rows.y, mean, sizes) for mean in means])
+            sizes, shares = _sizes_and_shares(distribution, rows, trials)
+            return np.array([(counts * shares) @ _log_probabilities(family, rows.y, mean, sizes) for mean in means])
         family.eql = False  # a Tweedie's extended quasi-likelihood is no likelihood
         deviances = np.array([family.deviance(rows.y, mean, weights, counts) for mean in means])
         # The log-likelihood plus deviance / (2 scale) is the same at any means. These are near the responses.
@@ -143,6 +142,39 @@ def log_likelihoods(
                 1 + np.log(deviances / rows.total / unit)
             )
         return _profiled(saturated, deviances, rows.total)
+
+
+def _sizes_and_shares(distribution: str, rows: Rows, trials: Array | None) -> tuple[Array, Array]:
+    """Each row's trials or exposure, or 1, and its sampling weight relative to the mean."""
+    sizes = _sizes(distribution, rows, trials)
+    sizes = np.ones(len(rows)) if sizes is None else sizes
+    weights = (1 if rows.weights is None else rows.weights) / sizes
+    return sizes, weights / np.average(weights, weights=rows.counts)
+
+
+def can_be_overdispersed(distribution: str, y: Array) -> bool:
+    """The variance of a response of 0 and 1 follows from its mean, whatever the model."""
+    return distribution in ("Binomial", "Poisson") and not np.isin(y, (0, 1)).all()
+
+
+def pearson_dispersion(distribution: str, rows: Rows, mean: Array, spent: float, trials: Array | None) -> Dispersion:
+    """Return the dispersion of a binomial or Poisson model that has these fitted means and has ``spent`` parameters.
+
+    Let a row's count have the variance v. Its squared Pearson residual then has the mean 1 and a variance of at most
+    2 + 1 / v, so where v is small Pearson's statistic is far from chi-squared, and one event can double it. The test
+    therefore weighs each squared residual by the inverse of that variance, and takes Satterthwaite's chi-squared.
+    """
+    if (spare := rows.total - spent) < 0.5:
+        return Dispersion()
+    sizes, shares = _sizes_and_shares(distribution, rows, trials)
+    weights = shares if rows.counts is None else shares * rows.counts
+    squares = (sizes * (rows.y - mean)) ** 2
+    variances = sizes * mean * (1 - mean if distribution == "Binomial" else 1)
+    pearson = weights @ np.divide(squares, variances, out=np.zeros(len(rows)), where=variances > 0)
+    precisions = spare / rows.total * variances / (2 * variances + 1)
+    statistic, expected = weights @ (squares / (2 * variances + 1)), weights @ precisions
+    scale = (weights * shares) @ precisions / (2 * expected)
+    return Dispersion(float(pearson / spare), float(special.chdtrc(expected / scale, statistic / scale)))
 
 
 def _log_probabilities(family: "StatsmodelsFamily", y: Array, mean: Array, sizes: Array) -> Array:

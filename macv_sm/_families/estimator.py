@@ -11,22 +11,22 @@ import numpy as np
 from macv_sm._core.bases import orthonormal_bases, restricted_inverse
 from macv_sm._core.candidates.candidate import Axis, Candidate, Levels
 from macv_sm._core.deletion.covariance import at_least, sandwich
-from macv_sm._core.deletion.refits import fit_each
+from macv_sm._core.deletion.refits import fit_at_full_rank, fit_each
 from macv_sm._core.deletion.steps import Steps
 from macv_sm._core.deletion.tiers import LeaveOut
 from macv_sm._core.estimator import Estimator, Scoring
 from macv_sm._core.fits import FIRTH, SEPARATED, FitFailed, Fits
-from macv_sm._core.information import information_criteria
+from macv_sm._core.information import Dispersion, information_criteria, quasi_aicc
 from macv_sm._core.matrix import with_firth_where_separated
 from macv_sm._engine.estimating.deletion import deletion_steps, influence_values
 from macv_sm._engine.estimating.equations import Equations, build_equations
 from macv_sm._engine.estimating.leave_out import fit_block
 from macv_sm._engine.firth.glm import GlmFirth, firth_deletion_steps, fit_firth
-from macv_sm._families.criteria import cases_of, log_likelihoods, sampling_weights
+from macv_sm._families.criteria import cases_of, distribution_of, log_likelihoods, pearson_dispersion, sampling_weights
 from macv_sm._families.families import Family, negative_binomial
 from macv_sm._families.negative_binomial.likelihood import log_likelihood as nb2_log_likelihood
 from macv_sm._families.structures import INDEPENDENCE, Structure
-from macv_sm._process import quiet
+from macv_sm._process import one_blas_thread, quiet
 from macv_sm._support import Array
 
 
@@ -162,11 +162,15 @@ class FamilyEstimator(Estimator):
 
 @dataclass(frozen=True)
 class GlmEstimator(FamilyEstimator):
-    """``roughness`` is the splines' penalty matrix on the full design, and ``penalties`` its multiples."""
+    """``roughness`` is the splines' penalty matrix on the full design, and ``penalties`` its multiples.
+
+    Counts and trials that can be overdispersed have an ``encompassing`` model, which gives the dispersion for QAICc.
+    """
 
     grouped: bool
     roughness: Array | None = None
     penalties: tuple[float, ...] = ()
+    encompassing: Candidate | None = field(default=None, kw_only=True)
 
     @cached_property
     def axes(self) -> tuple[Axis, ...]:
@@ -211,16 +215,43 @@ class GlmEstimator(FamilyEstimator):
         inverse = restricted_inverse(information, equations.bases.axes)[0]
         return len(candidate.columns) - float(np.sum(inverse * equations.penalty))
 
-    def criteria(self, candidates: Sequence[Candidate], coef: Array, stats: dict[str, Array]) -> dict[str, Array]:
-        """Information criteria at the maximum of the likelihood. An 'alpha' in ``stats`` counts as a parameter."""
-        rows, coef = self.rows, coef.copy()
+    def _at_maximum(self, candidates: Sequence[Candidate], coef: Array, stats: dict[str, Array]) -> tuple[Self, Array]:
+        """Return the estimator of the rows that enter the likelihood, and the coefficients that maximise it."""
+        coef = coef.copy()
         for k in np.flatnonzero(stats.get(FIRTH, 0) == 1).tolist():
             coef[k] = GlmFirth(self.equations([candidates[k]]), self.cases).likeliest(coef[k])
-        spent = np.array([self._degrees_of_freedom(*fit) for fit in zip(candidates, coef)]) + ("alpha" in stats)
-        means = (self.predict([candidate], row[None])[0] for candidate, row in zip(candidates, coef))
+        return self, coef
+
+    @cached_property
+    def dispersion(self) -> Dispersion | None:
+        """That of the encompassing model, with the least of any penalties, or None if the response can have none."""
+        if (model := self.encompassing) is None:
+            return None
+        if len(model.columns) >= self.rows.total:
+            return Dispersion()
+        if self.is_penalised(model.columns):
+            model = model._replace(levels=(int(np.argmin(self.penalties)),))
+        try:
+            with one_blas_thread(), quiet():
+                model, fits = fit_at_full_rank(self.uncorrected, model)
+                used, coef = self.uncorrected._at_maximum([model], fits.coef, fits.stats)
+                mean, spent = used.predict([model], coef)[0], used._degrees_of_freedom(model, coef[0])
+                return pearson_dispersion(distribution_of(self.family.build()), used.rows, mean, spent, used.trials)
+        except FitFailed:
+            return Dispersion()
+
+    def criteria(self, candidates: Sequence[Candidate], coef: Array, stats: dict[str, Array]) -> dict[str, Array]:
+        """Information criteria at the maximum of the likelihood. An 'alpha' in ``stats`` counts as a parameter."""
+        used, coef = self._at_maximum(candidates, coef, stats)
+        rows = used.rows
+        spent = np.array([used._degrees_of_freedom(*fit) for fit in zip(candidates, coef)]) + ("alpha" in stats)
+        means = (used.predict([candidate], row[None])[0] for candidate, row in zip(candidates, coef))
         if "alpha" in stats:
             shares, fits = sampling_weights(rows), zip(means, stats["alpha"])
             best = np.array([shares @ nb2_log_likelihood(rows.y, *fit) for fit in fits])
         else:
-            best = log_likelihoods(self.family.build(), rows, means, self.trials)
-        return information_criteria(best, spent, rows.total, not self.family.has_unit_scale)
+            best = log_likelihoods(self.family.build(), rows, means, used.trials)
+        found = information_criteria(best, spent, rows.total, not self.family.has_unit_scale)
+        if self.dispersion is not None:
+            found["qaicc"] = quasi_aicc(best, spent, rows.total, self.dispersion)
+        return found

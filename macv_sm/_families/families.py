@@ -23,6 +23,9 @@ if TYPE_CHECKING:
 _NAMES = {
     "gaussian": ("Gaussian", "Identity"),
     "binomial": ("Binomial", "Logit"),
+    "logit": ("Binomial", "Logit"),
+    "probit": ("Binomial", "Probit"),
+    "cloglog": ("Binomial", "CLogLog"),
     "poisson": ("Poisson", "Log"),
     "negative_binomial": ("NegativeBinomial", "Log"),
     "gamma": ("Gamma", "InversePower"),
@@ -126,7 +129,7 @@ def read_family(family: FamilyOption) -> Family:
                 name,
                 link_name,
                 GlmRows(_link(link_name), _polynomial(name, 1.0)),
-                resolve_loss(key, np.ones(1)),
+                resolve_loss("binomial" if name == "Binomial" else key, np.ones(1)),
             )
         family = Family(name, link_name, GlmRows(_link(link_name), None), losses.Squared()).build()
     from statsmodels.genmod import families

@@ -19,7 +19,7 @@ from macv_sm._core.memory import memory_limit
 from macv_sm._core.parallel import Runner, watched
 from macv_sm._core.pipeline import Recipe
 from macv_sm._core.repeating import Procedure
-from macv_sm._core.rules import GIVEN, RULES
+from macv_sm._core.rules import BY_LIKELIHOOD, GIVEN, RULES
 from macv_sm._inputs.candidates import unique_labels
 from macv_sm._inputs.sample.clusters import Errors
 from macv_sm._study.report_text import Description, ReportText
@@ -95,15 +95,38 @@ class FittedAverage(Generic[StudyType]):
         return {} if self.study.why_no_criteria() else self.matrix.information_criteria
 
     @property
+    def is_overdispersed(self) -> bool:
+        """Whether the response varies so much more than its likelihood allows that AIC and BIC would mislead."""
+        dispersion = None if self.study.why_no_criteria() else self.study.dispersion()
+        return dispersion is not None and dispersion.is_excessive
+
+    @property
     def available_rules(self) -> list[str]:
         known = {None, *(name for name, values in self.criteria.items() if not np.isnan(values).all())}
+        if self.is_overdispersed:
+            known.difference_update(BY_LIKELIHOOD)
         return [name for name, rule in RULES.items() if rule.needs in known]
 
     def check_rule(self, name: str) -> None:
-        if name not in RULES or RULES[name].needs is None or name in (known := self.available_rules):
+        if name not in RULES or (needs := RULES[name].needs) is None or name in (known := self.available_rules):
             return
-        if RULES[name].needs in ("aic", "aicc", "bic") and (reason := self.study.why_no_criteria()):
+        if needs in (*BY_LIKELIHOOD, "qaicc") and (reason := self.study.why_no_criteria()):
             raise UnavailableError(f"{name!r} is not available: {reason}. These rules need no likelihood: {known}.")
+        dispersion = self.study.dispersion()
+        if needs in BY_LIKELIHOOD and dispersion is not None and dispersion.is_excessive:
+            raise UnavailableError(
+                f"{name!r} is not available: the response is overdispersed, with a Pearson dispersion of "
+                f"{dispersion.value:.3g} in the model with all terms, so the likelihood would take noise for signal. "
+                "Use 'smoothed_qaicc' or 'qaicc', the default weights or, for counts, family='nb2'."
+            )
+        if needs == "qaicc":
+            reason = (
+                "it is for Poisson GLMs and those of binomial trials, with a response that is not only 0 and 1"
+                if dispersion is None
+                else "it takes the dispersion from the model with all terms, which has no fit or leaves no residual "
+                "degrees of freedom"
+            )
+            raise UnavailableError(f"{name!r} does not apply to this average: {reason}. Use one of {known}.")
         raise UnavailableError(f"{name!r} does not apply to {self.study.title}. Use one of {known}.")
 
     @property

@@ -18,7 +18,11 @@ from macv_sm.exceptions import InputError
 def rule_title(record: FittedAverage) -> str:
     if record.widest is not None:
         return "full model"
-    return RULES[record.rule].title if record.rule in RULES else record.rule
+    if record.rule not in RULES:
+        return record.rule
+    rule = RULES[record.rule]
+    dispersion = record.study.dispersion() if rule.needs == "qaicc" else None
+    return rule.title if dispersion is None else f"{rule.title}, c-hat {dispersion.value:.3g}"
 
 
 def clusters_in_words(record: FittedAverage) -> list[str]:

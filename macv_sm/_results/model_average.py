@@ -179,9 +179,9 @@ class ModelAverage(CoefficientTable):
         Parameters
         ----------
         method : str, array or dict
-            'optimal', 'regularized' or 'equal'; 'cv', 'qic', 'qic_modified', 'aic', 'aicc' or 'bic', which select
-            one candidate; 'smoothed_aic', 'smoothed_aicc', 'smoothed_bic' or 'mallows'; or the weights themselves, in
-            order or by label.
+            'optimal', 'regularized' or 'equal'; 'cv', 'qic', 'qic_modified', 'aic', 'aicc', 'qaicc' or 'bic', which
+            select one candidate; 'smoothed_aic', 'smoothed_aicc', 'smoothed_qaicc', 'smoothed_bic' or 'mallows'; or the
+            weights themselves, in order or by label.
         strength : float
             For 'regularized': a multiple of the penalty. 0 gives the optimal weights, and a very large one the prior.
         prior : array or dict, optional

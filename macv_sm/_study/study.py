@@ -14,6 +14,7 @@ from scipy import sparse
 from macv_sm._core.candidates.candidate import Candidate
 from macv_sm._core.cases import is_cheap_to_refit
 from macv_sm._core.estimator import Estimator, Weighted
+from macv_sm._core.information import Dispersion
 from macv_sm._core.leave_out import Scored
 from macv_sm._core.pipeline import CandidateSet, Recipe
 from macv_sm._core.scales import MeanLink
@@ -335,6 +336,10 @@ class Study(ABC, Generic[Settings]):
     def why_no_criteria(self) -> str:
         """Return the cause and the remedy if the sample has no likelihood for information criteria, or ''."""
         return ""
+
+    def dispersion(self) -> Dispersion | None:
+        """Return the encompassing model's dispersion, if this is a model of Poisson counts or binomial trials."""
+        return None
 
     def report_text(self) -> ReportText:
         """Return this family's words for the reports. A subclass adds to those of its base class."""

@@ -84,10 +84,10 @@ def test_released_tables(release, group):
 
 
 def with_tests_apart(parts):
-    """As the changelog says, a summary's tests and bounds have moved to a table of their own."""
+    """As the changelog says, a summary's tests and bounds have a table of their own, and a regret is so named."""
     if parts["type"] != "Summary":
         return parts
-    labels = "\t".join(parts["columns"]["labels"])
+    labels = "\t".join(parts["columns"]["labels"]).replace("Loss less the best candidate's", "Regret")
     labels = re.sub(
         r"z\tP>\|z\|(\t\[0.025\t0.975\])(\tweight)?", lambda found: f"{found[2] or ''}\tp-value{found[1]}", labels
     )

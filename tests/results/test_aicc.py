@@ -36,7 +36,8 @@ def test_aicc_and_its_rules(name):
     close(table["aicc"].iloc[-1], aicc(log_likelihood, 120, count) - 2 * scales)
     shares = np.exp((table["aicc"].min() - table["aicc"]) / 2)
     close(result.reweight("smoothed_aicc").weights, shares / shares.sum())
-    assert result.reweight("aicc").weights.idxmax() == table["aicc"].idxmin() and table.columns[-1] == "aicc"
+    assert result.reweight("aicc").weights.idxmax() == table["aicc"].idxmin()
+    assert table.columns.drop("qaicc", errors="ignore")[-1] == "aicc"
 
 
 @pytest.mark.parametrize("name", ["Gamma", "InverseGaussian", "Gaussian"])

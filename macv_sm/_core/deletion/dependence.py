@@ -72,11 +72,11 @@ def cosine_count(periods: int) -> int:
     return max(1, int(0.4 * periods ** (2 / 3) + 1e-9))
 
 
-def long_run_covariance(terms: Array) -> Array:
-    """``terms`` is (periods, coefficients), in time order."""
+def long_run_covariance(terms: Array, count: int | None = None) -> Array:
+    """``terms`` is (periods, coefficients), in time order. A ``count`` of cosines replaces the usual one."""
     from scipy.fft import dct
 
-    projections = dct(terms, axis=0, norm="ortho")[1 : cosine_count(len(terms)) + 1]
+    projections = dct(terms, axis=0, norm="ortho")[1 : (count or cosine_count(len(terms))) + 1]
     return len(terms) / len(projections) * projections.T @ projections
 
 
@@ -86,11 +86,11 @@ def time_blocks(times: Array) -> Array:
     return times * min(max(cosine_count(periods) + 1, 4), periods) // periods
 
 
-def autocorrelation(residuals: Array) -> float:
-    """The first one. Of several series, the largest."""
+def autocorrelation(residuals: Array, lag: int = 1) -> float:
+    """The one at that lag. Of several series, the largest."""
     centred = np.atleast_2d(residuals - residuals.mean(axis=-1, keepdims=True))
     squares = np.maximum((centred**2).sum(axis=1), 1e-300)
-    return float(((centred[:, 1:] * centred[:, :-1]).sum(axis=1) / squares).max())
+    return float(((centred[:, lag:] * centred[:, :-lag]).sum(axis=1) / squares).max())
 
 
 def is_near_a_random_walk(r: float, periods: int) -> bool:

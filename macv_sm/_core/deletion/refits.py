@@ -11,7 +11,7 @@ import numpy as np
 from macv_sm._core.candidates.candidate import Candidate
 from macv_sm._core.deletion.tiers import LeaveOut
 from macv_sm._core.estimator import Estimator
-from macv_sm._core.fits import FitFailed, Fits, Gap
+from macv_sm._core.fits import COLLINEAR, FitFailed, Fits, Gap
 from macv_sm._core.progress import with_progress
 from macv_sm._core.rows import Rows
 from macv_sm._process import quiet
@@ -82,3 +82,10 @@ def refit_units(fits: Fits, rows: Rows, units: Array, refit: Refit) -> None:
 
     fits.gaps += refit_pairs(pairs_of_one(units), predict, 1)
     fits.note_refits(0, units)
+
+
+def fit_at_full_rank(estimator: Estimator, model: Candidate) -> tuple[Candidate, Fits]:
+    """Fit one model, without any columns that repeat its others. It raises ``FitFailed`` if there is no fit."""
+    if (fits := estimator.fit([model], None)).failures[0] == COLLINEAR:
+        fits = estimator.fit([model := estimator.identified(model)[0]], None)
+    return model, fits.checked()

@@ -12,10 +12,11 @@ from macv_sm._core.bases import Bases, orthonormal_bases
 from macv_sm._core.candidates import search
 from macv_sm._core.candidates.candidate import Candidate
 from macv_sm._core.candidates.screening import screened
-from macv_sm._core.deletion.steps import Steps, identified
+from macv_sm._core.deletion.refits import fit_at_full_rank
+from macv_sm._core.deletion.steps import Steps
 from macv_sm._core.deletion.tiers import Accuracy, LeaveOut
 from macv_sm._core.estimator import Estimator
-from macv_sm._core.fits import COLLINEAR, FitFailed, Fits
+from macv_sm._core.fits import FitFailed, Fits
 from macv_sm._core.rows import Rows
 from macv_sm._engine.estimating.deletion import deletion_steps, is_too_wide
 from macv_sm._engine.estimating.equations import Equations, build_equations
@@ -133,11 +134,9 @@ class SharedAlpha(NamedTuple):
 def _alpha_of(model: Candidate, estimator: Estimator) -> float:
     """The model's alpha under independence, on the estimator's rows. It may raise ``FitFailed``."""
     counts = OverdispersedCounts(estimator.rows, negative_binomial(0.0), False, False)
-    if (fits := counts.fit([model], None)).failures[0] == COLLINEAR:
-        fits = counts.fit([identified(counts.rows, model)[0]], None)
-    coef = fits.checked().coef[0]
+    fits = fit_at_full_rank(counts, model)[1]
     # Firth's fit is then the Poisson's, whose means serve for alpha too.
-    return counts.alpha_of(model, coef) if fits.by_firth[0] else float(fits.stats["alpha"][0])
+    return counts.alpha_of(model, fits.coef[0]) if fits.by_firth[0] else float(fits.stats["alpha"][0])
 
 
 def shared_alpha(prepared: Prepared) -> SharedAlpha:

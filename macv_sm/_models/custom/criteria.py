@@ -6,10 +6,18 @@ from dataclasses import replace
 import numpy as np
 
 from macv_sm import losses
-from macv_sm._core.information import corrected
+from macv_sm._core.information import Dispersion, corrected, quasi_aicc
 from macv_sm._core.rows import Rows
-from macv_sm._families.criteria import DISCRETE, distribution_of, log_likelihoods, why_no_likelihood, why_not_counts
-from macv_sm._models.custom.adapter import TRIALS, ModelEquation
+from macv_sm._families.criteria import (
+    DISCRETE,
+    can_be_overdispersed,
+    distribution_of,
+    log_likelihoods,
+    pearson_dispersion,
+    why_no_likelihood,
+    why_not_counts,
+)
+from macv_sm._models.custom.adapter import TRIALS, ModelEquation, is_supported
 from macv_sm._support import Array
 from macv_sm._types import NamedLoss
 from macv_sm._weights.resolve import deviance_of
@@ -71,8 +79,33 @@ def why_no_criteria(equations: Sequence[EstimatingEquation], rows: Rows, source:
     return ""
 
 
+def _distribution(equation: EstimatingEquation) -> str:
+    """Return the name of a GLM's family, which statsmodels' class ``Poisson`` has too, or ''."""
+    if not isinstance(equation, ModelEquation):
+        return ""
+    if equation.is_glm:
+        return distribution_of(equation.whole.family)
+    return "Poisson" if equation.is_a("Poisson") and is_supported(equation.model_class) else ""
+
+
+def have_a_dispersion(equations: Sequence[EstimatingEquation]) -> bool:
+    """Whether all are models of Poisson counts, or all of binomial trials."""
+    first, *others = set(map(_distribution, equations))
+    return not others and can_be_overdispersed(first, np.asarray(equations[0].endog))
+
+
+def model_dispersion(model: ModelEquation, params: Array, rows: Rows, source: Array) -> Dispersion:
+    weighted, trials = _glm_rows(model, rows, source)
+    return pearson_dispersion(_distribution(model), weighted, model.predict(params, source), len(params), trials)
+
+
 def model_criteria(
-    models: Sequence[ModelEquation], params: Sequence[Array], stats: dict[str, Array], rows: Rows, source: Array
+    models: Sequence[ModelEquation],
+    params: Sequence[Array],
+    stats: dict[str, Array],
+    rows: Rows,
+    source: Array,
+    dispersion: Dispersion | None,
 ) -> dict[str, Array]:
     """``stats`` has statsmodels' own criteria, which serve for all but GLMs: theirs are not at the maximum."""
     aic, bic, size = stats["_aic"].copy(), stats["_bic"].copy(), rows.total
@@ -88,5 +121,8 @@ def model_criteria(
         aic, bic = aic + 2 * uncounted, bic + np.log(size) * uncounted
     if np.isnan(aic).any():
         return {}
-    counts = [len(point) + (model.has_free_scale or model.is_a("MixedLM")) for model, point in zip(models, params)]
-    return {"aic": aic, "bic": bic, "aicc": corrected(aic, np.array(counts), size)}
+    counts = np.array([len(point) + (one.has_free_scale or one.is_a("MixedLM")) for one, point in zip(models, params)])
+    found = {"aic": aic, "bic": bic, "aicc": corrected(aic, counts, size)}
+    if dispersion is not None:
+        found["qaicc"] = quasi_aicc(counts - aic / 2, counts, size, dispersion)
+    return found

@@ -12,11 +12,12 @@ import numpy as np
 from macv_sm._core.bases import Bases, among_all, orthonormal_bases, single_bases
 from macv_sm._core.candidates.candidate import Axis, Candidate
 from macv_sm._core.deletion.covariance import sandwich, spread_of
-from macv_sm._core.deletion.refits import fit_each, leave_units_out
+from macv_sm._core.deletion.refits import fit_at_full_rank, fit_each, leave_units_out
 from macv_sm._core.deletion.steps import Steps, lost_axes, without_directions
 from macv_sm._core.deletion.tiers import LeaveOut
 from macv_sm._core.estimator import Estimator, Weighted
 from macv_sm._core.fits import COLLINEAR, DIVERGED, SEPARATED, FitFailed, Fits
+from macv_sm._core.information import Dispersion
 from macv_sm._core.rows import Rows
 from macv_sm._engine.estimating.equations import build_equations
 from macv_sm._engine.estimating.problems import Failure
@@ -24,7 +25,7 @@ from macv_sm._engine.estimating.solve import fit_all
 from macv_sm._engine.quantile_density import quantile_steps
 from macv_sm._families.families import Family, read_family
 from macv_sm._models.custom.adapter import ModelEquation, balanced_fit, every_column, fitted, is_supported
-from macv_sm._models.custom.criteria import model_criteria
+from macv_sm._models.custom.criteria import model_criteria, model_dispersion
 from macv_sm._models.custom.numerical import (
     LARGEST_TENSOR,
     NumericalExpansion,
@@ -66,6 +67,8 @@ class UserEquations(Estimator):
 
     Where rows stand for several cases, by ``freq_weights``, leaving one out takes away ``cases_left_out`` of them. That
     is 1, or in a bootstrap sample the copies of one case. It is in the order of the equations' data.
+
+    Counts and trials that can be overdispersed have ``encompassing`` models, which give the dispersion for QAICc.
     """
 
     equations: tuple[EstimatingEquation, ...]
@@ -75,6 +78,7 @@ class UserEquations(Estimator):
     grouped: bool
     unions: tuple[Union, ...] = ()
     cases_left_out: Array | None = None
+    encompassing: tuple[Candidate, ...] | None = None
 
     block_size = 1
 
@@ -396,7 +400,29 @@ class UserEquations(Estimator):
         values[:, columns] = found
         return Steps(values, to_refit & is_whole, steps.bases, rough, self.frequencies)
 
+    def _at_maximum(
+        self, candidates: Sequence[Candidate], coef: Array, stats: dict[str, Array]
+    ) -> tuple[Array, dict[str, Array]] | None:
+        """Return the coefficients and statistics at the maximum of the likelihood, or None if there is none."""
+        return coef, stats
+
+    @cached_property
+    def dispersion(self) -> Dispersion | None:
+        """The least of the encompassing models' dispersions, as a link that fits worse adds its misfit to its own."""
+        if self.encompassing is None:
+            return None
+        found = []
+        for model in self.encompassing:
+            with contextlib.suppress(FitFailed), quiet():
+                model, fits = fit_at_full_rank(self, model)
+                if best := self._at_maximum([model], fits.coef, fits.stats):
+                    equation, params = cast(ModelEquation, self.equation_of(model)), best[0][0, list(model.columns)]
+                    found.append(model_dispersion(equation, params, self.rows, self.source))
+        return min((one for one in found if not np.isnan(one.value)), default=Dispersion())
+
     def criteria(self, candidates: Sequence[Candidate], coef: Array, stats: dict[str, Array]) -> dict[str, Array]:
         models = [model for model in map(self.equation_of, candidates) if isinstance(model, ModelEquation)]
-        params = [row[list(candidate.columns)] for candidate, row in zip(candidates, coef)]
-        return model_criteria(models, params, stats, self.rows, self.source) if len(models) == len(params) else {}
+        if len(models) < len(candidates) or (best := self._at_maximum(candidates, coef, stats)) is None:
+            return {}
+        params = [row[list(candidate.columns)] for candidate, row in zip(candidates, best[0])]
+        return model_criteria(models, params, best[1], self.rows, self.source, self.dispersion)

@@ -257,13 +257,15 @@ class EquationsThatMaySeparate(UserEquations):
             values, to_refit, replace(bases, union=places[bases.union]), found.rough, self.frequencies, floor=floor
         )
 
-    def criteria(self, candidates: Sequence[Candidate], coef: Array, stats: dict[str, Array]) -> dict[str, Array]:
-        """Return the information criteria at the supremum of the likelihood, which Firth's fit does not reach."""
+    def _at_maximum(
+        self, candidates: Sequence[Candidate], coef: Array, stats: dict[str, Array]
+    ) -> tuple[Array, dict[str, Array]] | None:
+        """Return coefficients and statistics at the supremum of the likelihood, which Firth's fit does not reach."""
         coef, stats = coef.copy(), {name: values.copy() for name, values in stats.items()}
         for k in np.flatnonzero(stats.get(FIRTH, 0) == 1).tolist():
             model, places = self._model(candidate := candidates[k]), self._places(candidates[k])
             if model.is_a("GEE"):
-                return {}
+                return None
             if model.is_binary:
                 firth = cast(GlmEstimator, self._binary(model).estimator)
                 coef[k, places] = GlmFirth(firth.equations([every_column(model.exog)]), firth.cases).likeliest(
@@ -277,4 +279,4 @@ class EquationsThatMaySeparate(UserEquations):
                 params, each = coef[k, list(candidate.columns)], self.rows.weights_or_ones
                 fit = float(each @ model.whole.loglikeobs(params)[self.source])
                 stats["_aic"][k], stats["_bic"][k] = np.array([2, np.log(self.rows.total)]) * len(params) - 2 * fit
-        return super().criteria(candidates, coef, stats)
+        return coef, stats

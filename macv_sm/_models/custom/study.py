@@ -15,6 +15,7 @@ from macv_sm import losses
 from macv_sm._checks import in_range
 from macv_sm._core.candidates.candidate import Candidate
 from macv_sm._core.estimator import Estimator
+from macv_sm._core.information import Dispersion
 from macv_sm._core.leave_out import Scored
 from macv_sm._core.pipeline import CandidateSet
 from macv_sm._core.rows import Rows
@@ -31,7 +32,7 @@ from macv_sm._inputs.sample.response import refuse_constant
 from macv_sm._inputs.tables import table
 from macv_sm._inputs.time.leaks import refuse_own_response
 from macv_sm._models.custom.adapter import ZERO_PART, ModelEquation
-from macv_sm._models.custom.criteria import default_loss, why_no_criteria
+from macv_sm._models.custom.criteria import default_loss, have_a_dispersion, why_no_criteria
 from macv_sm._models.custom.estimator import UserEquations, has_scores
 from macv_sm._models.custom.joint_design import JointDesign, NewRows, formula_codes, has_zero_part, new_exog, predictor
 from macv_sm._models.custom.parameters import (
@@ -121,8 +122,13 @@ class CustomStudy(Study[CustomSettings]):
             and self._count_alike
             and any((model.frequencies != 1).any() for model in self.statsmodels.values())
         )
+        left_out, widest = (
+            np.ones(len(y)) if by_case else None,
+            [model for kind in self._kinds for model in kind.widest],
+        )
+        encompassing = tuple(widest) if have_a_dispersion(equations) else None
         self.estimator = EquationsInAnyUnits(
-            rows, equations, tuple(models), order, names, grouped, unions, np.ones(len(y)) if by_case else None
+            rows, equations, tuple(models), order, names, grouped, unions, left_out, encompassing
         )
         self.default_loss = default_loss(equations)
         self.continuous = not isinstance(self.default_loss, losses.BinomialDeviance | losses.PoissonDeviance)
@@ -214,6 +220,9 @@ class CustomStudy(Study[CustomSettings]):
 
     def why_no_criteria(self) -> str:
         return why_no_criteria(self.estimator.equations, self.estimator.rows, self.estimator.source)
+
+    def dispersion(self) -> Dispersion | None:
+        return self.estimator.dispersion
 
     @property
     def mean_range(self) -> tuple[float, float]:

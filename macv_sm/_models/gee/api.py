@@ -51,8 +51,9 @@ def gee_average(
     data : DataFrame
     family : str or statsmodels family
         'gaussian', 'binomial', 'poisson', 'negative_binomial', 'gamma' or 'inverse_gaussian', each with
-        statsmodels' default link. Pass an object for another link. 'nb2' is the negative binomial with its
-        ``alpha`` estimated: here once, from the model with all terms, and in a GLM for each candidate.
+        statsmodels' default link. 'logit', 'probit' and 'cloglog' are the binomial with that link; pass an object
+        for any other. 'nb2' is the negative binomial with its ``alpha`` estimated: here once, from the model with all
+        terms, and in a GLM for each candidate.
     cov_struct : str, statsmodels structure, or several
         'independence', 'exchangeable', 'ar1', 'unstructured' and 'stationary' are batched. Any other
         structure goes through statsmodels.

@@ -11,9 +11,9 @@ import pandas as pd
 from macv_sm._checks import in_range
 from macv_sm._core.bases import added_span
 from macv_sm._core.candidates.candidate import Candidate
-from macv_sm._core.deletion.steps import identified
+from macv_sm._core.deletion.refits import fit_at_full_rank
 from macv_sm._core.deletion.tiers import LeaveOut
-from macv_sm._core.fits import COLLINEAR, DIVERGED, FitFailed, Fits
+from macv_sm._core.fits import DIVERGED, FitFailed, Fits
 from macv_sm._engine.absorbed.estimator import AbsorbedLeastSquares
 from macv_sm._engine.absorbed.generalised import AbsorbedGlm
 from macv_sm._engine.absorbed.projection import Projection
@@ -30,7 +30,6 @@ from macv_sm._inputs.sample.redundant import without_emptied
 from macv_sm._models.glm.study import GlmStudy, LikelihoodStudy, prepare_glm
 from macv_sm._process import one_blas_thread, quiet
 from macv_sm._study.statsmodels_model import WITHOUT_A_STEP
-from macv_sm._study.widest import widest_terms
 from macv_sm._support import Array
 from macv_sm._types import FamilyOption, Results
 from macv_sm.exceptions import FitError
@@ -68,12 +67,12 @@ class AbsorbedGlmEstimator(AbsorbedGlm, GlmEstimator):
     def _degrees_of_freedom(self, candidate: Candidate, coef: Array) -> float:
         return len(candidate.columns) + self.effects.informative.layout.rank
 
-    def criteria(self, candidates: Sequence[Candidate], coef: Array, stats: dict[str, Array]) -> dict[str, Array]:
-        """Those of the uncorrected fits, which are at the maximum of the likelihood."""
+    def _at_maximum(self, candidates: Sequence[Candidate], coef: Array, stats: dict[str, Array]) -> tuple[Self, Array]:
+        """Only the uncorrected fits are at the maximum, and a row that its effect fits with certainty adds nothing."""
         if self.corrections:
             coef = np.array([self.uncorrected.refit(candidate, coef[0], None) for candidate in candidates])
         kept = self.effects.informative.kept
-        return GlmEstimator.criteria(self if kept.all() else self.take(np.flatnonzero(kept)), candidates, coef, stats)
+        return self if kept.all() else self.take(np.flatnonzero(kept)), coef
 
 
 def adjusted_alpha(model: Candidate, estimator: AbsorbedGlmEstimator) -> float:
@@ -84,9 +83,8 @@ def adjusted_alpha(model: Candidate, estimator: AbsorbedGlmEstimator) -> float:
     alpha = 0.0
     for _ in range(_MOST_ALTERNATIONS):
         estimator = estimator.uncorrected.at_alpha(alpha)
-        if (fits := estimator.fit([model], None)).failures[0] == COLLINEAR:
-            fits = estimator.fit([model := identified(estimator.varying, model)[0]], None)
-        coef, found = fits.checked().coef, estimator.effects.informative
+        model, fits = fit_at_full_rank(estimator, model)
+        coef, found = fits.coef, estimator.effects.informative
         mean, weights = estimator.predict([model], coef)[0, found.kept], sampling_weights(found.rows)
         x = added_span(estimator.varying.x[:, list(model.columns)])
         leverage = Projection(found.layout, weights * mean / (1 + alpha * mean), x).leverages()
@@ -121,15 +119,19 @@ class AbsorbedGlmStudy(AbsorbedStudy[AbsorbedGlmSettings], LikelihoodStudy[Absor
             self.adopt_estimator(AbsorbedLeastSquares(prepared.rows, effects=effects))
             return
         estimator = AbsorbedGlmEstimator(
-            prepared.rows, self.family, False, self.sample.grouped, trials=self.trials, effects=effects
+            prepared.rows,
+            self.family,
+            False,
+            self.sample.grouped,
+            trials=self.trials,
+            effects=effects,
+            encompassing=None if given.estimates_alpha else self.model_for_dispersion(),
         )
         self.adopt_estimator(self._with_alpha(estimator) if given.estimates_alpha else estimator)
 
     def _with_alpha(self, estimator: AbsorbedGlmEstimator) -> AbsorbedGlmEstimator:
         """That of the encompassing model, which the study takes too."""
-        space, alpha = self.prepared.space, self.settings.alpha
-        subsets = self.prepared.subsets or [tuple(sorted({*space.kept, *space.optional}))]
-        find = partial(adjusted_alpha, widest_terms(space, self.prepared.design, subsets)[0])
+        alpha, find = self.settings.alpha, partial(adjusted_alpha, self.with_all_terms())
         try:
             with one_blas_thread(), quiet():
                 alpha = find(estimator) if alpha is None else in_range(alpha, "alpha", 0, np.inf, closed=True)

@@ -9,8 +9,9 @@ import pandas as pd
 
 from macv_sm._checks import as_list, in_range
 from macv_sm._core.candidates.candidate import Candidate
+from macv_sm._core.information import Dispersion
 from macv_sm._core.leave_out import Scored
-from macv_sm._families.criteria import why_no_likelihood, why_not_counts
+from macv_sm._families.criteria import can_be_overdispersed, distribution_of, why_no_likelihood, why_not_counts
 from macv_sm._families.estimator import GlmEstimator
 from macv_sm._families.families import Family, negative_binomial, range_of_mean, read_family
 from macv_sm._families.negative_binomial.estimator import OverdispersedCounts
@@ -23,6 +24,7 @@ from macv_sm._inputs.sample.redundant import without_emptied
 from macv_sm._study.report_text import ReportText, robust_name
 from macv_sm._study.statsmodels_model import WITHOUT_A_STEP, with_covariance
 from macv_sm._study.study import Settings
+from macv_sm._study.widest import widest_terms
 from macv_sm._support import Array
 from macv_sm._types import FamilyOption, Model, Results
 from macv_sm.exceptions import FormulaError, InputError
@@ -48,6 +50,21 @@ class LikelihoodStudy(FamilyStudy[Settings]):
         if self.shared_alpha is not None:  # the family is the Poisson where that alpha is 0
             return why_not_counts("NegativeBinomial", self.prepared.rows)
         return why_no_likelihood(self.family.build(), self.prepared.rows, self.trials)
+
+    def with_all_terms(self) -> Candidate:
+        """Return the encompassing model as it is before any fit, so that a subsample can fit it for itself."""
+        space = self.prepared.space
+        subsets = self.prepared.subsets or [tuple(sorted({*space.kept, *space.optional}))]
+        return widest_terms(space, self.prepared.design, subsets)[0]
+
+    def model_for_dispersion(self) -> Candidate | None:
+        """Return the encompassing model, if the response can be overdispersed under this family."""
+        name = self.family.name if self.family.source is None else distribution_of(self.family.source)
+        is_needed = self.shared_alpha is None and can_be_overdispersed(name, self.prepared.rows.y)
+        return self.with_all_terms() if is_needed else None
+
+    def dispersion(self) -> Dispersion | None:
+        return self.estimator.dispersion if isinstance(self.estimator, GlmEstimator) else None
 
 
 def prepare_glm(family: Family, formula: str, source: Source, options: Options, **keywords: Any) -> Prepared:
@@ -91,6 +108,7 @@ class GlmStudy(LikelihoodStudy[GlmSettings]):
             tuple(penalties),
             trials=self.trials,
             find_alpha=self.find_alpha,
+            encompassing=self.model_for_dispersion(),
         )
 
     def report_text(self) -> ReportText:
