@@ -87,7 +87,7 @@ def _one_contest(rng: np.random.Generator, horizon: int, splits: int) -> bool:
 
 def with_estimation(replications: int = 2000) -> pd.DataFrame:
     rows = []
-    for horizon, splits in [(1, 100), (12, 100), (1, 10), (12, 10)]:
+    for horizon, splits in [(12, 100), (1, 10), (12, 10)]:
         share = np.mean(replicate(_one_contest, replications, [84, horizon, splits], horizon, splits))
         rows.append([horizon, splits, f"{100 * share:.1f}"])
     return pd.DataFrame(rows, columns=["Horizon", "Splits", "Size"])
