@@ -217,6 +217,12 @@ def test_random_splits_have_losses_and_ratios_but_no_test(seed):
     close(found.compare("mine")["loss"]["mine"], sum(((data["y"][test] - 4) ** 2).sum() for test in parts) / 27)
 
 
+def test_own_forecasts_do_not_compete_with_effects_fitted_to_the_test_rows():
+    found = macv.evaluate(macv.ols_average("y ~ x", panel(), groups="id", absorb="id"), splits=1)
+    with pytest.raises(UnavailableError, match="would not be fair"):
+        found.compare("size")
+
+
 @pytest.mark.parametrize("name", ["gee", "glm", "spatial", "variance", "correlation", "models"])
 def test_a_candidate_scores_as_it_does_among_the_others(name):
     found = macv.evaluate(result := example(name), splits=1, methods=[])

@@ -149,6 +149,11 @@ def _doubly_robust(call: EffectCall, options: Options, formula: str, of_treatmen
             )
         return sample
 
+    if options.rule.endswith("qaicc"):
+        raise InputError(
+            f"rule={options.rule!r} would also weigh the models of the treatment, which is 0 or 1 and so has no QAICc. "
+            "For an overdispersed outcome use the default weights or, for counts, family='nb2'."
+        )
     study = GlmStudy(binary_source, options, GlmSettings(of_treatment, "binomial", None))
     study.role = "treatment"
     refuse_levels_without_overlap(study, estimand)

@@ -35,7 +35,7 @@ def read_benchmark(
     if kind is not None:
         choose(kind, get_args(Kind), "kind")
     if not isinstance(benchmark, str):
-        if kind not in (None, "column") or not hasattr(benchmark, "__len__"):
+        if kind not in (None, "column") or not hasattr(benchmark, "__len__") or getattr(benchmark, "ndim", 1) == 0:
             what = "a name, or a forecast for each row" if kind in (None, "column") else f"the name of {_WORDS[kind]}"
             raise InputTypeError(f"`benchmark` must be {what}, not {type(benchmark).__name__}.")
         name = getattr(benchmark, "name", None)
@@ -83,6 +83,11 @@ def _own_forecasts(record: FittedAverage, given: Benchmark, tested: Array) -> Ri
             "method as the benchmark."
         )
     rows, estimator = study.order[tested], study.estimator
+    if estimator.has_own_effects and record.recipe.scheme.timeline(estimator.rows) is None:
+        raise UnavailableError(
+            "The absorbed effect of a held-out unit is fitted to that unit's own responses, so a contest with your own "
+            "forecasts would not be fair. Take a candidate as the benchmark, or forecast with cv=RollingOrigin(...)."
+        )
     values = np.full(estimator.shape, np.nan)
     if study.levels is None:
         values[tested] = _in_rows(study.sample, given, rows)

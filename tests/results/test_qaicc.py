@@ -135,3 +135,8 @@ def test_an_earlier_file_with_akaike_weights_keeps_its_numbers():
     close(stored.weights, shares / shares.sum())
     assert "smoothed AIC" in said(stored)
     close(stored.reweight(RULE).weights, counts("treat + age", DATA.head(160), rule=RULE).weights)
+
+
+def test_an_effect_refuses_it_for_its_treatment():
+    with pytest.raises(macv.exceptions.InputError, match="models of the treatment"):
+        macv.effect_average("seizures ~ base + age", DATA, "treat", estimand="att", family="poisson", rule=RULE)
