@@ -4,6 +4,7 @@ import difflib
 import functools
 import inspect
 import numbers
+import re
 from collections.abc import Callable, Hashable, Iterable
 from typing import ParamSpec, SupportsInt, TypeVar, cast
 
@@ -14,28 +15,45 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 
-_WITHOUT_FREQUENCIES = {
-    "gee_average": "Its units are subjects, whose rows are correlated visits and not cases that are alike. For "
-    "independent cases use glm_average.",
-    "correlation_average": "Its units are subjects, whose rows are correlated visits and not cases that are alike.",
-    "sar_average": "Each of its rows is one place, with neighbours of its own, and cannot stand for several cases.",
-    "average": "Give freq_weights to the statsmodels models themselves.",
+_VISITS = "Its units are subjects, whose rows are correlated visits and not cases that are alike."
+_AFTER_THE_FIT = "For a survey's errors, call get_robustcov_results(strata=...) on the result."
+_IN_THE_FAMILY = "The link belongs to `family`: 'probit', 'cloglog', or a statsmodels family with any link."
+# What to do without a keyword that other functions have. The nearest name would often be bad advice.
+_INSTEAD = {
+    ("gee_average", "freq_weights"): f"{_VISITS} For independent cases use glm_average.",
+    ("correlation_average", "freq_weights"): _VISITS,
+    ("sar_average", "freq_weights"): "Each of its rows is one place, with neighbours of its own, and cannot stand for "
+    "several cases.",
+    ("average", "freq_weights"): "Give freq_weights to the statsmodels models themselves.",
+    ("mixed_average", "freq_weights"): "Repeat the rows, as in data.loc[data.index.repeat(counts)].",
+    ("conditional_logit_average", "freq_weights"): "Repeat the sets, and give each copy a label of its own.",
+    ("conditional_logit_average", "strata"): "Pass the matched sets as groups=.",
+    ("iv_average", "strata"): "Its interval takes no survey's strata. Pass the sampling units as cluster=, with labels "
+    "that differ between strata.",
+    ("average", "strata"): _AFTER_THE_FIT,
+    ("mixed_average", "strata"): _AFTER_THE_FIT,
+    ("variance_average", "strata"): _AFTER_THE_FIT,
+    ("mixed_average", "groups"): "Write the clusters in the formula, as in 'y ~ x + (1 | g)'.",
+    ("mixed_average", "reml"): "Every candidate is fitted by maximum likelihood, as REML cannot compare fixed terms.",
+    ("survival_average", "time"): "Write the time in the response, as in 'Surv(time, event) ~ x'.",
+    ("survival_average", "absorb"): "For a baseline hazard in each level, write strata(g) in the formula.",
+    ("glm_average", "link"): _IN_THE_FAMILY,
+    ("gee_average", "link"): _IN_THE_FAMILY,
 }
-_WITHOUT_STRATA = {
-    "conditional_logit_average": "Pass the matched sets as groups=.",
-    "iv_average": "Its interval takes no survey's strata. Pass the sampling units as cluster=, with labels that differ "
-    "between strata.",
-    **dict.fromkeys(
-        ("average", "mixed_average", "variance_average"),
-        "For a survey's errors, call get_robustcov_results(strata=...) on the result.",
-    ),
-}
+
+
+def _in_any_order(name: Hashable) -> tuple[str, ...]:
+    return tuple(
+        sorted(term.strip() for term in re.sub(r"((?:lag|lead|diff)\([^,]*), *1\)", r"\1)", str(name)).split("+"))
+    )
 
 
 def suggestion(given: Hashable, valid: Iterable[Hashable]) -> str:
     """A sentence that offers the nearest valid name, or lists them when none is near."""
     names = {str(name).casefold().strip(): name for name in valid}
-    close = difflib.get_close_matches(str(given).casefold().strip(), names, n=1, cutoff=0.6)
+    # The same terms in another order are the same candidate, however unlike the two labels look.
+    close = [name for name in names if _in_any_order(name) == _in_any_order(str(given).casefold())]
+    close = close or difflib.get_close_matches(str(given).casefold().strip(), names, n=1, cutoff=0.6)
     if close:
         return f"Did you mean {names[close[0]]!r}?"
     return f"The choices are {listing(names.values(), 12)}."
@@ -63,10 +81,7 @@ def checks_keywords(function: Callable[P, R]) -> Callable[P, R]:
                 hint = suggestion(name, sorted(known))
                 if name in ("strength", "prior") and "rule" in known:
                     hint = f"Call .reweight('regularized', {name}=...) on the result."
-                if name == "freq_weights":
-                    hint = _WITHOUT_FREQUENCIES.get(function.__name__, hint)
-                if name == "strata":
-                    hint = _WITHOUT_STRATA.get(function.__name__, hint)
+                hint = _INSTEAD.get((function.__name__, name), hint)
                 raise InputTypeError(f"{function.__name__}() has no keyword {name!r}. {hint}")
         return function(*args, **kwargs)
 

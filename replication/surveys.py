@@ -35,7 +35,7 @@ def _one_covered(
     return (bounds[0] <= truth) & (truth <= bounds[1])
 
 
-def coverage(replications: int = 1000) -> pd.DataFrame:
+def coverage(replications: int = 4000) -> pd.DataFrame:
     import statsmodels.formula.api as smf
     from statsmodels.genmod import families
 
@@ -47,7 +47,7 @@ def coverage(replications: int = 1000) -> pd.DataFrame:
         truth = (
             smf.glm("y ~ a + b", whole, family=getattr(families, family.title())(), var_weights=whole["w"]).fit().params
         )
-        times = replications // 2 if draws else replications
+        times = replications // 8 if draws else replications
         shares = np.mean(replicate(_one_covered, times, [86, number], strata, clusters, family, truth, draws), axis=0)
         rows.append(
             [

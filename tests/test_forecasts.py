@@ -235,3 +235,18 @@ def test_the_summary_and_repr_lead_with_the_plain_loss():
     text, shown = said(contest()), " ".join(repr(contest()).split())
     assert text.index("Test loss") < text.index(f"{loss:.4f}") < text.index("Regret") < text.index(f"{regret:.4f}")
     assert "loss ratio regret" in shown and f"averaging {loss:.4g} 1 {regret:.4g}" in shown
+
+
+def test_the_weighted_mean_loss_does_not_depend_on_the_weights_units():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(
+        {"t": range(50), "x": rng.normal(size=50), "y": rng.normal(size=50), "w": rng.uniform(100, 900, 50)}
+    )
+    found = macv.evaluate(
+        macv.ols_average("y ~ x + lag(y)", data, time="t", weights="w", cv=macv.RollingOrigin(20)), methods=["equal"]
+    )
+    rows = found.forecasts
+    expected = np.average((rows["observed"] - rows["averaging"]) ** 2, weights=rows["weight"])
+    assert found.compare()["weighted_mean"]["averaging"] == pytest.approx(expected)
+    with pytest.raises(InputError, match=r"Did you mean 'x \+ lag\(y\)'"):
+        found.compare("lag(y, 1) + x")

@@ -237,7 +237,7 @@ def test_what_cannot_be_judged_is_refused_with_the_cause():
     with pytest.raises(InputError, match="take no `newdata`"):
         res.performance(test, folds=5)
     with pytest.raises(InputError, match="needs `newdata`"):
-        res.performance(cluster="id")
+        res.performance(weights="size")
     with pytest.raises(InputTypeError, match="Did you mean 'folds'"):
         res.performance(fold=5)
     with pytest.raises(UnavailableError, match="no absorbed effect"):
@@ -249,3 +249,39 @@ def test_what_cannot_be_judged_is_refused_with_the_cause():
     with pytest.raises(InputError, match=r"has had the event by the time 0\.1"):
         macv.survival_average("Surv(size, y) ~ x", train).performance(test, times=0.1)
     assert np.isnan(res.performance(test.assign(y=0))["estimate"][["auc", "calibration_slope"]]).all()
+
+
+def test_each_group_of_a_survival_plot_has_its_own_kaplan_meier_estimate():
+    """Those at a high risk are censored early, so weights from the whole sample would misplace every group."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=400)
+    time, censoring = rng.exponential(np.exp(-x)), rng.uniform(0, 3, 400) * np.where(x > 0.8, 0.05, np.exp(-x / 2))
+    data = pd.DataFrame({"x": x, "time": np.minimum(time, censoring), "event": time < censoring})
+    res = macv.survival_average("Surv(time, event) ~ x", data, keep="x")
+    axes = res.plot_calibration(data, times=0.5, bins=5).axes[0]
+
+    def risk_by_then(rows):
+        curve = sm.SurvfuncRight(rows["time"], rows["event"])
+        return 1 - curve.surv_prob[curve.surv_times <= 0.5][-1]
+
+    groups = data.groupby(pd.qcut(x, 5, labels=False))
+    drawn = np.array(axes.containers[0][0].get_ydata(), dtype=float)
+    close(drawn[:4], [risk_by_then(rows) for _, rows in groups][:4])
+    assert np.isnan(drawn[4]) and "1 of 5 groups" in axes.texts[0].get_text()
+    ratio = risk_by_then(data) / res.predict(data, 0.5, which="risk")[0.5].mean()
+    close(res.performance(data, times=0.5)["estimate"]["observed_to_expected"], ratio)
+    with pytest.raises(InputError, match="`times` has 1825, but the follow-up"):
+        res.performance(times=[0.5, 1825])
+
+
+def test_the_forecasts_of_a_panel_share_each_periods_shock():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"id": np.arange(1600) // 40, "t": np.arange(1600) % 40, "x": rng.normal(size=1600)})
+    data["y"] = data["x"] + rng.normal(size=40)[data["t"]] + 0.3 * rng.normal(size=1600)
+    res = macv.ols_average("y ~ x", data, groups="id", time="t", cv=macv.RollingOrigin(10))
+    for rows in (None, data[data["t"] >= 20]):
+        by_subject, found = (
+            res.performance(rows, cluster=one)["std_err"]["calibration_intercept"] for one in (data["id"], None)
+        )
+        # The mean of 20 shocks has this error. Given clusters replace the blocks of time only for new rows.
+        assert 0.5 < found * np.sqrt(20) < 1.6 and (rows is None or by_subject < 0.02)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -54,6 +55,8 @@ class Equations(NamedTuple):
 def read_equations(formula: str) -> Equations:
     spans = bracketed_equations(formula) if isinstance(formula, str) else []
     if not spans:
+        if isinstance(formula, str) and re.search(r"\||\(\w+ += ", formula):
+            raise FormulaError(f"This notation is not read here. {INSTRUMENTAL_FORM} Fixed effects go in absorb=.")
         parse(formula)
         raise FormulaError(f"The formula names no endogenous variable and no instrument. {INSTRUMENTAL_FORM}")
     inner = formula[spans[0]][1:-1]

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import replace
 
+import numpy as np
+
 from macv_sm._causal.studies import EffectCall
 from macv_sm._checks import choose
 from macv_sm._effects.doubly_robust import ARMS, MODELLED_ARMS, DoublyRobustEffect, refuse_levels_without_overlap
@@ -144,9 +146,10 @@ def _doubly_robust(call: EffectCall, options: Options, formula: str, of_treatmen
     def binary_source(codes: Iterable[str]) -> Sample:
         d = read_response(parsed.response, sample := call.treatment_source(codes)).values
         if len(others := d[(d != 0) & (d != 1)]):
+            cut = f"> {d.min():g}" if (median := np.median(d)) == d.min() else f">= {median:g}"
             raise InputError(
                 f"estimand={estimand!r} needs a treatment of 0 and 1, but {name!r} has the value {others[0]:g}. Write "
-                f"a condition, such as treatment='I({parsed.left} >= {d.max():g})', or use estimand='coefficient'."
+                f"a condition, such as treatment='I({parsed.left} {cut})', or use estimand='coefficient'."
             )
         return sample
 

@@ -243,6 +243,13 @@ class Estimator(ABC):
             candidate = without_directions(candidate, lost, self.rows.magnitude)
         return self.fit([candidate], None).checked().coef[0]
 
+    def straightened(self, steps: Array, coef: Array) -> Array:
+        """Return the steps from ``coef`` to other fits, as the delta method should see them.
+
+        Where those fits lie along a curved ridge of the likelihood, the steps are moved onto its tangent.
+        """
+        return steps
+
     @property
     def consistent(self) -> Self:
         """The estimator of the encompassing model. It is another only where this one is inconsistent."""

@@ -109,6 +109,8 @@ def _evaluate(splits: Splits, rivals: dict[str, Rival]) -> Evaluation:
     found = splits.first(list(rivals.values()))
     done = {number: result for number, result in enumerate(found) if result is not None}
     notes = [f"{loss[0].upper()}{loss[1:]} per test {word}, over {counted(len(done), 'split')} {design}."]
+    if "weights" in record.study.sample.extras:
+        notes[0] += " Each row's loss is multiplied by its weight, and only the weighted mean divides by their sum."
     if len(done) < len(found):
         failed = f"No candidate could be fitted in {len(found) - len(done)} of {len(found)} splits, which are left out."
         notes[0] += f" {failed}"

@@ -53,7 +53,7 @@ class Evaluation:
         self.test_times = time and [time.labels[np.unique(time.codes[study.order[split.rows]])] for split in tested]
 
     def __repr__(self) -> str:
-        shown = self._against(self._methods, self._totals, 0)[["loss", "ratio"]].assign(regret=self.losses.mean())
+        shown = self._plain().assign(regret=self.losses.mean())
         table = shown.join(self.table.iloc[:, 5:]).to_string(float_format="{:.4g}".format)
         return "\n".join([textwrap.fill(self._notes[0], _WIDTH), table, textwrap.fill(_REGRET, _WIDTH)])
 
@@ -134,6 +134,7 @@ class Evaluation:
             A row for each method and for the benchmark. ``loss`` is the mean over all that was tested in the
             ``splits`` in which both have a fit. ``difference`` and ``ratio`` compare it with the benchmark's loss on
             the same splits. A loss whose zero depends on the response's units, such as a density's, has no ratio.
+            Under ``weights`` each row's loss is multiplied by its weight, and ``weighted_mean`` divides by their sum.
 
             If the splits run forward, ``statistic``, ``df`` and ``pvalue`` are those of a two-sided Diebold and
             Mariano test with fixed smoothing, on one loss difference for each time. A negative statistic favours the
@@ -157,6 +158,9 @@ class Evaluation:
             return table
         return table.join(self._tests(labels, totals, np.hstack(by_time), place))
 
+    def _plain(self) -> pd.DataFrame:
+        return self._against(self._methods, self._totals, 0).drop(columns=["difference", "splits"])
+
     def _against(self, labels: list[str], totals: Array, place: int) -> pd.DataFrame:
         """Return the losses beside that of the method at ``place``. ``totals`` is (splits, methods)."""
         record, is_shared = self._splits.record, ~np.isnan(totals) & ~np.isnan(totals[:, [place]])
@@ -171,6 +175,9 @@ class Evaluation:
             )
             ratio = np.where(has_a_zero & (ours >= 0) & (theirs > 0), ours / theirs, np.nan)
             columns = {"loss": ours, "difference": ours - theirs, "ratio": ratio, "splits": is_shared.sum(axis=0)}
+            if "weights" in record.study.sample.extras:
+                weights = np.array([split.weight for split in self._done.values()])
+                columns = {"weighted_mean": ours * (self._sizes @ is_shared) / (weights @ is_shared), **columns}
         return pd.DataFrame(columns, pd.Index(labels, name="method"))
 
     def _tests(self, labels: list[str], totals: Array, by_time: Array, place: int) -> pd.DataFrame:
@@ -199,7 +206,7 @@ class Evaluation:
         """The plain test losses, and then the regrets of :attr:`table`, as a statsmodels ``Summary``."""
         from macv_sm._reports.report import Report, frame_table
 
-        table, plain = self.table, self._against(self._methods, self._totals, 0)[["loss", "ratio"]]
+        table, plain = self.table, self._plain()
         frames = [
             plain.rename(columns={"ratio": "ratio to averaging"}).dropna(axis=1, how="all").rename_axis("Test loss"),
             table.iloc[:, :5].rename_axis("Regret"),

@@ -28,7 +28,8 @@ _MOST_PREDICTIONS = 1 << 22
 class Tested(NamedTuple):
     """One split, which tested the estimator's ``rows``. They make ``size`` units or, going forward, that many rows.
 
-    ``totals`` has each method's summed loss, or NaN if it has no fit. ``best`` is the least of any candidate.
+    ``weight`` is the sum of their weights. ``totals`` has each method's summed loss, or NaN if it has no fit.
+    ``best`` is the least of any candidate.
 
     Only a forward split has the rest. ``by_time`` has the summed losses, (methods, times). ``forecasts`` is
     (methods, rows), or (methods, categories, rows), and ``observed`` is what a perfect forecast would be.
@@ -36,6 +37,7 @@ class Tested(NamedTuple):
 
     rows: Array
     size: int
+    weight: float
     totals: Array
     best: float
     by_time: Array = np.zeros((0, 0))
@@ -124,7 +126,7 @@ def _one_split(
             found[place] = rival(training)
             totals[place] = losses(found[place].scored[None])[0]
     if timeline is None:
-        return Tested(places, rows.total_units, totals, best)
+        return Tested(places, rows.total_units, rows.weights_or_ones.sum(), totals, best)
 
     observed, times = renewed.responses[..., test[scored]], np.unique(timeline.times[places], return_inverse=True)[1]
     by_time, forecasts = (
@@ -138,7 +140,7 @@ def _one_split(
             )
         if forecast.predicted is not None:
             forecasts[place] = _on_all_levels(forecast.predicted[..., scored], renewed, train)
-    return Tested(places, len(rows), totals, best, by_time, forecasts, observed)
+    return Tested(places, len(rows), rows.weights_or_ones.sum(), totals, best, by_time, forecasts, observed)
 
 
 def _of_candidates(matrix: LeaveOutMatrix, tester: Estimator) -> Iterator[Array]:

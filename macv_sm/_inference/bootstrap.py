@@ -58,8 +58,9 @@ class Draws:
                 return withheld(
                     self.record, "The model with all terms fails in most draws. Use the average's conf_int()."
                 )
+            steps = self.record.study.estimator.straightened(coef - anchor.coef, anchor.coef)
             # The draws' variance of a mean of G clusters is (G - 1) / G times the unbiased one, except in half-samples.
-            covariance = np.atleast_2d(np.cov(coef.T)) * (1 if self.record.errors.strata else (df + 1) / df)
+            covariance = np.atleast_2d(np.cov(steps.T)) * (1 if self.record.errors.strata else (df + 1) / df)
             # Drawing blocks of time or of a map misses about as much of the variance as the cosines or the jackknife.
             covariance = variance.inflation.corrected(covariance) if variance.inflation else covariance
             if isinstance(self.record.study.estimator, DependentUnits):

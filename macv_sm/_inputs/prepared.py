@@ -143,6 +143,11 @@ def assemble(
     design = Design(codes, sample, omitted, space.part)
     full_design, space = full_design_for(design, space, subsets, may_centre=not inputs.absorbed)
     weights = sample.numbers("weights")
+    if "strata" in sample.extras and weights is not None and (weights == 0).any():
+        raise InputError(
+            "Some weights are 0. To study part of a survey, keep its weights, and make the response missing outside "
+            "that part. The clusters of those rows then stay in the design."
+        )
     _require_positive(weights, "weights", sample.extra_names)
     if response.trials is not None:
         weights = response.trials * (1 if weights is None else weights)

@@ -27,7 +27,7 @@ _FEWEST_IN_A_BIN, _FEWEST_FOR_A_CURVE, _MOST_IN_THE_RUG = 10, 10, 1000
 class _Panel(NamedTuple):
     """The ``link`` suits ``y``. Rows are grouped by their ``ranks``, which the folds do not disturb.
 
-    A survival time has its ``status``.
+    For survival, ``y`` has the times of follow-up, and ``time`` is when the risk is judged.
     """
 
     title: str
@@ -36,18 +36,16 @@ class _Panel(NamedTuple):
     ranks: Array
     weights: Array
     link: LinkName
-    status: StatusAt | None = None
+    time: float | None = None
 
 
 def _panels(tested: Tested, labels: Any, response: str) -> list[_Panel]:
     y, weights = tested.y, tested.weights
     lines = list(zip(tested.predictions, tested.predictions if tested.outcome == "ordinal" else tested.ranks))
     if tested.outcome == "survival":
-        each = [status_at(time, tested) for time in labels]
-        return [
-            _Panel(f"by time {time:g}", status.y, *line, status.weights, "logit", status)
-            for time, status, line in zip(labels, each, lines)
-        ]
+        for time in labels:
+            status_at(time, tested)
+        return [_Panel(f"by time {time:g}", y, *line, weights, "logit", time) for time, line in zip(labels, lines)]
     if labels is not None:
         return [
             _Panel(f"{response} = {level}", 1.0 * (y == k), *lines[k], weights, "logit")
@@ -63,14 +61,26 @@ def _quantiles(values: Array, weights: Array, levels: Array) -> Array:
     return values[order][np.searchsorted(np.cumsum(weights[order]), np.multiply(levels, weights.sum() * (1 - 1e-12)))]
 
 
-def _points(panel: _Panel, tested: Tested, bins: int, alpha: float) -> Array:
-    """Return the mean prediction, the mean response and its two bounds, in bins of equal weight."""
-    edges = _quantiles(panel.ranks, tested.weights, np.arange(1, bins) / bins)
-    of_row, found = np.searchsorted(edges, panel.ranks), []
-    for number in np.unique(of_row[panel.weights > 0]):
+def _points(panel: _Panel, tested: Tested, bins: int, alpha: float) -> tuple[Array, _Panel]:
+    """Return the mean prediction, the mean response and its two bounds, in bins of equal weight.
+
+    For survival that response is the bin's own Kaplan-Meier estimate, which it lacks if its follow-up ends early.
+    The second result is the panel with the statuses and the weights for censoring that those estimates used.
+    """
+    edges = _quantiles(panel.ranks, panel.weights, np.arange(1, bins) / bins)
+    of_row, found, y, used = np.searchsorted(edges, panel.ranks), [], panel.y, np.zeros(len(panel.y))
+    for number in np.unique(of_row):
         weights = panel.weights * (of_row == number)
-        observed = mean(panel.y, weights, POSITIVE if panel.link == "log" else ANY)
-        observed = observed if panel.status is None else panel.status.with_estimated_weights(observed)
+        predicted = np.average(panel.predictions, weights=weights)
+        if panel.time is None:
+            observed = mean(y, weights, POSITIVE if panel.link == "log" else ANY)
+        elif (status := StatusAt(panel.time, panel.y, tested.further == 1, weights)).is_known:
+            y, weights = status.y, status.weights
+            observed = status.with_estimated_weights(mean(y, weights))
+        else:
+            found.append([predicted, np.nan, np.nan, np.nan])
+            continue
+        used += weights
         error, *bounds = bounds_of(observed, tested, alpha)
         if panel.link == "logit":
             # Wilson's interval, at the number of independent rows that would give this error.
@@ -78,10 +88,8 @@ def _points(panel: _Panel, tested: Tested, bins: int, alpha: float) -> Array:
             n = p * (1 - p) / error**2 if 0 < p < 1 else weights.sum() ** 2 / (weights**2 / tested.copies).sum()
             reach = t * np.sqrt(p * (1 - p) / n + t**2 / (4 * n**2))
             bounds = list((p + t**2 / (2 * n) + np.array([-reach, reach])) / (1 + t**2 / n))
-        found.append(
-            [np.average(panel.predictions, weights=tested.weights * (of_row == number)), observed.value, *bounds]
-        )
-    return np.transpose(found)
+        found.append([predicted, observed.value, *bounds])
+    return np.transpose(found), panel._replace(y=y, weights=used)
 
 
 def _curve(panel: _Panel, link_of_predictions: LinkName) -> tuple[Array, Array]:
@@ -129,8 +137,12 @@ def calibration_plot(
     x_label, y_label = _axis_labels(record, tested)
     for panel, one in zip(shown, axes):
         with np.errstate(all="ignore"):
-            predicted, observed, lower, upper = _points(panel, tested, bins, alpha)
-            grid, curve = _curve(panel, LINKS[tested.outcome])
+            (predicted, observed, lower, upper), panel = _points(panel, tested, bins, alpha)
+            absent = int(np.isnan(observed).sum())
+            grid, curve = (np.zeros(0), np.zeros(0)) if absent else _curve(panel, LINKS[tested.outcome])
+        if absent:
+            note = f"Follow-up ends too early\nin {absent} of {len(observed)} groups"
+            one.text(0.03, 0.97, note, transform=one.transAxes, va="top", fontsize="small")
         if np.isfinite(curve).any():
             one.plot(grid, curve, color=BLUE, linewidth=1.8, label="spline")
         reach = np.maximum([observed - lower, upper - observed], 0)

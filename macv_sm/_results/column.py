@@ -58,7 +58,7 @@ class CoefficientTable(ABC):
 
 
 class TableColumn(CoefficientTable):
-    """What ``as_column`` returns: marginal effects or impacts, which table makers take as they take coefficients."""
+    """What ``as_column`` returns: ratios, marginal effects or impacts, which table makers take as coefficients."""
 
     def __init__(self, table: Callable[[float], Estimates], quantity: str, average: Average) -> None:
         self._table, self._quantity, self._average = table, quantity, average
@@ -97,3 +97,9 @@ class TableColumn(CoefficientTable):
 
     def _estimates(self, alpha: float) -> Estimates:
         return self._table(alpha)
+
+
+def coefficient_column(table: Callable[[float], Estimates], ratio_name: str, average: Average) -> TableColumn:
+    """The ``ratio_name`` is '' for plain coefficients."""
+    table(0.05)  # so that any refusal comes here, and not from inside a table maker
+    return TableColumn(table, f"{ratio_name}s" if ratio_name else "coefficients", average)

@@ -27,7 +27,7 @@ from macv_sm._inference.specifications import specifications
 from macv_sm._inference.variance import variance_of
 from macv_sm._inference.wald import Estimates
 from macv_sm._inputs.options import CovType
-from macv_sm._results.column import CoefficientTable, ModelNames
+from macv_sm._results.column import CoefficientTable, ModelNames, TableColumn, coefficient_column
 from macv_sm._results.views import Bootstrap, MarginalEffects, Means, Prediction
 from macv_sm._storage.averages import save
 from macv_sm._types import (
@@ -265,6 +265,12 @@ class ModelAverage(CoefficientTable):
         """
         return coefficients.coefficient_table(self._record, alpha, eform).to_frame()
 
+    @checks_keywords
+    def as_column(self, *, eform: bool = False) -> TableColumn:
+        """The coefficients as a column for a table maker. With ``eform`` it has the ratios of :meth:`to_frame`."""
+        table = functools.partial(coefficients.coefficient_table, self._record, eform=eform)
+        return coefficient_column(table, self._record.text.ratio_name * eform, self)
+
     def _estimates(self, alpha: float) -> Estimates:
         return coefficients.coefficient_table(self._record, alpha)
 
@@ -418,8 +424,8 @@ class ModelAverage(CoefficientTable):
         folds, seed, n_jobs : int, optional
             Without ``newdata``: the number of folds, which is 10 by default, their seed, and the workers.
         weights, freq_weights, cluster : optional
-            Those of ``newdata``, if they are not in the columns that the fit had. Other keywords are as in
-            :meth:`predict`.
+            Those of ``newdata``, if they are not in the columns that the fit had. ``cluster`` also serves without
+            it. Other keywords are as in :meth:`predict`.
         """
         return performance(self._record, newdata, alpha, keywords)
 

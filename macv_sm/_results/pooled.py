@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, overload
 
@@ -19,7 +20,7 @@ from macv_sm._inference.means import row_means
 from macv_sm._inference.pooling import Pool, pooled
 from macv_sm._inference.wald import Estimates
 from macv_sm._inputs.options import CovType
-from macv_sm._results.column import CoefficientTable, ModelNames
+from macv_sm._results.column import CoefficientTable, ModelNames, TableColumn, coefficient_column
 from macv_sm._results.effects import EffectAverage, IVAverage, PooledEffect, effects_of
 from macv_sm._results.model_average import ModelAverage, record_of
 from macv_sm._results.views import MarginalEffects, Means, Prediction
@@ -132,6 +133,12 @@ class PooledAverage(CoefficientTable):
         """The coefficient table of :meth:`ModelAverage.to_frame`, and then the columns ``df`` and ``fmi``."""
         table = self._pool.estimates(alpha, eform).to_frame()
         return table.assign(df=self.df, fmi=self.fmi)
+
+    @checks_keywords
+    def as_column(self, *, eform: bool = False) -> TableColumn:
+        """The coefficients, or with ``eform`` their ratios, as a column for a table maker."""
+        table = functools.partial(self._pool.estimates, eform=eform)
+        return coefficient_column(table, self._pool.first.text.ratio_name * eform, self)
 
     @property
     def df(self) -> pd.Series:

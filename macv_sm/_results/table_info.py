@@ -16,6 +16,7 @@ from macv_sm.exceptions import InputTypeError
 Result: TypeAlias = ModelAverage | PooledAverage | EffectTable
 
 _EFFECTS = "Fixed effects: "
+_COUNTS = ("No. events", "No. zeros", "No. sets")
 _IF_THEY_DIFFER = ("Model", "Family", "Link", "Quantile", "Method", "Spatial weights", "Predictor", "Weights")
 
 
@@ -89,8 +90,9 @@ def table_info(results: Iterable[object]) -> dict[str, list[str]]:
 
     Pass it as ``info_dict`` to statsmodels' ``summary_col``, or as ``custom_model_stats`` to maketables' ``ETable``.
     The cells of other packages' results are empty, and a line that would be empty is left out. The model, family,
-    link, quantile, spatial settings and rule get a line where they differ, and a base or treated level always does.
-    The line 'P-values' says whose tests the stars follow: the full model's, or the average's own.
+    link, quantile, spatial settings and rule get a line where they differ, and a base or treated level always does,
+    as do the numbers of events, zeros and sets. The line 'P-values' says whose tests the stars follow:
+    the full model's, or the average's own.
     """
     if isinstance(results, str) or not isinstance(results, Iterable):
         raise InputTypeError(f"`results` must be the list of a table's columns, not {type(results).__name__}.")
@@ -99,6 +101,7 @@ def table_info(results: Iterable[object]) -> dict[str, list[str]]:
     effects = [f"{_EFFECTS}{name}" for record in records for name in record.study.absorbed_names]
     labels = [
         *_IF_THEY_DIFFER,
+        *_COUNTS,
         "Base level",
         "Treated level",
         *effects,

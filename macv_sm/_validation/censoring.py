@@ -20,7 +20,13 @@ class StatusAt:
         self._staying = self._sums_after(weights)
         self._hazard = np.divide(lost, lost + self._staying, out=np.zeros(len(times)), where=lost > 0)
         uncensored = np.append(1, np.cumprod(1 - self._hazard))[self._places]
-        self.y, self.weights = 1.0 * (event & (stop <= time)), weights * ~self._is_lost / uncensored
+        self.y = 1.0 * (event & (stop <= time))
+        self.weights = np.divide(weights * ~self._is_lost, uncensored, out=np.zeros(len(stop)), where=uncensored > 0)
+
+    @property
+    def is_known(self) -> bool:
+        """Whether everyone who was censored has someone to stand for them."""
+        return bool((self._hazard < 1).all())
 
     def _sums_after(self, values: Array) -> Array:
         """For each distinct time, the sum over the rows that are followed for longer."""

@@ -14,7 +14,6 @@ import numpy as np
 
 from macv_sm._checks import whole_number
 from macv_sm._core.cases import CountsCases
-from macv_sm._core.deletion.dependence import time_blocks
 from macv_sm._core.estimator import Estimator, Weighted
 from macv_sm._core.memory import spare_after
 from macv_sm._core.repeating import Procedure, for_each
@@ -114,7 +113,7 @@ def held_out(record: FittedAverage, aimed: Study, folds: int | None, seed: int |
             by_fold[-1][:, np.append(train, test)] = found
     index += np.mean(centres, axis=0) if centres else 0.0
     further = rows.further[:, 1] if outcome == "survival" and rows.further is not None else rows.unit
-    ways, copies = np.array(_clusters(record, study)), np.ones(len(rows))
+    ways, copies = np.array(cluster_ways(record) or [rows.unit]), np.ones(len(rows))
     tested = Tested(
         outcome,
         rows.y,
@@ -128,7 +127,12 @@ def held_out(record: FittedAverage, aimed: Study, folds: int | None, seed: int |
         record.errors.strata,
         np.array(by_fold) if by_fold else None,
     )
-    return tested.take(np.flatnonzero(is_tested)).complete("cannot be predicted from the other folds")
+    tested, timeline = tested.take(np.flatnonzero(is_tested)), record.recipe.scheme.timeline(rows)
+    if (times := times_in_blocks(record)) is not None:
+        tested = tested.in_blocks_of(times[is_tested], False)
+    elif timeline is not None:  # the forecasts of a panel's subjects share each period's shock
+        tested = tested.in_blocks_of(timeline.times[is_tested], True)
+    return tested.complete("cannot be predicted from the other folds")
 
 
 def _with_all_levels(found: Array, count: int, levels: Array, trained: int) -> Array:
@@ -149,10 +153,3 @@ def _standing(index: Array, weights: Array, own: slice) -> tuple[Array, Array]:
         ranks.append(np.round(np.cumsum(shares) - shares / 2, 11)[places[own]])
         centres.append([known @ np.nan_to_num(line) / (known.sum() or 1)])
     return np.array(ranks), np.array(centres)
-
-
-def _clusters(record: FittedAverage, study: Study) -> list[Array]:
-    """They are those of the average's errors or, in one series, blocks of time."""
-    if (times := times_in_blocks(record)) is not None:
-        return [time_blocks(times)]
-    return cluster_ways(record) or [study.estimator.rows.unit]

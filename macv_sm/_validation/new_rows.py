@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from macv_sm._core.deletion.dependence import time_blocks
 from macv_sm._fitted.predictions import target_of
 from macv_sm._fitted.record import FittedAverage
 from macv_sm._inference.bootstrap import times_in_blocks
@@ -48,6 +47,11 @@ def on_new_rows(record: FittedAverage, newdata: Table, keywords: Mapping[str, An
     tested = Tested(
         outcome, y, predictions, index, index, weights * cases, np.array(ways), copies, further[0] if further else sets
     )
+    is_series = times_in_blocks(record) is not None
+    if given["cluster"] is None and (is_series or record.recipe.scheme.timeline(study.observed) is not None):
+        times = _times(study, frame)
+        if is_series or times is not None:  # the forecasts of a panel's subjects share each period's shock
+            tested = tested.in_blocks_of(rows if times is None else times, not is_series)
     return tested.complete("lack a value or a prediction")
 
 
@@ -116,18 +120,21 @@ def _weights(study: Study, frame: pd.DataFrame, argument: str, given: Column | N
     return weights
 
 
+def _times(study: Study, frame: pd.DataFrame) -> Array | None:
+    """Return the place of each row's time, with -1 where it is missing, or None if the rows have no column of times."""
+    if not table.has_column(frame, name := study.sample.extra_names.get("time", "")):
+        return None
+    times, places = table.column(frame, name, "`time`"), np.full(len(frame), -1)
+    known = np.flatnonzero(times.notna())
+    places[known] = code_time(complete_column(times, known), name).codes
+    return places
+
+
 def _clusters(record: FittedAverage, frame: pd.DataFrame, cluster: Clusters | None, units: Array) -> list[Array]:
     """Return the rows' clusters, with -1 where one is missing. By default they are in the columns that the fit had."""
     sample = record.study.sample
     if cluster is not None:
         return [pd.factorize(column_or_cells(frame, way, "cluster"))[0] for way in cluster_columns(cluster).values()]
-    if times_in_blocks(record) is not None:
-        if not table.has_column(frame, name := sample.extra_names.get("time", "")):
-            return [time_blocks(np.arange(len(frame)))]
-        times, blocks = table.column(frame, name, "`time`"), np.full(len(frame), -1)
-        known = np.flatnonzero(times.notna())
-        blocks[known] = time_blocks(code_time(complete_column(times, known), name).codes)
-        return [blocks]
     names = [way.name for way in record.errors.clusters]
     if not names and sample.has_subjects and record.study.outcome != "choice":
         names = [sample.extra_names.get("groups", "")]

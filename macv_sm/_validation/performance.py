@@ -10,6 +10,7 @@ import pandas as pd
 from macv_sm._checks import in_range, suggestion
 from macv_sm._fitted.predictions import aimed
 from macv_sm._fitted.record import FittedAverage
+from macv_sm._fitted.reweighting import with_errors
 from macv_sm._inference.wald import critical_value
 from macv_sm._support import Array
 from macv_sm._types import Table
@@ -36,6 +37,7 @@ def tested_rows(
     outcome, target = record.study.outcome, record
     if outcome == "survival":
         target = aimed(record, {"times": given.pop("times", None), "which": "risk"}, False)[0]
+        _refuse_late_times(target)
     elif "times" in given:
         raise InputTypeError("`times` is for a survival average.")
     run = [given.pop(name, default) for name, default in (("folds", None), ("seed", 0), ("n_jobs", None))]
@@ -44,15 +46,30 @@ def tested_rows(
             raise InputError("`folds`, `seed` and `n_jobs` are for the average's own rows, so they take no `newdata`.")
         tested = on_new_rows(target, newdata, given)
     else:
+        if (cluster := given.pop("cluster", None)) is not None:
+            record = with_errors(record, None, cluster, None)
         for name in given:
             raise InputError(f"`{name}` describes new rows, so it needs `newdata`.")
         tested = held_out(record, target.study, *run)
     return tested.by_trial() if outcome == "risk" else tested, target.study.levels
 
 
+def _refuse_late_times(record: FittedAverage) -> None:
+    study = record.study
+    assert study.levels is not None
+    if (
+        len(late := study.levels[study.levels > study.observed.y.max()])
+        and np.isnan(record.average.predict(study.estimator)).any()
+    ):
+        raise InputError(
+            f"`times` has {late[0]:g}, but the follow-up that was fitted ends at {study.observed.y.max():g}, after "
+            "which a Cox model predicts nothing. Give `times` in the units of the response."
+        )
+
+
 def status_at(time: float, tested: Tested) -> StatusAt:
     status = StatusAt(time, tested.y, tested.further == 1, tested.weights)
-    if not (status.y.any() and status.weights @ (1 - status.y) > 0):
+    if not (status.y.any() and status.weights @ (1 - status.y) > 0 and status.is_known):
         who = "has had the event by" if not status.y.any() else "is still followed at"
         raise InputError(f"No row that is tested {who} the time {time:g}. Choose other `times`.")
     return status
@@ -72,11 +89,16 @@ def _of_risk(y: Array, weights: Array, tested: Tested, line: int = 0) -> dict[st
 def _of_survival(tested: Tested, line: int, time: float) -> dict[str, Measure]:
     status, event = status_at(time, tested), tested.further == 1
     found = _of_risk(status.y, status.weights, tested, line)
+    found = {name: status.with_estimated_weights(measure) for name, measure in found.items()}
+    # Every row has a prediction, so only the observed risk needs the weights. It is Kaplan and Meier's.
+    observed = status.with_estimated_weights(mean(status.y, status.weights))
+    expected = mean(tested.predictions[line], tested.weights)
+    value = observed.value / expected.value
+    found["observed_to_expected"] = Measure(
+        value, (observed.influence - value * expected.influence) / expected.value, POSITIVE
+    )
     order = 2 * np.unique(tested.y, return_inverse=True)[1] + ~event
-    return {
-        **{name: status.with_estimated_weights(measure) for name, measure in found.items()},
-        "concordance": concordance(order, tested.ranks[line], tested.weights, event),
-    }
+    return {**found, "concordance": concordance(order, tested.ranks[line], tested.weights, event)}
 
 
 def _of_choice(tested: Tested) -> dict[str, Measure]:

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from macv_sm._core.deletion.covariance import combined, with_cells
+from macv_sm._core.deletion.dependence import time_blocks
 from macv_sm._core.strata import Strata
 from macv_sm._study.study import Outcome
 from macv_sm._support import Array, counted, warn
@@ -77,6 +78,15 @@ class Tested:
                 f"The measures leave out {(~is_whole).sum():,} of {len(is_whole):,} rows, which {reason}.", DataWarning
             )
         return found
+
+    def in_blocks_of(self, times: Array, beside_clusters: bool) -> Self:
+        """Return the rows with blocks of their ``times`` as the clusters, or as a second way of clustering."""
+        blocks = np.full(len(times), -1)
+        blocks[times >= 0] = time_blocks(np.unique(times[times >= 0], return_inverse=True)[1])
+        if not beside_clusters:
+            return replace(self, ways=blocks[None])
+        has_room = len(self.ways) == 1 and blocks.max() > 0 and self.strata is None
+        return replace(self, ways=np.vstack([self.ways, blocks])) if has_room else self
 
     def by_trial(self) -> Self:
         """Return the same data with the events and the other trials of a proportion in rows of their own."""

@@ -309,3 +309,14 @@ def test_matched_pairs_are_refused_unless_there_is_one_model():
         macv.survival_average(formula, data)
     expected = PHReg(data["stop"], data[["x"]], data["event"], strata=data["pair"]).fit().params
     close(macv.survival_average(formula, data, keep="x").params, expected, 1e-6)
+
+
+def test_periods_without_their_subjects_are_refused():
+    data = reference("survival_data")
+    heart, formula = data.query("name == 'heart'"), "Surv(start, stop, event) ~ a"
+    with pytest.raises(InputError, match=r"69 rows start when the row before them stops.*groups="):
+        macv.survival_average(formula, heart)
+    assert macv.survival_average(formula, heart, groups=range(len(heart))).nobs == len(heart)
+    # Under late entry at whole ages, some rows continue their neighbours by chance.
+    ages = data.query("name == 'mgus'").assign(start=lambda t: t["start"] // 10, stop=lambda t: t["stop"] // 10 + 1)
+    assert macv.survival_average(formula, ages).nobs == len(ages)

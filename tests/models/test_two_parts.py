@@ -136,3 +136,20 @@ def test_a_term_that_reads_its_own_response_is_refused():
     with pytest.raises(macv.exceptions.FormulaError, match="reads the response"):
         macv.average([smf.ols("y ~ x", data), smf.ols("y ~ g.map(y.groupby(g).mean())", data)])
     assert macv.average([smf.ols("I(y - x) ~ x", data)]).nobs == 120
+
+
+def test_a_hurdle_with_a_large_alpha_has_errors_near_its_sandwich():
+    """Its refits run along a curved ridge of the intercept and alpha, on which the predictions barely change."""
+    compared = 0
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        x = rng.normal(size=600)
+        data = pd.DataFrame({"x": x, "y": rng.logseries(1 / (1 + np.exp(-0.4 * x))) * (rng.random(600) < 0.5)})
+        res = macv.zero_inflated_average("y ~ x", data, family="nb2", hurdle=True, keep="x")
+        if 10 < res.params["alpha"] < 1000:  # in the other samples it is small, or infinite
+            results = [res.get_robustcov_results("unconditional"), res]
+            results += [res.get_robustcov_results(cluster=data.index // 12, strata=data.index // 120)] * (not compared)
+            sandwich, *others = (one.get_prediction(data.head(3)).summary_frame().iloc[:, 1] for one in results)
+            assert all((errors / sandwich).between(0.7, 1.5).all() for errors in others)
+            compared += 1
+    assert compared

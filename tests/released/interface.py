@@ -1,6 +1,7 @@
 """The public interface as plain data. ``python -m tests.released.interface`` records it for a release."""
 
 import dataclasses
+import functools
 import importlib
 import inspect
 import json
@@ -167,7 +168,44 @@ def _spatial_tables():
     yield from _tables_of(macv.sar_average("y ~ x", panel(), ring(120), cv=blocks).diagnostics, "blocks.diagnostics")
 
 
+def _likelihood_tables():
+    data = panel().assign(
+        event=lambda data: data["t"] > 0, best=lambda data: data["y"] == data.groupby("id")["y"].transform("max")
+    )
+    results = {
+        "survival": macv.survival_average("Surv(y, event) ~ x", data),
+        "tobit": macv.tobit_average("np.maximum(y, 4) ~ x", data, left=4),
+        "zero-inflated": macv.zero_inflated_average("I(y // 1 * t) ~ x", data, zero="z"),
+        "beta": macv.beta_average("I(y / 10) ~ x", data, precision="z"),
+        "conditional logit": macv.conditional_logit_average("best ~ x", data, groups="id"),
+        "mixed": macv.mixed_average("y ~ x + (1 | id)", data),
+    }
+    for name, result in results.items():
+        # The labels of survival's times, and of its effects at those, come from the data.
+        calls = [("summary",), ("to_frame",), *[("performance", data)] * (name != "survival")]
+        yield from (pair for pair in _tables_of(result, name, calls) if pair[0] != "survival.fittedvalues")
+    yield "survival.performance()", results["survival"].performance(data, times=4)
+    yield "survival.get_prediction()", results["survival"].get_prediction(data, [4]).summary_frame()
+
+
+def _effect_tables():
+    data = panel().assign(d=lambda data: 1 * (data["size"] > 1.2))
+    effects = {
+        "effect": macv.effect_average("y ~ x + z", data, "d"),
+        "ate": macv.effect_average("y ~ x + z", data, "d", estimand="ate"),
+        "iv": macv.iv_average("y ~ x + [d ~ size + z]", data),
+    }
+    for name, effect in effects.items():
+        yield from _tables_of(effect, name, [("summary",), ("to_frame",), ("conf_int",)])
+    result = macv.ols_average("y ~ x + g", data, groups="id", time="t", cv=macv.RollingOrigin(1))
+    yield "specifications()", result.specifications("x")
+    yield from _tables_of(result.get_means("g"), "get_means()", [("summary_frame",), ("contrast", "g")])
+    yield from _tables_of(macv.evaluate(result, test_size=2, methods=["equal"]), "forecasts", [("compare",)])
+
+
 _FURTHER_GROUPS = {
+    "likelihoods": _likelihood_tables,
+    "effects and forecasts": _effect_tables,
     "others": _other_tables,
     "categories": _category_tables,
     "pooled": _pooled_tables,
@@ -177,6 +215,7 @@ _FURTHER_GROUPS = {
 TABLE_GROUPS = [name for name in NAMES if name != "search"] + [*_FURTHER_GROUPS]  # the data choose a search's labels
 
 
+@functools.cache
 def tables(group):
     found = _FURTHER_GROUPS[group]() if group in _FURTHER_GROUPS else _tables_of_average(group)
     return {name: _layout(table) for name, table in found}

@@ -13,6 +13,7 @@ from tests.released import interface
 
 RELEASES = {path.stem: json.loads(path.read_text()) for path in sorted(interface.RECORDS.glob("*.json"))}
 VARIADIC = ("VAR_POSITIONAL", "VAR_KEYWORD")
+BEFORE_THE_CHANGES = ("0.1.0", "0.2.0")
 # The changelog gives the upgrade step for each.
 ANNOUNCED = [
     "macv_sm.average: engine is gone",
@@ -72,14 +73,16 @@ def breaks(old, new):
 
 @pytest.mark.parametrize("release", RELEASES)
 def test_released_names_and_signatures(release):
-    assert sorted(breaks(RELEASES[release]["names"], interface.names())) == ANNOUNCED
+    assert sorted(breaks(RELEASES[release]["names"], interface.names())) == ANNOUNCED * (release in BEFORE_THE_CHANGES)
 
 
 @pytest.mark.parametrize(
     ("release", "group"), [(release, group) for release in RELEASES for group in RELEASES[release] if group != "names"]
 )
 def test_released_tables(release, group):
-    released = {name: with_tests_apart(parts) for name, parts in RELEASES[release][group].items()}
+    released = RELEASES[release][group]
+    if release in BEFORE_THE_CHANGES:
+        released = {name: with_tests_apart(parts) for name, parts in released.items()}
     assert breaks(released, interface.tables(group)) == []
 
 

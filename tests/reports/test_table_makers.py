@@ -162,3 +162,15 @@ for name in ("stargazer", "sklearn"):
 """
     said = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     assert "with the 'stargazer' extra" in said and "with the 'sklearn' extra" in said
+
+
+def test_ratios_are_a_column():
+    res = macv.survival_average("Surv(time, status) ~ karno + age", macv.datasets.load("veteran"))
+    column = res.as_column(eform=True)
+    close(column.params, np.exp(res.params))
+    close(column.pvalues, res.pvalues)
+    lines = macv.table_info([column])
+    assert (lines["Estimates"], lines["No. events"]) == (["hazard ratios"], ["128"])
+    assert f"{column.params['karno']:.4f}***" in str(summary_col([column], stars=True))
+    with pytest.raises(macv.exceptions.InputError, match="no ratio"):
+        macv.ols_average("time ~ age", macv.datasets.load("veteran")).as_column(eform=True)

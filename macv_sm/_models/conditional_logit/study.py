@@ -111,6 +111,13 @@ def _informative(sample: Sample, formula: Formula) -> Sample:
     """Drop the sets whose rows are all events, or all not. A saved sample has lost them already."""
     if not sample.has_subjects:
         raise InputError("`groups` must name the column of the sets, within which rows are compared.")
+    labels = sample.value(formula.response[0])
+    if not labels.is_numeric and labels.data.ndim == 1 and len(pd.unique(labels.data)) > 2:
+        raise InputError(
+            f"The response must say whether each row was chosen. If {formula.left} names the chosen alternative, "
+            f"compare it with the column of each row's own, as in I({formula.left} == alternative). With one row "
+            "for each choice, use multinomial_average."
+        )
     with quiet():
         response, codes = read_response(formula.response, sample), sample.units.codes
     if (is_wrong := ~np.isin(response.values, (0, 1))).any():
@@ -127,8 +134,8 @@ def _informative(sample: Sample, formula: Formula) -> Sample:
     if (steps := sizes * np.minimum(events, sizes - events) * (events > 1)).max() > _LONGEST_RECURSION:
         raise LimitError(
             f"The set {plain(sample.units.labels[steps.argmax()])!r} has {events[steps.argmax()]:,.0f} events in "
-            f"{sizes[steps.argmax()]:,} rows, too many to condition on. Use glm_average with absorb=, as sets so large "
-            "leave it no bias."
+            f"{sizes[steps.argmax()]:,} rows, too many to condition on. Check that `groups` names the chooser or the "
+            "matched set, and not the alternative. For sets that are truly so large, use glm_average with absorb=."
         )
     if np.count_nonzero(varies := (events > 0) & (events < sizes)) < 2:
         raise InputError(
@@ -167,6 +174,11 @@ class ConditionalLogitStudy(FormulaStudy[ConditionalLogitSettings]):
 
     def __init__(self, source: Source, options: Options, settings: ConditionalLogitSettings) -> None:
         formula = parse(settings.formula)
+        if any(re.fullmatch(r"[\w.]+( *\| *[\w.]+)+", code) for term in formula.terms for code in term):
+            raise FormulaError(
+                "The formula has no parts between bars. Give a variable of the chooser a coefficient for each "
+                "alternative by an interaction, as in mode:income. For a logical or, write I(a | b)."
+            )
         if strata := [code for term in formula.terms for code in term if code.startswith("strata(")]:
             raise FormulaError(f"Take {strata[0]} out of the formula, and pass its column as groups=.")
         self.margins = _constant_margins(formula, source)

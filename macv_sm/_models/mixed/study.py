@@ -73,7 +73,8 @@ class MixedStudy(FormulaStudy[MixedSettings]):
             if frozenset(term) not in fixed or any(len(basis_choices(code)) > 1 for code in term):
                 raise FormulaError(
                     f"A random slope comes only with its fixed term, so write {term_name(term)} outside the brackets "
-                    "too, exactly as inside. A spline cannot stand for it: for a curve add powers, as I(t ** 2)."
+                    "too, exactly as inside. A spline cannot stand for it: for a curve add powers, as I(t ** 2). Check "
+                    f"too that {outer.columns[0]}, which follows the bar, is what labels the clusters."
                 )
         self.random_terms = {frozenset(term): fixed[frozenset(term)] for term in outer.slopes}
         of_fixed, kept = self._without_bars(options, {frozenset(bar.columns) for bar in bars})

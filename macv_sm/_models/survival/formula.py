@@ -157,6 +157,8 @@ def read_follow_up(codes: tuple[str, ...], sample: Sample) -> tuple[Array, Array
         )
     if sample.has_subjects:
         _refuse_overlaps(start, stop, sample)
+    elif sample.is_fresh and "cluster" not in sample.extras:
+        _refuse_unnamed_subjects(start, stop, sample)
     return start, stop, event
 
 
@@ -170,4 +172,22 @@ def _refuse_overlaps(start: Array, stop: Array, sample: Sample) -> None:
             f"({start[earlier]:g}, {stop[earlier]:g}] and ({start[later]:g}, {stop[later]:g}]. groups= is for the "
             "periods of one subject, with Surv(start, stop, event). For several subjects that belong together, such as "
             "a litter or a patient's two eyes, use cluster=."
+        )
+
+
+def _refuse_unnamed_subjects(start: Array, stop: Array, sample: Sample) -> None:
+    """Refuse rows that look like the periods of subjects: many start just when the row before them stops.
+
+    Under late entry that happens only by chance, and then as often with any other row.
+    """
+    is_late, stops = start > start.min(), np.sort(stop)
+    continuing = np.flatnonzero(is_late[1:] & (start[1:] == stop[:-1])) + 1
+    by_chance = (np.searchsorted(stops, start[is_late], "right") - np.searchsorted(stops, start[is_late])).sum() / len(
+        stop
+    )
+    if len(continuing) > max(4, is_late.sum() / 5, 3 * by_chance):
+        raise InputError(
+            f"{len(continuing):,} rows start when the row before them stops, first row "
+            f"{plain(sample.index[continuing[0]])!r}, so they seem to be periods of the same subjects. Pass the "
+            "subjects as groups=. If each row is a subject of its own, say so with groups=range(len(data))."
         )

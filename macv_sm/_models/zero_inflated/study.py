@@ -78,6 +78,13 @@ class CountEstimator(TwoPartEstimator):
         super().record(fits, chosen, batch)
         fits.record(_AT_INFINITY, chosen, 1.0 * batch.is_open)
 
+    def straightened(self, steps: Array, coef: Array) -> Array:
+        """A truncated count with a large alpha depends on little but alpha times the mean: a ridge that is straight in
+        log(1 + alpha)."""
+        if not (self.is_hurdle and NB2 in self.families):
+            return steps
+        return np.column_stack([steps[:, :-1], (1 + coef[-1]) * np.log1p(steps[:, -1] / (1 + coef[-1]))])
+
     def defined(self, coef: Array) -> Array:
         """A fit with no excess zeros in any row is the plain count model, and has no coefficients for them."""
         found = np.ones(coef.shape, dtype=bool)
@@ -215,7 +222,7 @@ class ZeroInflatedStudy(TwoPartStudy[ZeroInflatedSettings]):
             notes.append(
                 f"Infinite in candidates of weight {share:.3g}, and so with no finite average: "
                 f"{listing(np.array(self.param_names)[is_infinite.any(axis=0)])}. Predictions and marginal effects are "
-                "not affected."
+                "still finite."
             )
         return ReportText(notes=notes)
 
