@@ -246,7 +246,8 @@ class Estimator(ABC):
     def straightened(self, steps: Array, coef: Array) -> Array:
         """Return the steps from ``coef`` to other fits, as the delta method should see them.
 
-        Where those fits lie along a curved ridge of the likelihood, the steps are moved onto its tangent.
+        Where those fits lie along a curved ridge of the likelihood, the steps are moved onto its tangent. One that goes
+        too far for that is NaN.
         """
         return steps
 

@@ -28,6 +28,8 @@ from macv_sm._inputs.sample.clusters import split_unit
 from macv_sm._support import Array, plain, warn
 from macv_sm.exceptions import CandidateWarning, InputError
 
+_MOST_ALONG_A_RIDGE = 0.01
+
 
 @dataclass(frozen=True)
 class Draws:
@@ -59,8 +61,14 @@ class Draws:
                     self.record, "The model with all terms fails in most draws. Use the average's conf_int()."
                 )
             steps = self.record.study.estimator.straightened(coef - anchor.coef, anchor.coef)
+            if (is_far := np.isnan(steps).any(axis=1)).mean() > _MOST_ALONG_A_RIDGE:
+                return withheld(
+                    self.record,
+                    "The draws run far along a ridge of the likelihood, so their covariance would misstate the errors. "
+                    "Use the average's own intervals, or method='percentile'.",
+                )
             # The draws' variance of a mean of G clusters is (G - 1) / G times the unbiased one, except in half-samples.
-            covariance = np.atleast_2d(np.cov(steps.T)) * (1 if self.record.errors.strata else (df + 1) / df)
+            covariance = np.atleast_2d(np.cov(steps[~is_far].T)) * (1 if self.record.errors.strata else (df + 1) / df)
             # Drawing blocks of time or of a map misses about as much of the variance as the cosines or the jackknife.
             covariance = variance.inflation.corrected(covariance) if variance.inflation else covariance
             if isinstance(self.record.study.estimator, DependentUnits):

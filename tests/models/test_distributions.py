@@ -84,11 +84,12 @@ def test_fits_leave_out_and_the_jackknife_equal_refits(name):
     close(start, by_scipy(name, data, 0.8 * start, "w"), 1e-5)
     refits = np.array([by_scipy(name, data[data["id"] != unit], start, "w") for unit in units])
     expected = np.concatenate([MODELS[name][1](refits[unit], data[data["id"] == unit]) for unit in units])
+    steps = refits - start
+    if name == "hurdle nb2":  # its jackknife is of log(1 + alpha), which the delta method maps back
+        steps[:, -1] = (1 + start[-1]) * (np.log1p(refits[:, -1]) - np.log1p(start[-1]))
     for result, tolerance in ((exact, 1e-5), (guarded, 1e-3)):
         close(np.log(result.cv_predictions.iloc[:, -1]), expected, tolerance)
-        np.testing.assert_allclose(
-            result.encompassing.bse**2, 0.95 * ((refits - start) ** 2).sum(axis=0), 10 * tolerance
-        )
+        np.testing.assert_allclose(result.encompassing.bse**2, 0.95 * (steps**2).sum(axis=0), 10 * tolerance)
         close(result.criterion, -2 * data["w"] @ np.log(result.cv_predictions @ result.weights), 1e-8)
 
 

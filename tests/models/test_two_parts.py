@@ -141,15 +141,25 @@ def test_a_term_that_reads_its_own_response_is_refused():
 def test_a_hurdle_with_a_large_alpha_has_errors_near_its_sandwich():
     """Its refits run along a curved ridge of the intercept and alpha, on which the predictions barely change."""
     compared = 0
-    for seed in range(8):
+    for seed in range(30):
         rng = np.random.default_rng(seed)
         x = rng.normal(size=600)
         data = pd.DataFrame({"x": x, "y": rng.logseries(1 / (1 + np.exp(-0.4 * x))) * (rng.random(600) < 0.5)})
         res = macv.zero_inflated_average("y ~ x", data, family="nb2", hurdle=True, keep="x")
         if 10 < res.params["alpha"] < 1000:  # in the other samples it is small, or infinite
             results = [res.get_robustcov_results("unconditional"), res]
-            results += [res.get_robustcov_results(cluster=data.index // 12, strata=data.index // 120)] * (not compared)
+            results += [res.get_robustcov_results(cluster=data.index // 12, strata=data.index // 120)]
             sandwich, *others = (one.get_prediction(data.head(3)).summary_frame().iloc[:, 1] for one in results)
             assert all((errors / sandwich).between(0.7, 1.5).all() for errors in others)
             compared += 1
     assert compared
+
+
+def test_an_alpha_at_0_has_a_finite_error_where_the_likelihood_is_convex_in_it():
+    found = []
+    for seed in range(25):
+        rng = np.random.default_rng(seed)
+        data = pd.DataFrame({"x": rng.normal(size=150), "y": rng.binomial(3, 0.15, 150)})
+        res = macv.zero_inflated_average("y ~ x", data, family="nb2", hurdle=True, keep="x")
+        found += [res.bse["alpha"]] * int(res.params["alpha"] == 0)
+    assert len(found) > 10 and min(found) > 0 and max(found) < 100

@@ -138,7 +138,6 @@ def _jackknife(estimator: Estimator, candidate: Candidate, coef: Array, exact: b
             rough += 1
     if not np.isfinite(values).all():
         raise FitFailed("its information is singular")
-    values = estimator.straightened(values, coef)
     directions, count = np.zeros((0, len(coef))) if steps.lost is None else steps.lost, float(copies.sum())
     if bases is not None and (axes := [axes for cluster, axes in lost.items() if copies[cluster] == 1]):
         directions = cleaned(bases.coef(np.vstack(axes), len(coef)), bases)
@@ -151,8 +150,7 @@ def _jackknife(estimator: Estimator, candidate: Candidate, coef: Array, exact: b
                 counts = rows.strata.multipliers(number)[clusters]
                 with contextlib.suppress(FitFailed):  # the first order stands in
                     others = estimator.take(np.flatnonzero(counts), counts[counts > 0])
-                    step = _refitted_step(others, candidate, coef, steps, lost.get(number))
-                    replicates[number] = estimator.straightened(step[None], coef)[0]
+                    replicates[number] = _refitted_step(others, candidate, coef, steps, lost.get(number))
         covariance, count = rows.strata.covariance(replicates), rows.strata.df + 1
     else:
         covariance = values.T * ((count - 1) / count * copies) @ values

@@ -153,8 +153,13 @@ class PeakBatch(Batch):
         return np.where(np.abs(axes) > 1e-5, axes, 0.0).T[sizes > 0.5]
 
     def least_covariance(self) -> Array | None:
-        """An alpha at 0 does not move without any unit, but the information shows how little is known of it."""
-        return np.diag(self.expansion.sums.off_limit(-1)[0] ** 2 * (self.expansion.sums.room[0] == 0))
+        """An alpha at 0 does not move without any unit, but the information shows how little is known of it.
+
+        On that boundary the observed information may be near 0 or below it, so the scores' variance bounds it.
+        """
+        sums = self.expansion.sums
+        step = sums.off_limit(-1)[0]
+        return np.diag(step**2 * (sums.room[0] == 0)) / max(1.0, np.sum((step @ self.expansion.scores[0]) ** 2))
 
     @cached_property
     def holds_open(self) -> Array:

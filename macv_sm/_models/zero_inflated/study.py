@@ -9,10 +9,12 @@ import pandas as pd
 
 from macv_sm._checks import as_list, choose
 from macv_sm._core.candidates.candidate import Axis, Candidate, Levels
+from macv_sm._core.deletion.steps import Steps
 from macv_sm._core.fits import Fits
 from macv_sm._core.leave_out import Scored
 from macv_sm._engine.likelihood.leave_out import Batch
 from macv_sm._families.likelihood.distribution import Quantity
+from macv_sm._families.likelihood.estimator import influence_of
 from macv_sm._families.likelihood.two_parts import TwoPartEstimator, TwoPartStudy
 from macv_sm._inputs.options import Options
 from macv_sm._inputs.prepared import Source
@@ -29,6 +31,8 @@ _MOST_COUNTS = 1000
 _NO_ZEROS = 1e-4
 # It also takes a coefficient that is infinite further than this, over the range of its column.
 _FAR_OUT = 12.0
+# Empirical: within this distance in log(1 + alpha), a hurdle's ridge stays near its tangent.
+_STRAIGHT = 1.0
 
 
 @dataclass(frozen=True)
@@ -78,12 +82,30 @@ class CountEstimator(TwoPartEstimator):
         super().record(fits, chosen, batch)
         fits.record(_AT_INFINITY, chosen, 1.0 * batch.is_open)
 
+    @property
+    def _has_a_ridge(self) -> bool:
+        """A truncated count with a large alpha depends on little but alpha times the mean."""
+        return self.is_hurdle and NB2 in self.families
+
     def straightened(self, steps: Array, coef: Array) -> Array:
-        """A truncated count with a large alpha depends on little but alpha times the mean: a ridge that is straight in
-        log(1 + alpha)."""
-        if not (self.is_hurdle and NB2 in self.families):
+        """Near the estimate the ridge is straight in log(1 + alpha)."""
+        if not self._has_a_ridge:
             return steps
-        return np.column_stack([steps[:, :-1], (1 + coef[-1]) * np.log1p(steps[:, -1] / (1 + coef[-1]))])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            along = np.log1p(steps[:, -1:] / (1 + coef[-1]))
+        return np.where(np.abs(along) <= _STRAIGHT, np.hstack([steps[:, :-1], (1 + coef[-1]) * along]), np.nan)
+
+    def deletion_steps(self, candidate: Candidate, coef: Array, exact: bool) -> Steps:
+        """A unit without which the fit runs far along the ridge takes its step to first order."""
+        steps = super().deletion_steps(candidate, coef, exact)
+        if np.isnan(values := self.straightened(steps.values, coef)).any():
+            influence = influence_of(*self.single_fit(self.bases([candidate]), candidate))[0]
+            values = np.where(np.isnan(values), -influence, values)
+        return replace(steps, values=values)
+
+    @property
+    def refits_replicates(self) -> bool:
+        return not self._has_a_ridge
 
     def defined(self, coef: Array) -> Array:
         """A fit with no excess zeros in any row is the plain count model, and has no coefficients for them."""
