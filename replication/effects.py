@@ -134,7 +134,7 @@ def instruments(replications: int = 500) -> pd.DataFrame:
         found = np.array(replicate(_one_with_instruments, replications, [42, number], name), dtype=float)
         errors, shares = np.median(found[:, :4], axis=0), found[:, 4:-1].mean(axis=0)
         cells = [*(f"{error:.3f}" for error in errors), *(f"{share:.1%}" for share in shares)]
-        rows.append([name, *cells, f"{pd.Series(found[:, -1]).median():.2f}"])
+        rows.append([name, *cells, f"{pd.Series(found[:, -1]).dropna().median():.2f}"])
     errors = ["2SLS", "Jackknife, all", "Nested", "Path"]
     return pd.DataFrame(
         rows, columns=["Instruments", *errors, "Set covers", "Nested covers", "Path covers", "Unbounded", "Length"]

@@ -56,7 +56,10 @@ def read_equations(formula: str) -> Equations:
     spans = bracketed_equations(formula) if isinstance(formula, str) else []
     if not spans:
         if isinstance(formula, str) and re.search(r"\||\(\w+ += ", formula):
-            raise FormulaError(f"This notation is not read here. {INSTRUMENTAL_FORM} Fixed effects go in absorb=.")
+            raise FormulaError(
+                "Write the endogenous variable and its instruments in square brackets, as in "
+                "'y ~ controls + [endogenous ~ z1 + z2]'. Pass any fixed effects as absorb=."
+            )
         parse(formula)
         raise FormulaError(f"The formula names no endogenous variable and no instrument. {INSTRUMENTAL_FORM}")
     inner = formula[spans[0]][1:-1]

@@ -70,7 +70,7 @@ def _cells():
 
 def _stray_date():
     data = panel(subjects=12)
-    dates = pd.Series(pd.date_range("2019-01-31", periods=4, freq="ME")[data["t"]])
+    dates = pd.Series(pd.date_range("2019-01-31", periods=4, freq=pd.offsets.MonthEnd())[data["t"]])
     return data.assign(t=dates.mask(data.index == 6, pd.Timestamp("2019-03-14")))
 
 

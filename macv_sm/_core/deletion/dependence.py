@@ -191,7 +191,7 @@ def block_inflation(points: Array, blocks: Array, residuals: Array, design: Arra
     from scipy.spatial.distance import cdist
 
     sums = _sums_by_place(points, blocks)
-    means = sparse.diags_array(1 / sums.sum(axis=1)) @ sums
+    means = sparse.csr_array(sums.multiply(1 / sums.sum(axis=1)[:, None]))
     distances = cdist(*[means @ points] * 2)
     reach = _range(distances, means @ residuals, means @ design, sums @ design)
     correlation = np.exp(-distances / reach)

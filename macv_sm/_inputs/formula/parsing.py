@@ -17,7 +17,7 @@ from macv_sm.exceptions import FormulaError, InputTypeError
 Term = tuple[str, ...]
 """The Python code of each factor in a product."""
 
-INSTRUMENTAL_FORM = "For instruments, iv_average takes 'y ~ controls + [endogenous ~ instruments]'."
+INSTRUMENTAL_FORM = "For instruments use iv_average, and write 'y ~ controls + [endogenous ~ instruments]'."
 
 _SPLINES = ("bs", "cr", "cc", "ps")
 

@@ -55,8 +55,12 @@ def _typed(objects: pd.Series) -> pd.Series:
         zones = {str(getattr(stamp, "tzinfo", None)) for stamp in objects.dropna()}
         return pd.to_datetime(objects, utc=len(zones) > 1)
     if kind in ("integer", "boolean") and objects.isna().any():
-        fits = objects.dropna().infer_objects().dtype != object
-        return pd.Series(pd.array(objects.tolist())) if fits else objects
+        known = objects.dropna().infer_objects()
+        return (
+            objects
+            if known.dtype == object
+            else pd.Series(pd.array(objects.tolist(), pd.array(known.to_numpy()).dtype))
+        )
     return objects.infer_objects() if kind in ("integer", "boolean", "timedelta", "period") else objects
 
 

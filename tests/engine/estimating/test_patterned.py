@@ -79,7 +79,7 @@ def test_the_summary_gives_statsmodels_correlations(structure):
     data = sample("count", 50, "missed visits")
     values = np.asarray(reference(data, "count", structure).cov_struct.dep_params)
     values = values[np.triu_indices(4, 1)] if values.ndim == 2 else values[1:]
-    assert ", ".join(f"{value:.3f}" for value in values) + "." in said(average(data, "count", structure))
+    assert ", ".join(f"{value:#.3g}" for value in values) + "." in said(average(data, "count", structure))
 
 
 @pytest.mark.parametrize("weights", [None, "size"])

@@ -128,10 +128,10 @@ SCHEDULES = {
     "biennial": lambda firm: range(1990, 2010, 2),
     "biennial, in two cohorts": lambda firm: range(1990 + firm % 2, 2010, 2),
     "biennial periods": lambda firm: pd.period_range("1990", periods=8, freq="2Y"),
-    "quarter ends": lambda firm: pd.date_range("2019-01-01", periods=9, freq="QE"),
-    "last business days": lambda firm: pd.date_range("2019-01-01", periods=20, freq="BME"),
+    "quarter ends": lambda firm: pd.date_range("2019-01-01", periods=9, freq=pd.offsets.QuarterEnd()),
+    "last business days": lambda firm: pd.date_range("2019-01-01", periods=20, freq=pd.offsets.BMonthEnd()),
     "third Fridays": lambda firm: pd.date_range("2019-01-01", periods=20, freq="WOM-3FRI"),
-    "twice a month": lambda firm: pd.date_range("2019-01-01", periods=20, freq="SME"),
+    "twice a month": lambda firm: pd.date_range("2019-01-01", periods=20, freq=pd.offsets.SemiMonthEnd()),
     "weeks": lambda firm: pd.date_range("2019-01-01", periods=9, freq="7D") + pd.Timedelta(days=firm % 7),
     "fiscal years": lambda firm: [
         pd.Timestamp(year, firm + 1, 1) + pd.offsets.MonthEnd() for year in range(2010, 2017)
@@ -177,7 +177,9 @@ def test_years_that_everyone_lacks_are_not_bridged():
 
 
 @pytest.mark.parametrize("is_extra", [False, True])
-@pytest.mark.parametrize(("frequency", "early"), [("ME", "16D"), ("YE", "180D"), ("B", "1D"), ("W", "3D")])
+@pytest.mark.parametrize(
+    ("frequency", "early"), [(pd.offsets.MonthEnd(), "16D"), (pd.offsets.YearEnd(), "180D"), ("B", "1D"), ("W", "3D")]
+)
 def test_one_firms_odd_date_costs_no_other_firm_a_lag(frequency, early, is_extra):
     times = pd.date_range("2019-01-07", periods=12, freq=frequency)
     odd = (times if is_extra else times.delete(5)).insert(5, times[5] - pd.Timedelta(early))
