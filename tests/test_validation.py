@@ -149,7 +149,15 @@ def test_trials_frequencies_and_labels_give_the_measures_of_plain_rows():
     expected = macv.glm_average("y ~ x + g", plain[0], **keywords)
     counted = macv.glm_average("y ~ x + g", train, freq_weights="n", **keywords)
     close(counted.performance(test), expected.performance(plain[1]), 1e-6)
-    close(counted.performance(), expected.performance(), 1e-6)
+    # The cases fall into other random folds than the rows do.
+    by_cases, by_rows = (result.performance(folds=20).loc[["auc", "brier"]] for result in (counted, expected))
+    assert ((by_cases - by_rows).abs().max(axis=1) < 0.4 * by_rows["std_err"]).all()
+    many = macv.glm_average("y ~ x + g", train.assign(n=train["n"] * 10**6), freq_weights="n", **keywords)
+    close(
+        many.performance().loc[["auc", "brier"]],
+        many.performance(train.assign(n=train["n"] * 10**6)).loc[["auc", "brier"]],
+        1e-4,
+    )
     trials = macv.glm_average("I(y * n) + I(n - y * n) ~ x + g", train, **keywords)
     close(trials.performance(test)["estimate"], expected.performance(plain[1])["estimate"], 1e-6)
     first, second = (data.assign(y=np.where(data["y"], "yes", "no")) for data in plain)

@@ -109,3 +109,10 @@ def split_cases(estimator: Estimator, held_out: int, rng: np.random.Generator) -
     both = _with_cells(estimator, np.tile(cells, 2), np.append(counts - tested, tested), np.ones(2 * len(cells)))
     train, test = np.split(np.arange(len(both.rows)), [len(in_parts(counts - tested)[0])])
     return both, train, test
+
+
+def fold_cases(estimator: Estimator, folds: int, rng: np.random.Generator) -> tuple[Estimator, Array]:
+    """Put each case in a random fold. It returns the same sample in other rows, and the fold of each of those."""
+    cells, counts = _cells(estimator.rows)
+    drawn = rng.multinomial(counts, np.full(folds, 1 / folds)).T.ravel()
+    return _with_cells(estimator, np.tile(cells, folds), drawn, np.ones(len(drawn))), in_parts(drawn)[0] // len(cells)

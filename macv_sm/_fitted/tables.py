@@ -87,17 +87,17 @@ def candidate_results(record: FittedAverage, label: str) -> Results:
     if failure := record.fits.failures[position]:
         raise InputError(f"The candidate {label!r} has no fit: {failure}.")
     with quiet():
-        study = case_by_case(record.study, "a statsmodels result", "Use candidate_params and predict_candidates()")
+        study = _case_by_case(record.study)
         coef = study.uncentred(record.fits.coef[position], record.study.centres - study.centres)
         results_of = study.firth_results_of if record.fits.by_firth[position] else study.results_of
         return results_of(record.candidates[position], coef)
 
 
-def case_by_case(study: Study, need: str, remedy: str) -> Study:
-    """The study with a row for each case. If those are too many, the refusal names the ``need`` and the ``remedy``."""
+def _case_by_case(study: Study) -> Study:
+    """The study with a row for each case, as most of statsmodels' models take no frequencies."""
     frequencies = study.sample.frequencies
     if frequencies is None or frequencies.is_repeated:
         return study
-    frequencies.check_repeatable(need, remedy)
+    frequencies.check_repeatable("a statsmodels result", "Use candidate_params and predict_candidates()")
     sample = study.sample.with_a_row_for_each_case()
     return type(study)(lambda codes: sample, study.options, study.settings)

@@ -9,18 +9,18 @@ among the predictions of its own fold's average for the whole sample, and its in
 
 import math
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from macv_sm._checks import whole_number
-from macv_sm._core.cases import CountsCases
+from macv_sm._core.cases import CountsCases, fold_cases
 from macv_sm._core.estimator import Estimator, Weighted
 from macv_sm._core.memory import spare_after
 from macv_sm._core.repeating import Procedure, for_each
 from macv_sm._core.schemes.scheme import Folds, SplitScheme
 from macv_sm._core.schemes.timeline import Split
 from macv_sm._fitted.record import FittedAverage, once_per_record
-from macv_sm._fitted.tables import case_by_case
 from macv_sm._inference.bootstrap import times_in_blocks
 from macv_sm._inference.encompassing import cluster_ways
 from macv_sm._inputs.options import check_run_options
@@ -34,19 +34,35 @@ _FOLDS = 10
 _SHARE_FORECAST = 0.5
 
 
-def _splits(record: FittedAverage, estimator: Estimator, folds: int | None, seed: int | None) -> list[Split]:
-    """Return random folds of whole units, or splits like the average's own if those respect time or space."""
-    scheme, rows = record.recipe.scheme, estimator.rows
-    count = _FOLDS if folds is None else whole_number(folds, "folds", 2)
+class _Folds(NamedTuple):
+    """The ``splits`` of an ``estimator``'s rows, and their ``averages``, with None for one that could not be fitted."""
+
+    estimator: Estimator
+    splits: list[Split]
+    averages: list[Weighted | None]
+
+
+def _splits(record: FittedAverage, folds: int | None, seed: int | None) -> tuple[Estimator, list[Split]]:
+    """Return random folds of whole units, or splits like the average's own if those respect time or space.
+
+    They are of the estimator that comes with them, in which the cases of a table of counts have rows for each fold.
+    """
+    estimator, scheme = record.restarted, record.recipe.scheme
+    rows, count = estimator.rows, folds or _FOLDS
     if (timeline := scheme.timeline(rows)) is not None:
-        return timeline.later(timeline.held_out(_SHARE_FORECAST, "the share tested"), count)
-    if not isinstance(scheme, SplitScheme) or isinstance(scheme, Folds):
-        if folds is not None and folds > rows.n_units:
-            raise InputError(f"folds={folds} asks for more folds than there are units ({rows.n_units:,}).")
-        return list(Folds(min(count, rows.n_units), seed).splits(rows))
-    if folds is not None:
-        raise InputError(f"This average is tested in its own splits ({scheme.describe()}), so leave out folds=.")
-    return list(scheme.splits(rows))
+        return estimator, timeline.later(timeline.held_out(_SHARE_FORECAST, "the share tested"), count)
+    if isinstance(scheme, SplitScheme) and not isinstance(scheme, Folds):
+        if folds is not None:
+            raise InputError(f"This average is tested in its own splits ({scheme.describe()}), so leave out folds=.")
+        return estimator, list(scheme.splits(rows))
+    if folds is not None and folds > rows.total_units:
+        raise InputError(f"folds={folds} asks for more folds than there are units ({rows.total_units:,}).")
+    count = min(count, rows.total_units)
+    spare_after(4 * count * len(rows) * (count if rows.units_are_cases else 1), "The folds", "Use fewer folds")
+    if not rows.units_are_cases:
+        return estimator, list(Folds(count, seed).splits(rows))
+    estimator, of_row = fold_cases(estimator, count, np.random.default_rng(seed))
+    return estimator, [(np.flatnonzero(of_row != k), np.flatnonzero(of_row == k)) for k in np.unique(of_row)]
 
 
 def _parts(estimator: Estimator, is_forward: bool, split: Split) -> tuple[Estimator, Estimator]:
@@ -58,7 +74,7 @@ def _redone(procedure: Procedure, estimator: Estimator, is_forward: bool, split:
 
 
 @once_per_record
-def _earlier_folds(record: FittedAverage) -> dict[tuple[int | None, int | None], list[tuple[Split, Weighted | None]]]:
+def _earlier_folds(record: FittedAverage) -> dict[tuple[int | None, int | None], _Folds]:
     """The table and the picture share the folds' averages, which are kept by their number and seed."""
     return {}
 
@@ -68,34 +84,39 @@ def _predicted(average: Weighted, estimator: Estimator) -> Array:
         return np.atleast_2d(average.predict(estimator))
 
 
-def held_out(record: FittedAverage, aimed: Study, folds: int | None, seed: int | None, n_jobs: int | None) -> Tested:
-    """The ``aimed`` study is the record's, or one that predicts at given times."""
-    check_run_options(n_jobs, seed)
-    study = record.study
-    if isinstance(study.estimator, CountsCases) and study.estimator.is_a_table:
+def _fitted_folds(record: FittedAverage, folds: int | None, seed: int | None, n_jobs: int | None) -> _Folds:
+    if isinstance(record.study.estimator, CountsCases) and record.study.estimator.is_a_table:
         raise UnavailableError(
             "A fold would take all the cases of a row with it. Build the models on data.loc[data.index.repeat(counts)]."
         )
-    if study.estimator.rows.units_are_cases and not record.errors.clusters:
-        study = case_by_case(study, "validation by folds", "Pass other rows as newdata")
-    estimator, outcome = record.restarted if study is record.study else study.estimator, study.outcome
-    rows, is_forward = study.observed, record.recipe.scheme.timeline(estimator.rows) is not None
-    if (folds, seed) not in (known := _earlier_folds(record) if seed is not None else {}):
-        splits = _splits(record, estimator, folds, seed)
-        if estimator.has_own_effects and not (is_forward or rows.share_a_unit(*splits[0])):
-            raise UnavailableError(
-                "A subject that is left out has no absorbed effect to be predicted with. Pass other rows of the same "
-                "subjects as newdata, or fit the average with time= and cv=RollingOrigin(...)."
-            )
-        spare_after(12 * len(splits) * math.prod(aimed.estimator.shape), "The folds' predictions", "Use fewer folds")
-        redo = partial(_redone, record.procedure, estimator, is_forward)
-        known[folds, seed] = list(zip(splits, for_each(redo, splits, record.runner_of_repeats(n_jobs), "Folds")))
-    estimator = (study if aimed is record.study else aimed).estimator
+    estimator, splits = _splits(record, folds, seed)
+    is_forward = record.recipe.scheme.timeline(estimator.rows) is not None
+    if estimator.has_own_effects and not (is_forward or estimator.rows.share_a_unit(*splits[0])):
+        raise UnavailableError(
+            "A subject that is left out has no absorbed effect to be predicted with. Pass other rows of the same "
+            "subjects as newdata, or fit the average with time= and cv=RollingOrigin(...)."
+        )
+    spare_after(12 * len(splits) * math.prod(estimator.shape), "The folds' predictions", "Use fewer folds")
+    redo = partial(_redone, record.procedure, estimator, is_forward)
+    return _Folds(estimator, splits, for_each(redo, splits, record.runner_of_repeats(n_jobs), "Folds"))
+
+
+def held_out(record: FittedAverage, aimed: Study, folds: int | None, seed: int | None, n_jobs: int | None) -> Tested:
+    """The ``aimed`` study is the record's, or one that predicts at given times."""
+    check_run_options(n_jobs, seed)
+    folds = folds if folds is None else whole_number(folds, "folds", 2)
+    study, outcome, known = record.study, record.study.outcome, {} if seed is None else _earlier_folds(record)
+    if (folds, seed) not in known:
+        known[folds, seed] = _fitted_folds(record, folds, seed, n_jobs)
+    estimator, splits, averages = known[folds, seed]
+    estimator, is_table = estimator if aimed is study else aimed.estimator, study.observed.units_are_cases
+    rows = estimator.rows if is_table else study.observed
+    is_forward = record.recipe.scheme.timeline(rows) is not None
     predictions = np.full(np.broadcast_shapes((1, 1), estimator.shape), np.nan)
     index, ranks = (np.zeros(prognostic_index(predictions, outcome).shape) for _ in range(2))
     is_tested, centres = np.zeros(len(rows), dtype=bool), []
     by_fold = []
-    for (train, test), average in known[folds, seed]:
+    for (train, test), average in zip(splits, averages):
         is_tested[test] = True
         if average is None:
             continue
@@ -113,7 +134,8 @@ def held_out(record: FittedAverage, aimed: Study, folds: int | None, seed: int |
             by_fold[-1][:, np.append(train, test)] = found
     index += np.mean(centres, axis=0) if centres else 0.0
     further = rows.further[:, 1] if outcome == "survival" and rows.further is not None else rows.unit
-    ways, copies = np.array(cluster_ways(record) or [rows.unit]), np.ones(len(rows))
+    ways = np.array([way[rows.places] for way in cluster_ways(record)] or [rows.unit])
+    copies = rows.cases if is_table and rows.cases is not None and not record.errors.clusters else np.ones(len(rows))
     tested = Tested(
         outcome,
         rows.y,

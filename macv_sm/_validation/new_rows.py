@@ -37,6 +37,8 @@ def on_new_rows(record: FittedAverage, newdata: Table, keywords: Mapping[str, An
             raise InputError(f"In the new data, both parts of {study.response_name} must be at least 0.")
         trials = y + further.pop()
         y, weights = y / np.where(trials == 0, 1, trials), weights * trials
+    elif outcome in ("risk", "choice") and np.isin(study.observed.y, (0, 1)).all() and (y % 1 > 0).any():
+        raise InputError(f"In the new data {study.response_name} has fractions, but the rows fitted had only 0 and 1.")
     _check_responses(study, y, further)
     estimator = target_of(record, frame, others).estimator
     predictions = np.atleast_2d(record.average.predict(estimator))

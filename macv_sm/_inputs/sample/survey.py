@@ -14,7 +14,7 @@ from macv_sm._inputs.tables.columns import complete_column
 from macv_sm._support import Array, counted, listing, plain
 from macv_sm.exceptions import InputError
 
-ROWS = "rows"
+ROWS = "single rows"
 """The name of the clusters where each row is one."""
 
 
