@@ -9,6 +9,7 @@ from statsmodels.discrete.conditional_models import ConditionalLogit
 from statsmodels.discrete.truncated_model import HurdleCountModel
 
 import macv_sm as macv
+from benchmarks import distributions
 from macv_sm._models.beta.model import scaled_polygammas
 from macv_sm.exceptions import DataWarning, FitError, InputError, LimitError, MacvError
 from tests.helpers import close, said, unwarned
@@ -289,3 +290,9 @@ def test_average_points_to_these_functions():
     for function, model in models.items():
         with pytest.raises(InputError, match=function):
             macv.average([model])
+
+
+@pytest.mark.parametrize("number", [18, 29, 31])
+def test_the_guard_holds_in_awkward_sets_of_several_events(number):
+    """These samples of the guard's study go wrong if the information is a rough difference."""
+    assert distributions.one_sample("Conditional logit, 3 of 10", number)[0] < 1e-3

@@ -18,8 +18,8 @@ from macv_sm._engine.likelihood.likelihood import ConstantFree, Envelope, Local
 from macv_sm._engine.likelihood.products import cubic_by_polarisation
 from macv_sm._support import Array
 
-# The most that a difference moves a row's predictor: a forward one of the first order, and a central one of the second.
-_NUDGES = {1: 1e-7, 2: 1e-3}
+# The most that a difference moves a row's predictor. It is central, as a forward one is too rough for Firth's fit.
+_NUDGE = 1e-3
 
 
 class Sets:
@@ -58,15 +58,11 @@ class Sets:
         if order > 1:
             found.append((squares := first * centred) - p * self.totals(squares))
         if self.conditioning is not None:
-            step = _NUDGES[order] / np.maximum(self.totals(np.abs(moves), np.maximum), 1e-100)
-            nudged = eta[:, None] + np.multiply.outer([1, -1][:order], step * moves)
-            self.conditioning.fill(
-                nudged.reshape(-1, len(self.y)), (there := np.zeros(nudged.shape)).reshape(-1, len(self.y))
-            )
-            slopes = (there - p) / step
-            for values, of_several in zip(
-                found, slopes if order == 1 else [(slopes[0] - slopes[1]) / 2, slopes.sum(axis=0) / step]
-            ):
+            step = _NUDGE / np.maximum(self.totals(np.abs(moves), np.maximum), 1e-100)
+            nudged = eta[:, None] + np.multiply.outer([1, -1], step * moves)
+            above, below = there = np.zeros(nudged.shape)
+            self.conditioning.fill(nudged.reshape(-1, len(self.y)), there.reshape(-1, len(self.y)))
+            for values, of_several in zip(found, [(above - below) / (2 * step), (above + below - 2 * p) / step**2]):
                 np.copyto(values, of_several, where=self.has_several)
         return [values * ~self.is_certain for values in found] if self.is_certain.any() else found
 
