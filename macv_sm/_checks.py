@@ -43,6 +43,7 @@ _INSTEAD = {
 
 
 def _in_any_order(name: Hashable) -> tuple[str, ...]:
+    """Return a label's terms in sorted order, with lag(x, 1) written as lag(x)."""
     return tuple(
         sorted(term.strip() for term in re.sub(r"((?:lag|lead|diff)\([^,]*), *1\)", r"\1)", str(name)).split("+"))
     )
@@ -52,7 +53,8 @@ def suggestion(given: Hashable, valid: Iterable[Hashable]) -> str:
     """A sentence that offers the nearest valid name, or lists them when none is near."""
     names = {str(name).casefold().strip(): name for name in valid}
     # The same terms in another order are the same candidate, however unlike the two labels look.
-    close = [name for name in names if _in_any_order(name) == _in_any_order(str(given).casefold())]
+    terms = _in_any_order(str(given).casefold())
+    close = [name for name in names if _in_any_order(name) == terms]
     close = close or difflib.get_close_matches(str(given).casefold().strip(), names, n=1, cutoff=0.6)
     if close:
         return f"Did you mean {names[close[0]]!r}?"

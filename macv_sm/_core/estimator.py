@@ -300,6 +300,10 @@ class Estimator(ABC):
         """The same two estimators for a forecast, which takes nothing from the test rows' responses."""
         return self.known_from(train).split(train, test)
 
+    def split_for(self, train: Array, test: Array, is_forward: bool) -> tuple[Self, Self]:
+        """The estimator to fit and the one to predict with, under a scheme that may run forward in time."""
+        return self.split_forward(train, test) if is_forward else self.split(train, test)
+
     def known_from(self, train: Array) -> Self:
         """This estimator, with any constant that all candidates share estimated from the ``train`` rows alone."""
         return self

@@ -107,7 +107,7 @@ def _one_split(
 ) -> Tested:
     train, test = split
     renewed = estimator.renewed(train)
-    trainer, tester = renewed.split(train, test) if timeline is None else renewed.split_forward(train, test)
+    trainer, tester = renewed.split_for(train, test, timeline is not None)
     training = Training(recipe, trainer, tester, estimator.rows.places[test], timeline is not None)
     matrix = training.matrix if finds_best else None
     if not len(scored := np.flatnonzero(tester.scorable)):

@@ -65,12 +65,8 @@ def _splits(record: FittedAverage, folds: int | None, seed: int | None) -> tuple
     return estimator, [(np.flatnonzero(of_row != k), np.flatnonzero(of_row == k)) for k in np.unique(of_row)]
 
 
-def _parts(estimator: Estimator, is_forward: bool, split: Split) -> tuple[Estimator, Estimator]:
-    return estimator.split_forward(*split) if is_forward else estimator.split(*split)
-
-
 def _redone(procedure: Procedure, estimator: Estimator, is_forward: bool, split: Split) -> Weighted:
-    return procedure.apply(_parts(estimator, is_forward, split)[0])
+    return procedure.apply(estimator.split_for(*split, is_forward)[0])
 
 
 @once_per_record
@@ -120,7 +116,7 @@ def held_out(record: FittedAverage, aimed: Study, folds: int | None, seed: int |
         is_tested[test] = True
         if average is None:
             continue
-        found = np.hstack([_predicted(average, part) for part in _parts(estimator, is_forward, (train, test))])
+        found = np.hstack([_predicted(average, part) for part in estimator.split_for(train, test, is_forward)])
         if len(found) < len(predictions):  # the training rows lack a level of the response
             found = _with_all_levels(found, len(predictions), rows.y[np.append(train, test)].astype(int), len(train))
         whole, own = prognostic_index(found, outcome), slice(len(train), None)

@@ -38,8 +38,7 @@ class SplitScorer:
     held: list[tuple[Estimator, Estimator]] = field(default_factory=list)
 
     def _split(self, train: Array, test: Array) -> tuple[Estimator, Estimator]:
-        estimator = self.estimator.uncorrected
-        return (estimator.split_forward if self.is_forward else estimator.split)(train, test)
+        return self.estimator.uncorrected.split_for(train, test, self.is_forward)
 
     def prepare(self, candidates: Sequence[Candidate]) -> None:
         """With few splits, all blocks of candidates share their estimators."""
